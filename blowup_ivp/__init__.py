@@ -1,0 +1,20 @@
+"""Find where, and how, the solution of an ordinary differential equation blows up."""
+
+from ._events import blowup_event, event
+from ._g import arc_length
+from ._outcome import Outcome
+from ._result import BlowupResult
+from ._rk4 import RK4
+from ._solve import solve_blowup_ivp
+from ._transform import transform
+
+__all__ = [
+    "RK4",
+    "BlowupResult",
+    "Outcome",
+    "arc_length",
+    "blowup_event",
+    "event",
+    "solve_blowup_ivp",
+    "transform",
+]

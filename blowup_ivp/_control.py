@@ -1,0 +1,63 @@
+"""Which stepper a pass uses, and how accurately."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from scipy.integrate import BDF, LSODA, OdeSolver, Radau
+
+from ._arrays import Array
+from ._jacobian import Jacobian
+from ._scipy import METHODS
+
+# solve_ivp's defaults.
+DEFAULT_RTOL = 1e-3
+DEFAULT_ATOL = 1e-6
+# Rounding outweighs truncation below this, so no pass that we add is tighter.
+TIGHTEST_RTOL = 1e-13
+
+
+@dataclass(frozen=True)
+class Control:
+    stepper: type[OdeSolver] | None  # None: ours to choose
+    rtol: float
+    atol: Array  # by real component
+    jacobian: Jacobian
+    tolerance_given: bool = True
+    first_step: float | None = None
+    max_step: float = float("inf")
+    # As the user gave them, for the pass that must equal solve_ivp's.
+    options: dict[str, Any] = field(default_factory=dict)
+    # Those of `options` that are the stepper's own, which every pass hands on.
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def implicit(self) -> bool:
+        return self.stepper is not None and is_implicit(self.stepper)
+
+    @property
+    def fixed_step(self) -> bool:
+        """Whether the stepper takes no tolerance, and so cannot be trusted near a singularity."""
+        if self.stepper is None or issubclass(self.stepper, tuple(METHODS.values())):
+            return False
+        return not takes(self.stepper, "rtol")
+
+    def at(self, rtol: float) -> "Control":
+        """The same with both tolerances scaled."""
+        return replace(self, rtol=rtol, atol=self.atol * (rtol / self.rtol))
+
+    def independent(self) -> "Control":
+        """The same with a stepper of our choice, to check the user's against."""
+        return replace(self, stepper=Radau if self.implicit else None, first_step=None, extras={})
+
+
+def takes(stepper: type[OdeSolver], option: str) -> bool:
+    """Whether the stepper, or a class that it derives from, names this option."""
+    constructors = (vars(base).get("__init__") for base in stepper.__mro__[:-1])
+    return any(option in inspect.signature(init).parameters for init in constructors if init)
+
+
+def is_implicit(stepper: type[OdeSolver]) -> bool:
+    if stepper in METHODS.values():
+        return stepper in (Radau, BDF, LSODA)
+    return takes(stepper, "jac")

@@ -1,0 +1,126 @@
+"""Apply the rules of `_verdict` to one solution as it advances."""
+
+import math
+
+import numpy as np
+
+from . import _ending, _verdict
+from ._arrays import Array, largest
+from ._ending import Ending
+from ._fit import Fit, no_fit, refit
+from ._gauge import Gauge
+from ._law import Checkpoint, Point, Singularity, no_law, read_law
+from ._milestones import Milestones
+from ._problem import Problem
+
+# Once rounding blurs x* by this share of the distance left, later fits only spoil the law.
+LAW_GRAIN = 1e-7
+# Errors made in the last few hundredths of the way move x* little, so a second pass stops there.
+CHECKPOINT_SHARE = 0.05
+# Dense output extends the law over many decades, so it needs nearly the full tolerance; fits are
+# rarely cleaner than this.
+FINEST_LAW = 1e-9
+# Values whose squares overflow have left the range in which `fun` can be expected to work.
+OVERFLOWING = 1e150
+# At overflow, a fit that has settled to this share of the distance left is the best evidence to be had.
+SETTLED_AT_OVERFLOW = 1e-6
+
+
+class Judge:
+    """Watches an approach and says when it has proved to be a singularity."""
+
+    def __init__(self, problem: Problem, start: Point, gauge: Gauge, dense: bool) -> None:
+        self._problem, self._gauge = problem, gauge
+        self._law_tolerance = max(gauge.rtol, FINEST_LAW) if dense else math.sqrt(gauge.rtol)
+        self._anchor = start
+        self._best: Checkpoint | None = None  # the fit that the law will be read from
+        self._checkpoint: Checkpoint | None = None
+        self._confirmed = False
+        self.milestones = Milestones(start)
+        self.fit = no_fit(start.y)
+
+    def in_span(self) -> bool:
+        """Whether the solution is closing in on a point of the span."""
+        position, problem = self._anchor.position, self._problem
+        return bool(
+            self.fit.closing
+            and _verdict.within_span(
+                self.fit, position.x, problem.travelled(position), problem.room(position)
+            )
+        )
+
+    def observe(self, point: Point, distance: float, rise: Array) -> None:
+        """Fit the stretch since the last point observed."""
+        self.fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope)
+        self._anchor = point
+        self._gauge.follow(self.fit, point)
+        if not self.fit.closing:
+            self._best, self._checkpoint, self._confirmed = None, None, False
+            return
+        if self._best is None or not (self._confirmed or self._gauge.grain > LAW_GRAIN):
+            self._best = Checkpoint(point, self.fit)
+        if self._checkpoint is None and self.fit.left < CHECKPOINT_SHARE * self._problem.travelled(
+            point.position
+        ):
+            self._checkpoint = Checkpoint(point, self.fit)
+
+    def verdict(self, distance: float) -> Singularity | None:
+        """The singularity, if the last stretch observed, of length `distance`, completes the proof."""
+        point, fit, gauge = self._anchor, self.fit, self._gauge
+        travelled = self._problem.travelled(point.position)
+        by_records = self.milestones.passed_horizon(distance, point, gauge.peak, travelled)
+        if self.in_span():
+            if _verdict.followed_far_enough(fit, travelled, gauge.grain, self._confirmed):
+                return self._singularity(fit, fit.left)
+            return None if self._confirmed else self._shortcut(travelled)
+        return self._lawless(self.milestones.left, self.milestones.left) if by_records else None
+
+    def last_word(self, point: Point, finite: bool) -> Singularity | Ending:
+        """The verdict when no further step is possible; `finite` says whether `fun` still was."""
+        fit, x = self.fit, point.position.x
+        travelled = self._problem.travelled(point.position)
+        overflowing = max(largest(abs(point.y)), largest(abs(point.slope))) > OVERFLOWING
+        if not overflowing:
+            return _ending.no_step(x) if finite else _ending.not_finite(x)
+        if self._best is not None and self.in_span():
+            unresolved = _verdict.depth_of(fit.left, travelled) > _verdict.RESOLUTION
+            if unresolved or fit.left_error < SETTLED_AT_OVERFLOW * fit.left:
+                return self._singularity(fit, fit.left_error)
+        left = self.milestones.left
+        if _verdict.depth_of(left, travelled) > _verdict.RESOLUTION:
+            return self._lawless(left, left)
+        found = self.milestones.beyond_overflow(point)
+        if found is None or found[0] - found[1] > self._problem.room(point.position):
+            return _ending.overflowed(x)
+        self._anchor = point
+        return self._lawless(*found)
+
+    def _shortcut(self, travelled: float) -> Singularity | None:
+        """Probe the rest of the way, if the law is good enough to stand in for it."""
+        fit, gauge, flow = self.fit, self._gauge, self._problem.flow
+        position, y, slope = self._anchor
+        if not (_verdict.worth_probing(fit, travelled, gauge.rtol) and fit.left < gauge.max_step):
+            return None
+        if not _verdict.law_has_settled(fit, slope, gauge.allowed(abs(y)), self._law_tolerance):
+            return None
+        place = self._problem.span.placer(position)
+        found = _verdict.probe(flow, place, fit, y, slope, gauge.rtol * travelled)
+        self._confirmed = bool(found.confirmed)
+        if self._confirmed and _verdict.attracts(flow, place, fit, y, slope):
+            return self._singularity(fit, fit.left_error + found.left_error)
+        return None
+
+    def _singularity(self, last: Fit, left_error: float) -> Singularity:
+        assert self._best is not None
+        point, fit = self._best
+        depth = _verdict.depth_of(fit.left, self._problem.travelled(point.position))
+        # Unless probes have vouched for it, an exponent might go on drifting as it has.
+        uncertainty = fit.power_error if self._confirmed else fit.change / fit.depth * depth
+        growing = self.milestones.still_growing(self._gauge.peak) & (depth > _verdict.SUSTAINED)
+        law = read_law(fit, point.slope, depth, uncertainty, growing)
+        grainy = self._gauge.grain > LAW_GRAIN
+        return Singularity(self._anchor, last.left, left_error, law, int(last.lead), grainy, self._checkpoint)
+
+    def _lawless(self, left: float, left_error: float) -> Singularity:
+        law = no_law(self.milestones.still_growing(self._gauge.peak))
+        return Singularity(self._anchor, left, left_error, law, int(np.argmax(abs(self._anchor.slope))))

@@ -1,0 +1,99 @@
+"""How long a step may be and how much error it may make, whatever the problem's units."""
+
+import numpy as np
+
+from ._arrays import EPS, TINY, Array, Each, Flow, choose, largest, leading, least, most, pick
+from ._fit import SINGULAR_POWER, Fit
+
+# The first step changes a component by about a tenth; from a zero state it is a guess in x.
+FIRST_CHANGE = 0.1
+# A chart's prediction error grows as exp(depth); beyond this one step amplifies it too much.
+MAX_DEPTH = 4.0
+# Where the law is exact, steps could skip all the way to x* and miss a pulse on the way.
+MAX_SHARE = 0.25
+# Larger systems are fields in one unit, whose far tails need no relative accuracy of their own.
+FEW_COMPONENTS = 16
+FIELD_FLOOR = 1e-6
+# A component that is still zero is held to relative accuracy until this many steps have been
+# rejected: that works when it starts smoothly, in any units, and cannot when it starts as sqrt(x).
+PATIENCE = 8
+# The lead's error is also held to this many rtol of its change per factor of e, since a quench
+# or a logarithm changes little beside its own size.
+LEAD_ALLOWANCE = 10.0
+# Error estimates multiply noise in the slope by about this much.
+NOISE_GAIN = 10.0
+# No step is taken to where rounding moves the singular point by this share of the distance left.
+COARSEST_GRAIN = 0.05
+# Rounding moves each component by its own number of ulps, so that differences move too.
+ULP_CYCLE = np.array([1.0, -1.0, 2.0, -2.0, 3.0])
+
+
+def first_stretch(y: Array, slope: Array, room: Each) -> Each:
+    """A first step, from the fastest relative rate of change."""
+    rate = largest(np.where(y != 0, abs(slope / y), 0.0))
+    return FIRST_CHANGE * least(choose(rate > 0, 1 / (rate + TINY) + TINY, 1.0), room / MAX_SHARE)
+
+
+def absolute_tolerance(rtol: float, atol: Array, peak: Array, patient: Each) -> Array:
+    """`atol`, lowered where it would hide a component that has never been larger than it."""
+    if len(peak) > FEW_COMPONENTS:
+        peak = np.maximum(peak, FIELD_FLOOR * largest(peak))
+    lowered: Array = np.minimum(atol, rtol * peak) + TINY
+    if patient is True:
+        return lowered
+    return np.where((peak > 0) | patient, lowered, atol + TINY)
+
+
+def hold_lead(allowed: Array, rtol: float, fit: Fit, reach: Array) -> Array:
+    """Tighten the lead's allowance; `reach` is each component's change per factor of e."""
+    if len(allowed) > 1:
+        reach = np.where(leading(np.arange(len(allowed)), allowed[0]) == fit.lead, reach, np.inf)
+    held: Array = np.fmin(allowed, LEAD_ALLOWANCE * rtol * reach)
+    return held
+
+
+def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -> tuple[Each, Each, Each]:
+    """The next chart's stretch and depth, and whether it ends exactly `longest` ahead."""
+    left = choose(fit.closing, fit.left, np.inf)
+    share = MAX_SHARE * (1 + travelled / left)
+    deepest = least(np.log(COARSEST_GRAIN / (grain + TINY)), MAX_DEPTH)
+    deepest = least(-np.log1p(-share), most(deepest, 1.0))
+    stretch = least(deepest * left, stretch)
+    landing = choose(fit.closing, -np.log1p(-longest / left) * left, longest)
+    lands = landing <= stretch
+    stretch = choose(lands, landing, stretch)
+    return stretch, stretch / left, lands
+
+
+def may_be_grainy(fit: Fit, x: Each, y: Array, slope: Array, rtol: float) -> Each:
+    """Whether rounding x or y could disturb the slope by more than the tolerance within a step."""
+    coarse = largest(np.where(fit.power > SINGULAR_POWER, abs(y / slope), 0.0))
+    return fit.closing & (EPS * np.exp(MAX_DEPTH) * most(abs(x), coarse) > rtol * fit.left)
+
+
+def slope_noise(flow: Flow, xs: Array, y: Array, slope: Array) -> Array:
+    """How much the slope changes when x and y are rounded; `xs` holds the floats either side of x.
+
+    The lesser of two opposite nudges is taken, since a jump in f, which is no noise, shows in one.
+    """
+    nudge = np.spacing(y) * leading(np.resize(ULP_CYCLE, len(y)), y[0])
+    noise = np.fmin(abs(flow(xs[0], y - nudge) - slope), abs(flow(xs[1], y + nudge) - slope))
+    return np.where(np.isfinite(noise), noise, 0.0)
+
+
+def noise_floor(noise: Array, stretch: Each, depth: Each, power: Array) -> Array:
+    """The error that noise alone makes a step seem to have, by the end of its chart."""
+    floor: Array = NOISE_GAIN * stretch * noise * np.exp(np.maximum(power, 0.0) * depth)
+    return floor
+
+
+def grain_of(noise: Array, fit: Fit, slope: Array) -> Each:
+    """The share of the distance left by which rounding blurs the singular point."""
+    return choose(fit.closing, pick(noise / abs(slope * fit.power), fit.lead), 0.0)
+
+
+def time_shift(ratio: Each, allowed: Array, y: Array, rise: Array, distance: Each) -> Each:
+    """A step's error and rounding, as the shift in x that would have the same effect."""
+    progress = largest(abs(rise) / allowed)
+    rounding = EPS * largest(abs(y) / allowed)
+    return least(distance * (ratio + rounding) / progress, distance) * (progress > 1)

@@ -1,0 +1,116 @@
+"""Step along charts with our own DOP853, and what every way of stepping reports."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import _dop853, _tolerance
+from ._arrays import TINY, Array, largest
+from ._chart import Chart
+from ._fit import Fit
+from ._gauge import Gauge
+from ._law import Point
+from ._pieces import ChartPiece, Piece
+from ._problem import Problem
+
+# So many setbacks in a row, with x standing still and no new record slope, mean a wall.
+MAX_SETBACKS = 40
+# A setback this close to overflow is overflow.
+NEAR_OVERFLOW = 1e300
+
+
+class Step(NamedTuple):
+    """An accepted step."""
+
+    distance: float
+    rise: Array
+    y: Array
+    slope: Array | None  # None while the stretch since the last slope is too short to fit
+    lands: bool  # whether it ends exactly at the limit that was set
+    extent: float  # its length in the chart's variable, in units of x at the chart's start
+    piece: Callable[[], Piece]
+    shift: float = 0.0  # its error as a shift in x, where that is known
+
+
+class StuckError(Exception):
+    """No step can be taken. `finite` says whether `fun` was finite in the last attempt."""
+
+    def __init__(self, finite: bool) -> None:
+        self.finite = finite
+
+
+class Setbacks:
+    """Counts failed attempts that bring no progress."""
+
+    def __init__(self) -> None:
+        self._count, self._x, self._slope = 0, math.nan, 0.0
+
+    def note(self, point: Point, finite: bool, weight: int = 1) -> None:
+        slope = largest(abs(point.slope))
+        if point.position.x != self._x or slope > 2 * self._slope:
+            self._count, self._x, self._slope = 0, point.position.x, slope
+        self._count += weight
+        if self._count > MAX_SETBACKS or max(slope, largest(abs(point.y))) > NEAR_OVERFLOW:
+            raise StuckError(finite)
+
+
+class OwnWalker:
+    """DOP853 with a new chart for every step."""
+
+    explicit = True
+
+    def __init__(self, problem: Problem, gauge: Gauge, stretch: float) -> None:
+        self._problem, self._gauge = problem, gauge
+        self.stretch = stretch
+        self._ideal = math.nan  # the last step that would just have met the tolerance
+        self._rejections = 0
+        self._setbacks = Setbacks()
+
+    def step(self, point: Point, fit: Fit, room: float) -> Step:
+        problem, gauge = self._problem, self._gauge
+        position, y, slope = point
+        place, travelled = problem.span.placer(position), problem.travelled(position)
+        longest, rejected = min(room, gauge.max_step), False
+        while True:
+            stretch, depth, lands = _tolerance.plan(self.stretch, fit, travelled, longest, gauge.grain)
+            chart = Chart(y, slope, stretch, depth, fit.power)
+            trial = _dop853.attempt(problem.flow, chart, place)
+            allowed = gauge.allowed_on_chart(
+                np.maximum(abs(y), abs(trial.y)), fit, trial.slope, stretch, depth
+            )
+            ratio = _dop853.error_ratio(trial, allowed)
+            if ratio <= 1:
+                break
+            self._retry(point, stretch, ratio, first=not rejected)
+            rejected = True
+        if rejected and position.moved(trial.distance, 1.0) == position and np.array_equal(trial.y, y):
+            raise StuckError(finite=True)
+
+        ideal, shrink = _dop853.ideal_factor(ratio), math.exp(-depth)
+        trend = ideal * stretch / self._ideal
+        self._ideal = ideal * stretch * shrink
+        self.stretch = stretch * shrink * _dop853.next_factor(ideal, trend, rejected)
+
+        def piece() -> Piece:
+            return ChartPiece(chart, _dop853.interpolant(problem.flow, chart, place, trial), 0.0, 1.0)
+
+        shift = _tolerance.time_shift(ratio, allowed, trial.y, trial.rise, trial.distance)
+        return Step(
+            trial.distance, trial.rise, trial.y, trial.slope, lands and longest == room, stretch, piece, shift
+        )
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def _retry(self, point: Point, stretch: float, ratio: float, first: bool) -> None:
+        self.stretch = stretch * _dop853.retry_factor(ratio)
+        self._rejections += 1
+        self._gauge.patient = self._rejections < _tolerance.PATIENCE
+        if not math.isfinite(ratio):
+            self._setbacks.note(point, finite=False)
+        elif first and not self._gauge.patient:
+            self._gauge.measure_noise(point)
+        if self.stretch < TINY:
+            raise StuckError(math.isfinite(ratio))
