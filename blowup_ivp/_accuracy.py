@@ -10,6 +10,8 @@ ACCURATE_RTOL = 1e-10
 PROMISED_ERROR = 1e-8
 # With one given, an error bar above this share of the distance to x* locates nothing.
 USELESS_ERROR = 1e-2
+# A singularity within this many rtol of the way travelled could be on either side of where we stop.
+GRAZING = 30.0
 
 # Our own stepper is checked by a pass this much looser, which costs under half as much.
 LOOSER = 300.0
@@ -23,6 +25,11 @@ LOCAL_SHARE = 0.3
 LINEAR_SHIFT = 0.1
 # Covers the error of the tighter pass itself, and the scatter of estimates of the tail.
 MARGIN = 2.0
+
+
+def grazes(left: Each, travelled: Each, rtol: float) -> Each:
+    """Whether a pass stopped so near a singularity that its tolerance cannot tell them apart."""
+    return left < GRAZING * rtol * travelled
 
 
 def shift_between(y: Array, other: Array, slope: Array, fit: Fit) -> Each:

@@ -253,7 +253,7 @@ def make_control(
     return Control(
         stepper=stepper,
         rtol=float(rtol.min(initial=1.0) if np.ndim(rtol) else rtol),
-        atol=np.repeat(atol, 2) if problem.is_complex else atol,
+        atol=atol.repeat(problem.parts),
         jacobian=jacobian,
         tolerance_given="rtol" in options or "atol" in options,
         first_step=options.get("first_step"),

@@ -1,11 +1,15 @@
-"""The default method's loop: step along charts, refit, and ask for a verdict."""
+"""The default method's loop: step along charts, refit, and ask for a verdict.
+
+Its steppers are ours to choose, whichever the user named: DOP853, and Radau while the problem is
+stiff. Multistep methods restart too slowly for a change of chart, and low orders step over weak
+singularities.
+"""
 
 import math
 
 import numpy as np
-from scipy.integrate import Radau
 
-from . import _ending, _tolerance
+from . import _ending, _stiffness, _tolerance
 from ._arrays import TINY, Array, as_real
 from ._control import Control
 from ._ending import Ending
@@ -13,18 +17,16 @@ from ._gauge import Gauge
 from ._judge import Judge
 from ._law import Point, Singularity
 from ._legs import LegWalker
-from ._pace import Pace
+from ._pace import LAST_X, Pace
 from ._problem import Position, Problem
 from ._recorder import Recorder
 from ._walker import OwnWalker, Step, StuckError
 
-# Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
-LOOSEST_RTOL = 1e-6
-# An explicit stepper takes over again when stability allows a factor of e in about ten steps.
-NO_LONGER_STIFF = 50.0
-# Steps of an infinite span end here, before x overflows.
-LAST_X = 1e300
-# xi advances by at least this share of the way travelled in each step, so that it never stalls as x does.
+# DOP853 is the cheaper while stability lets it take a step, or cover a factor of e in the distance
+# left, in about one and about twenty-five steps.
+STIFF_STEP = 5.0
+STIFF_APPROACH = 150.0
+# xi advances by at least this share of the way travelled in each step, so it never stalls as x does.
 LEAST_XI_STEP = 1e-9
 # A scout is calm once it has seen no approach, and no record slope, in this many fits in a row.
 CALM_FITS = 2
@@ -35,8 +37,13 @@ def start_of(problem: Problem) -> Point:
     return Point(Position(problem.span.start, 0.0), as_real(problem.y0), slope)
 
 
+def last_point(problem: Problem, recorder: Recorder) -> Point:
+    y = as_real(recorder.y)
+    return Point(recorder.position, y, problem.flow(recorder.position.x, y))
+
+
 class Chase:
-    """One pass from `start`. `run` may be called again after it has paused."""
+    """One pass from `start`, whose first step is `stretch` long. It may be run again after a pause."""
 
     def __init__(
         self,
@@ -46,25 +53,21 @@ class Chase:
         recorder: Recorder | None = None,
         stretch: float | None = None,
         stiff: bool = False,
+        loose: bool = False,
     ) -> None:
         self._problem, self._control, self._recorder = problem, control, recorder
         self.point = start
         self.top_slope: Array = abs(start.slope)
-        self._gauge = Gauge(problem, control, start)
+        self.shift = 0.0  # the steps' errors, summed as a shift in x
+        self._gauge = Gauge(problem, control, start, loose)
         self._judge = Judge(problem, start, self._gauge, recorder is not None and recorder.request.dense)
-        self._pace = Pace(problem, control, start.position)
-        self._shift = self._distance = 0.0
-        self._rise: Array | float = 0.0
+        self._pace = Pace(problem, control, start.position, start.y, may_switch=not control.explicit)
+        self._distance, self._rise = 0.0, np.zeros_like(start.y)  # since the last fit
         self._calm = 0
-        if stretch is None:
-            room = problem.room(start.position)
-            stretch = control.first_step or _tolerance.first_stretch(start.y, start.slope, room)
-        kind = Radau if stiff else control.stepper
-        self._walker: OwnWalker | LegWalker = (
-            OwnWalker(problem, self._gauge, stretch)
-            if kind is None
-            else LegWalker(problem, control, self._gauge, kind, stretch)
-        )
+        natural = stretch or _tolerance.first_stretch(start.y, start.slope, problem.room(start.position))
+        if not stiff and (control.implicit or problem.was_stiff):
+            stiff = self._fastest_rate() * natural > STIFF_STEP
+        self._walker = self._new_walker(stiff, stretch or control.first_step or natural)
 
     def run(self) -> Ending:
         """Go on to the end of the pass."""
@@ -74,53 +77,52 @@ class Chase:
 
     def run_until(self, stop: float, calm_after: float | None = None) -> Ending | None:
         """Go on to the end of the pass, or pause: exactly at `stop`, or when calm past `calm_after`."""
-        problem, ending = self._problem, None
+        ending = None
         try:
             while ending is None:
                 step = self._walker.step(self.point, self._judge.fit, self._room(stop))
                 ending = self._take(step, stop)
-                if step.lands:
+                if step.lands or (calm_after is not None and self._is_calm(step, calm_after)):
                     break
-                if calm_after is not None and self._calm >= CALM_FITS and step.slope is not None:
-                    if self.point.position.distance_to(calm_after, problem.direction) <= 0:
-                        break
         except StuckError as stuck:
             ending = self._conclude(self._judge.last_word(self.point, stuck.finite))
         finally:
             self._walker.close()
         if ending is not None:
-            ending.shift = self._shift
+            ending.shift = self.shift
         return ending
 
     @property
-    def shift(self) -> float:
-        return self._shift
+    def outran_atol(self) -> bool:
+        """Whether the solution had a feature that is too small for an ordinary stepper's atol."""
+        return self._gauge.finest < _stiffness.JITTER
+
+    def _is_calm(self, step: Step, past: float) -> bool:
+        there = self.point.position.distance_to(past, self._problem.direction) <= 0
+        return bool(there and self._calm >= CALM_FITS and step.slope is not None)
 
     def _room(self, stop: float) -> float:
         """How far the next step may go. A singularity on the span's very end is followed past it."""
-        if stop == self._problem.span.end and self._judge.in_span():
+        if stop == self._problem.span.end and self._judge.in_span:
             return math.inf
         room = self.point.position.distance_to(stop, self._problem.direction)
-        return min(max(float(room), TINY), 2 * LAST_X)
+        return min(max(room, TINY), 2 * LAST_X)
 
     def _take(self, step: Step, stop: float) -> Ending | None:
         problem, judge, start = self._problem, self._judge, self.point.position
-        position = Position(stop, 0.0) if step.lands else start.moved(step.distance, problem.direction)
         if step.lands and math.isinf(stop):
             return _ending.out_of_floats()
-        left = judge.fit.left - self._distance if judge.fit.closing else math.inf
+        position = Position(stop, 0.0) if step.lands else start.moved(step.distance, problem.direction)
         self.point = Point(position, step.y, self.point.slope if step.slope is None else step.slope)
         self._gauge.peak = np.maximum(self._gauge.peak, abs(step.y))
-        self._shift += step.shift
-        self._distance, self._rise = self._distance + step.distance, self._rise + step.rise
-
-        if self._recorder is not None:
-            travelled = problem.travelled(start)
-            advance = max(step.extent * (1 + travelled / left), LEAST_XI_STEP * travelled)
-            xi = self._recorder.xi + problem.direction * advance
-            if self._recorder.add(position, xi, problem.native(step.y), step.piece):
-                return _ending.stopped_by_event(left - self._recorded_since(start))
-        if step.slope is not None and (ending := self._refit()) is not None:
+        self.shift += step.shift
+        if self._recorder is not None and (ending := self._record(self._recorder, start, step)):
+            return ending
+        self._rise = self._rise + step.rise if self._distance else step.rise
+        self._distance += step.distance
+        if step.slope is None:
+            return None
+        if ending := self._refit():
             return ending
         if step.lands and stop == problem.span.end:
             return _ending.completed(judge.fit.left if judge.fit.closing else math.inf)
@@ -128,41 +130,53 @@ class Chase:
             return _ending.out_of_floats()
         return self._review(step) if problem.calls >= self._pace.due else None
 
-    def _recorded_since(self, start: Position) -> float:
-        assert self._recorder is not None
-        end = self._recorder.position
-        return float(start.distance_to(end.x, self._problem.direction) + end.beyond)
+    def _record(self, recorder: Recorder, start: Position, step: Step) -> Ending | None:
+        problem, fit = self._problem, self._judge.fit
+        travelled, left = problem.travelled(start), fit.left - self._distance if fit.closing else math.inf
+        xi = recorder.xi + problem.direction * max(
+            step.extent * (1 + travelled / left), LEAST_XI_STEP * travelled
+        )
+        if not recorder.add(self.point.position, xi, problem.native(step.y), step.piece):
+            return None
+        return _ending.stopped_by_event(left - start.distance_between(recorder.position, problem.direction))
 
     def _refit(self) -> Ending | None:
-        judge, distance = self._judge, self._distance
-        judge.observe(self.point, distance, np.asarray(self._rise))
-        self._distance, self._rise = 0.0, 0.0
-        singularity = judge.verdict(distance)
+        judge, distance, self._distance = self._judge, self._distance, 0.0
+        singularity = judge.observe(self.point, distance, self._rise)
         if singularity is not None:
             return self._conclude(singularity)
-
-        slope = abs(self.point.slope)
-        restless = judge.fit.closing or (judge.fit.left < math.inf and (slope > self.top_slope).any())
+        fit, slope = judge.fit, abs(self.point.slope)
+        restless = fit.closing or (fit.left < math.inf and (slope > self.top_slope).any())
         self._calm = 0 if restless else self._calm + 1
         self.top_slope = np.maximum(self.top_slope, slope)
-        if judge.fit.closing and not self._walker.explicit and self._control.stepper is None:
-            eigenvalue = self._pace.eigenvalue(self.point.position.x, self.point.y)
-            if abs(eigenvalue) * judge.fit.left < NO_LONGER_STIFF:
-                self._switch(OwnWalker(self._problem, self._gauge, self._walker.stretch))
+        if fit.closing and not self._walker.explicit and self._fastest_rate() * fit.left < STIFF_APPROACH:
+            self._switch(stiff=False)
         return None
 
     def _review(self, step: Step) -> Ending | None:
-        walker = self._walker
-        if isinstance(walker, LegWalker):
-            walker.settle()
-        ending = self._pace.review(self.point.position, step.y, step.rise, step.distance, walker.explicit)
+        explicit = self._walker.explicit
+        self._walker.settle()
+        if explicit:
+            self._gauge.review(self.point, step.distance)
+        self._pace.atol = self._gauge.atol
+        ending = self._pace.review(self.point.position, step.y, step.rise, step.distance, explicit)
         if self._pace.wants_implicit:
-            self._switch(LegWalker(self._problem, self._control, self._gauge, Radau, walker.stretch))
+            self._switch(stiff=True)
         return ending
 
-    def _switch(self, walker: OwnWalker | LegWalker) -> None:
+    def _fastest_rate(self) -> float:
+        return abs(self._pace.eigenvalue(self.point.position.x, self.point.y))
+
+    def _switch(self, stiff: bool) -> None:
         self._walker.close()
-        self._walker, self._pace.stiff = walker, False
+        self._walker, self._pace.stiff = self._new_walker(stiff, self._walker.stretch), False
+
+    def _new_walker(self, stiff: bool, stretch: float) -> OwnWalker | LegWalker:
+        self._gauge.suit(scipy_stepper=stiff)
+        if not stiff:
+            return OwnWalker(self._problem, self._gauge, stretch)
+        self._problem.was_stiff = True
+        return LegWalker(self._problem, self._control.jacobian, self._gauge, stretch)
 
     def _conclude(self, verdict: Singularity | Ending) -> Ending:
         if isinstance(verdict, Ending):

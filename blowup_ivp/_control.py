@@ -28,12 +28,17 @@ class Control:
     max_step: float = float("inf")
     # As the user gave them, for the pass that must equal solve_ivp's.
     options: dict[str, Any] = field(default_factory=dict)
-    # Those of `options` that are the stepper's own, which every pass hands on.
+    # Those of `options` that are the stepper's own, which the paper's transformations hand on.
     extras: dict[str, Any] = field(default_factory=dict)
 
     @property
     def implicit(self) -> bool:
         return self.stepper is not None and is_implicit(self.stepper)
+
+    @property
+    def explicit(self) -> bool:
+        """Whether the user asked for an explicit stepper, and is to be told of stiffness instead."""
+        return self.stepper is not None and not is_implicit(self.stepper)
 
     @property
     def fixed_step(self) -> bool:
@@ -45,10 +50,6 @@ class Control:
     def at(self, rtol: float) -> "Control":
         """The same with both tolerances scaled."""
         return replace(self, rtol=rtol, atol=self.atol * (rtol / self.rtol))
-
-    def independent(self) -> "Control":
-        """The same with a stepper of our choice, to check the user's against."""
-        return replace(self, stepper=Radau if self.implicit else None, first_step=None, extras={})
 
 
 def takes(stepper: type[OdeSolver], option: str) -> bool:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, Generic, overload
 
 import numpy as np
-from scipy.integrate import DenseOutput, OdeSolution
+from scipy.integrate import DenseOutput, OdeSolution, OdeSolver
 
 from ._arrays import EPS, Array, as_complex
 from ._law import Singularity
 from ._pieces import LawPiece, Piece, PlainPiece
 from ._problem import Position
+from ._scipy import later_segment
 from ._types import Matrix, Real, RealArray, Reals, Scalar, Vector
 
 
@@ -59,7 +60,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         end: Position,
         singularity: Singularity | None,
         x_star: float | None,
-        later_segment: bool,
+        stepper: type[OdeSolver] | None,
     ) -> None:
         first = pieces[0]
         self._direction, self._singularity, self._x_star = first.direction, singularity, x_star
@@ -74,7 +75,8 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
                 serving.append(piece)
         if not serving:
             breaks, serving = breaks * 2, [first]
-        super().__init__(breaks, serving, later_segment)
+        plain = all(isinstance(piece, PlainPiece) for piece in pieces)
+        super().__init__(breaks, serving, *later_segment(stepper if plain else None))
         self._last_break = breaks[-1]
 
     @overload  # type: ignore[override]

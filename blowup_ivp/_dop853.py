@@ -31,6 +31,8 @@ MAX_CUT = 0.05
 TREND_RANGE = (0.5, 1.3)
 # Errors smaller than this share of the tolerance are rounding, and show no trend.
 ERROR_FLOOR = 1e-9
+# Across a jump in f, where its two estimates are alike, DOP853's error can be this many times theirs.
+JUMP_UNDERESTIMATE = 100.0
 
 _ROWS = list(WEIGHTS)
 
@@ -73,15 +75,16 @@ def _combine_members(weights: Array, stages: Array) -> Array:
     return total
 
 
-def error_ratio(trial: Trial, allowed: Array) -> Each:
-    """The worst component's error as a share of what it is allowed; NaN if the step is not finite.
+def error_ratio(trial: Trial, allowed: Array) -> tuple[Each, Each]:
+    """The error as a share of what is allowed, NaN if the step is not finite; and a safer, larger one.
 
-    A mean over the components would let idle ones dilute the one that blows up.
+    The worst component counts, since a mean would let idle ones dilute the one that blows up.
     """
     scaled = abs(trial.errors) / allowed
     fifth, third = largest(scaled[0]), largest(scaled[1])
-    overflow = 0 * largest(abs(trial.y))
-    return fifth * fifth / np.sqrt(fifth * fifth + 0.01 * third * third + TINY) + overflow
+    smoothness = fifth / np.sqrt(fifth * fifth + 0.01 * third * third + TINY)
+    ratio = fifth * smoothness + 0 * largest(abs(trial.y))
+    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness)
 
 
 def ideal_factor(ratio: Each) -> Each:

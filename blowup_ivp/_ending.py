@@ -57,8 +57,8 @@ def budget_spent(x: float, max_nfev: int | None) -> Ending:
 def endless(x: float, calls: int) -> Ending:
     return Ending(
         Outcome.BUDGET,
-        f"No singularity up to x = {x:.10g}, where the default budget of {calls:,} calls of `fun` for an "
-        "endless span ran out. Give `max_nfev`, a nearer end or a terminal event.",
+        f"No singularity up to x = {x:.10g}, where the default budget of {calls:,} calls of `fun` ran out "
+        "with the end of the span out of reach. Give `max_nfev`, a nearer end or a terminal event.",
     )
 
 
@@ -76,14 +76,25 @@ def no_step(x: float) -> Ending:
     )
 
 
+def step_too_short(x: float) -> Ending:
+    return failed(f"The stepper failed at x = {x:.10g}, where there is no singularity. Lower `min_step`.")
+
+
 def stalled(x: float, rising: bool) -> Ending:
     cause = (
-        "The slope is still growing, so a singularity may lie ahead, but ever faster oscillation makes it "
-        "too costly to confirm. Solve for amplitude and phase"
+        "The slope is still growing, so a singularity may lie ahead, but it is too costly to confirm. If "
+        "the solution oscillates ever faster, solve for amplitude and phase"
         if rising
-        else "This is typical of chatter along a discontinuity of `fun`. Smooth it, stop there with an event"
+        else "The solution varies too fast, or `fun` is too noisy, to reach the end. Shorten `x_span`"
     )
     return failed(f"The steps have stalled near x = {x:.10g}. {cause}, or give `max_nfev` to go on.")
+
+
+def chatters(x: float) -> Ending:
+    return failed(
+        f"The steps have stalled near x = {x:.10g}, where the solution chatters along a discontinuity of "
+        "`fun`. Smooth it, stop there with an event, or give `max_nfev` to go on."
+    )
 
 
 def stiffness_advice(can_switch: bool) -> str:

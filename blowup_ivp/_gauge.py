@@ -1,29 +1,53 @@
 """The tolerances of one pass, kept in step with the sizes and the noise that its solution shows."""
 
+import math
+
 import numpy as np
 
-from . import _tolerance
+from . import _noise, _tolerance
 from ._arrays import Array
 from ._control import Control
 from ._fit import Fit
 from ._law import Point
 from ._problem import Problem
 
+# Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
+# Only a pass that checks another, and gives no verdict of its own, is `loose`r.
+LOOSEST_RTOL = 1e-6
 # One sample of noise can be zero by luck, so an earlier one is forgotten only gradually.
 NOISE_MEMORY = 0.5
+# Noise up to this share of a slope raises rtol to a few times itself. A slope with more is mostly
+# cancellation, and its component goes back to the atol that was asked for.
+MAX_RELATIVE_NOISE = 1e-5
+NOISE_RTOL = 3.0
+# An approach that has lasted this many factors of e has shown a scale that atol must respect.
+SCALE_RUN = 4.5
 
 
 class Gauge:
-    def __init__(self, problem: Problem, control: Control, start: Point) -> None:
-        self._problem, self._atol = problem, control.atol
-        self.rtol, self.max_step = control.rtol, control.max_step
+    def __init__(self, problem: Problem, control: Control, start: Point, loose: bool = False) -> None:
+        self._problem, self._control, self._loose, self._reviewed = problem, control, loose, start.y
+        self._asked_rtol = control.rtol
+        self.rtol, self.atol, self.max_step = control.rtol, control.atol, control.max_step
         self.peak: Array = abs(start.y)
         self.noise: Array | None = None
         self.grain = 0.0
         self.patient = True
+        self.finest = math.inf  # the least change per factor of e of an approach, in units of atol
+        self._noisy: Array | None = None
+
+    def suit(self, scipy_stepper: bool) -> None:
+        """Set the tolerances for the stepper that comes next."""
+        asked = self._control.rtol
+        rtol = asked if scipy_stepper or self._loose else min(asked, LOOSEST_RTOL)
+        self.atol = self.atol * (rtol / self._asked_rtol)
+        self.rtol = self._asked_rtol = rtol
+        # SciPy's steppers cannot fall back on atol when a zero component turns out to need it.
+        self.patient = self.patient and not scipy_stepper
 
     def absolute(self) -> Array:
-        return _tolerance.absolute_tolerance(self.rtol, self._atol, self.peak, self.patient)
+        lowered = _tolerance.absolute_tolerance(self.rtol, self.atol, self.peak, self.patient)
+        return lowered if self._noisy is None else np.maximum(lowered, self._noisy * self.atol)
 
     def allowed(self, size: Array) -> Array:
         """The error allowed to components of the given sizes."""
@@ -34,26 +58,40 @@ class Gauge:
         """The same over a chart; `slope` is the one at its end."""
         allowed = self.allowed(size)
         if depth:
-            allowed = _tolerance.hold_lead(allowed, self.rtol, fit, abs(slope) * (fit.left * np.exp(-depth)))
+            allowed = _tolerance.hold_lead(allowed, self.rtol, fit, slope, fit.left * math.exp(-depth))
         if self.noise is not None:
-            allowed = allowed + _tolerance.noise_floor(self.noise, stretch, depth, fit.power)
+            allowed = allowed + _noise.noise_floor(self.noise, stretch, depth, fit.power)
         return allowed
 
     def follow(self, fit: Fit, point: Point) -> None:
-        """Bring the noise up to date at a newly fitted point."""
+        """Bring the scales and the noise up to date at a newly fitted point."""
         position, y, slope = point
-        if fit.closing and _tolerance.may_be_grainy(fit, position.x, y, slope, self.rtol):
-            self.noise = None
-            self.grain = _tolerance.grain_of(self.measure_noise(point), fit, slope)
-        else:
-            self.grain = 0.0
-            if self.noise is not None:
-                self.noise = NOISE_MEMORY * self.noise
+        if fit.run > SCALE_RUN:
+            reach, lead = abs(slope[fit.lead]) * fit.left, fit.lead
+            self.finest = min(self.finest, reach / self._control.atol[lead])
+            if self.rtol * reach < self.atol[lead] and fit.power[lead] < 1:
+                self.atol = self.atol.copy()
+                self.atol[lead] = self.rtol * reach
+        if self.noise is not None:
+            self.noise = NOISE_MEMORY * self.noise
+        self.grain = 0.0
+        if fit.closing and _noise.may_be_grainy(fit, position.x, y, slope, self.rtol):
+            self.grain = _noise.grain_of(self.measure_rounding(point), fit, slope)
 
-    def measure_noise(self, point: Point) -> Array:
+    def measure_rounding(self, point: Point) -> Array:
         position, y, slope = point
-        noise = _tolerance.slope_noise(
-            self._problem.flow, self._problem.span.neighbours(position.x), y, slope
-        )
+        noise = _noise.rounding_noise(self._problem.flow, self._problem.span.neighbours(position.x), y, slope)
         self.noise = noise if self.noise is None else np.maximum(noise, self.noise)
         return noise
+
+    def review(self, point: Point, distance: float) -> None:
+        """Loosen the tolerances if noise inside `fun` holds steps to `distance`."""
+        position, y, slope = point
+        noise = _noise.chord_noise(self._problem.flow, position.x, self._reviewed, y)
+        self._reviewed, self.rtol = y, self._asked_rtol
+        binding = _noise.NOISE_GAIN * noise * distance > self.allowed(abs(y))
+        slight = noise < MAX_RELATIVE_NOISE * abs(slope)
+        self.rtol = max(self.rtol, NOISE_RTOL * np.where(binding & slight, noise / abs(slope), 0.0).max())
+        gross = binding & ~slight
+        if gross.any():
+            self._noisy = gross if self._noisy is None else gross | self._noisy

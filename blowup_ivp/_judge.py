@@ -31,49 +31,39 @@ class Judge:
 
     def __init__(self, problem: Problem, start: Point, gauge: Gauge, dense: bool) -> None:
         self._problem, self._gauge = problem, gauge
-        self._law_tolerance = max(gauge.rtol, FINEST_LAW) if dense else math.sqrt(gauge.rtol)
+        self._dense = dense
         self._anchor = start
         self._best: Checkpoint | None = None  # the fit that the law will be read from
         self._checkpoint: Checkpoint | None = None
         self._confirmed = False
         self.milestones = Milestones(start)
         self.fit = no_fit(start.y)
+        self.in_span = False  # whether the solution is closing in on a point of the span
 
-    def in_span(self) -> bool:
-        """Whether the solution is closing in on a point of the span."""
-        position, problem = self._anchor.position, self._problem
-        return bool(
-            self.fit.closing
-            and _verdict.within_span(
-                self.fit, position.x, problem.travelled(position), problem.room(position)
-            )
-        )
-
-    def observe(self, point: Point, distance: float, rise: Array) -> None:
-        """Fit the stretch since the last point observed."""
-        self.fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope)
-        self._anchor = point
-        self._gauge.follow(self.fit, point)
-        if not self.fit.closing:
-            self._best, self._checkpoint, self._confirmed = None, None, False
-            return
-        if self._best is None or not (self._confirmed or self._gauge.grain > LAW_GRAIN):
-            self._best = Checkpoint(point, self.fit)
-        if self._checkpoint is None and self.fit.left < CHECKPOINT_SHARE * self._problem.travelled(
-            point.position
-        ):
-            self._checkpoint = Checkpoint(point, self.fit)
-
-    def verdict(self, distance: float) -> Singularity | None:
-        """The singularity, if the last stretch observed, of length `distance`, completes the proof."""
-        point, fit, gauge = self._anchor, self.fit, self._gauge
-        travelled = self._problem.travelled(point.position)
+    def observe(self, point: Point, distance: float, rise: Array) -> Singularity | None:
+        """Fit the stretch since the last point observed. Gives the singularity if that completes the proof."""
+        problem, gauge, position = self._problem, self._gauge, point.position
+        self.fit = fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope)
+        self._anchor, travelled = point, problem.travelled(position)
+        gauge.follow(fit, point)
         by_records = self.milestones.passed_horizon(distance, point, gauge.peak, travelled)
-        if self.in_span():
-            if _verdict.followed_far_enough(fit, travelled, gauge.grain, self._confirmed):
-                return self._singularity(fit, fit.left)
-            return None if self._confirmed else self._shortcut(travelled)
-        return self._lawless(self.milestones.left, self.milestones.left) if by_records else None
+        self.in_span = fit.closing and _verdict.within_span(
+            fit, position.x, travelled, problem.room(position)
+        )
+        if not fit.closing:
+            self._best, self._checkpoint, self._confirmed = None, None, False
+        elif self._best is None or not self._spoils(self._best.fit):
+            self._best = Checkpoint(point, fit)
+        if fit.closing and self._checkpoint is None and fit.left < CHECKPOINT_SHARE * travelled:
+            self._checkpoint = Checkpoint(point, fit)
+
+        if not self.in_span:
+            return self._lawless(self.milestones.left, self.milestones.left) if by_records else None
+        if fit.left > _verdict.PROBED_SHARE * travelled:
+            return None
+        if _verdict.followed_far_enough(fit, travelled, gauge.grain, self._confirmed):
+            return self._singularity(fit, fit.left)
+        return None if self._confirmed else self._shortcut(travelled)
 
     def last_word(self, point: Point, finite: bool) -> Singularity | Ending:
         """The verdict when no further step is possible; `finite` says whether `fun` still was."""
@@ -82,7 +72,7 @@ class Judge:
         overflowing = max(largest(abs(point.y)), largest(abs(point.slope))) > OVERFLOWING
         if not overflowing:
             return _ending.no_step(x) if finite else _ending.not_finite(x)
-        if self._best is not None and self.in_span():
+        if self._best is not None and self.in_span:
             unresolved = _verdict.depth_of(fit.left, travelled) > _verdict.RESOLUTION
             if unresolved or fit.left_error < SETTLED_AT_OVERFLOW * fit.left:
                 return self._singularity(fit, fit.left_error)
@@ -95,13 +85,20 @@ class Judge:
         self._anchor = point
         return self._lawless(*found)
 
+    def _spoils(self, best: Fit) -> bool:
+        """Whether the latest fit is worse than `best`: blurred by rounding, or leaving a repelling path."""
+        if self._gauge.grain > LAW_GRAIN:
+            return True
+        return self._confirmed and self.fit.change[self.fit.lead] > max(best.change[best.lead], FINEST_LAW)
+
     def _shortcut(self, travelled: float) -> Singularity | None:
         """Probe the rest of the way, if the law is good enough to stand in for it."""
         fit, gauge, flow = self.fit, self._gauge, self._problem.flow
         position, y, slope = self._anchor
         if not (_verdict.worth_probing(fit, travelled, gauge.rtol) and fit.left < gauge.max_step):
             return None
-        if not _verdict.law_has_settled(fit, slope, gauge.allowed(abs(y)), self._law_tolerance):
+        tolerance = max(gauge.rtol, FINEST_LAW) if self._dense else math.sqrt(gauge.rtol)
+        if not _verdict.law_has_settled(fit, slope, gauge.allowed(abs(y)), tolerance):
             return None
         place = self._problem.span.placer(position)
         found = _verdict.probe(flow, place, fit, y, slope, gauge.rtol * travelled)

@@ -1,77 +1,87 @@
-"""Step along charts with any `OdeSolver`, rebuilt for each chart."""
+"""Step along charts with SciPy's Radau, for stiff problems. One chart, and one stepper, make a leg."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import OdeSolver
+from scipy.integrate import Radau
 
 from . import _tolerance
 from ._arrays import EPS, TINY, Array, largest
 from ._chart import Chart
-from ._control import Control, is_implicit
 from ._fit import Fit
 from ._gauge import Gauge
+from ._jacobian import Jacobian
+from ._judge import CHECKPOINT_SHARE
 from ._law import Point
-from ._pieces import ChartPiece, OffsetPiece
+from ._pieces import ChartPiece, OffsetPiece, Piece
 from ._problem import Position, Problem
+from ._scipy import set_atol
 from ._steppers import Stepper
 from ._walker import Setbacks, Step, StuckError
 
-# A chart is used until its predicted x* would be off by this share of the distance left.
+# A chart is used until its predicted x* would be off by this share of the distance left,
 CHART_TRUST = 0.3
-# ... but for no less than this many factors of e, since rebuilding a stepper costs about a step.
+# but for no less than this many factors of e, since rebuilding a stepper costs about a step.
 MIN_CHART_DEPTH = 0.7
-# A stepper's tolerance is fixed when it is built, so a chart ends before y outgrows it by e ** this.
+# It ends before y grows by e ** this, which the scale of a difference Jacobian cannot follow.
 MAX_CHART_SWELL = 4.0
 # Steps that shrink by this factor on a chart are meeting something that it did not predict.
 CHART_COLLAPSE = 0.03
+# Newton's method returns to the same three values of u in each iteration, and then to the last.
+STAGES_REMEMBERED = 4
 # In plain x, a stretch is fitted once some slope has grown by this factor, or after this many steps.
 FIT_RISE = 1.5
 FIT_EVERY = 20
-# A stepper is rebuilt when its step falls to this share of its offset, before digits run out,
-# or when the absolute tolerance that is wanted has moved by this factor.
+# A stepper is rebuilt when its step falls to this share of its offset, before digits run out.
 RECENTRE = 1e-9
-RETOLERATE = 1e3
-# A rebuilt stepper costs far more than a rejected step, and has retried many times itself.
-LEG_SETBACK = 5
-# A stepper that failed is rebuilt with steps this much shorter, for this many of them.
+# A stepper that has failed, or shrunk its step that far, has already retried many times itself.
+LEG_SETBACK = 10
+# It is rebuilt with a step this much shorter.
 LEG_CUT = 0.1
-CUT_STEPS = 10
+# Radau's error estimate is pessimistic: its true error shifts x* by about this share of rtol.
+RADAU_ERROR = 0.03
+
+
+class _Setup(NamedTuple):
+    problem: Problem
+    jacobian: Jacobian
+    gauge: Gauge
 
 
 class LegWalker:
-    """An `OdeSolver` on one chart after another, or in plain x where none fits. Each run is a leg."""
+    """Radau on one chart after another, or in plain x where none fits."""
 
-    def __init__(
-        self, problem: Problem, control: Control, gauge: Gauge, kind: type[OdeSolver], stretch: float
-    ):
-        self._problem, self._control, self._gauge, self._kind = problem, control, gauge, kind
-        self.explicit = not is_implicit(kind)
+    explicit = False
+
+    def __init__(self, problem: Problem, jacobian: Jacobian, gauge: Gauge, stretch: float) -> None:
+        self._setup = _Setup(problem, jacobian, gauge)
         self.stretch = stretch
         self._leg: _Leg | None = None
-        self._cap = math.inf
         self._setbacks = Setbacks()
-        gauge.patient = False  # a leg's tolerance is fixed, so it cannot be relative to a zero
 
     def step(self, point: Point, fit: Fit, room: float) -> Step:
-        """`point.slope` is the last one reported, which is current whenever a leg begins."""
+        """`point.slope` is the last one reported, which is current whenever a leg has ended."""
         while True:
             if self._leg is None or self._leg.outdated(fit):
+                if self._leg is not None and self._leg.cramped:
+                    self._setback(point)
                 self.close()
-                self._leg = self._open(point, fit, room)
+                self._leg = (_ChartLeg if fit.closing else _PlainLeg)(
+                    self._setup, point, fit, room, self.stretch
+                )
             step = self._leg.step()
-            if step is not None and step.slope is not None and not np.isfinite(step.slope).all():
-                raise StuckError(finite=False)
             if step is not None:
+                if step.slope is not None and not np.isfinite(step.slope).all():
+                    raise StuckError(finite=False)
                 self.stretch = self._leg.stretch
                 return step
-            point, finite = self._leg.point(), self._leg.stepper.finite
+            point, fit = self._leg.point(), fit._replace(closing=False)
             self.close()
-            self._cap = self.stretch = max(self.stretch * LEG_CUT, TINY)
-            self._setbacks.note(point, finite, LEG_SETBACK)
-            self._gauge.measure_noise(point)
-            fit = fit._replace(closing=False)
+            self.stretch = max(self.stretch * LEG_CUT, TINY)
+            self._setback(point)
 
     def settle(self) -> None:
         if self._leg is not None:
@@ -82,33 +92,23 @@ class LegWalker:
             self._leg.stepper.close()
             self._leg = None
 
-    def _open(self, point: Point, fit: Fit, room: float) -> "_Leg":
-        cap, self._cap = min(self._cap, self._gauge.max_step), math.inf
-        setup = _Setup(self._problem, self._control, self._gauge, self._kind, min(self.stretch, cap), cap)
-        if fit.closing:
-            return _ChartLeg(setup, point, fit, room)
-        return _PlainLeg(setup, point, fit, room, room if cap == self._gauge.max_step else CUT_STEPS * cap)
-
-
-class _Setup(NamedTuple):
-    problem: Problem
-    control: Control
-    gauge: Gauge
-    kind: type[OdeSolver]
-    first_step: float
-    max_step: float
+    def _setback(self, point: Point) -> None:
+        problem, _, gauge = self._setup
+        gauge.measure_rounding(point)
+        x = problem.span.neighbours(point.position.x)[int(problem.direction > 0)]
+        ahead = problem.flow(x, point.y + abs(x - point.position.x) * point.slope)
+        self._setbacks.note(point, bool(np.isfinite(ahead).all()), LEG_SETBACK)
 
 
 class _Leg:
-    """A stepper over a variable u from 0, with a state v. Subclasses say what those mean."""
+    """Radau over a variable u from 0, with a state v. Subclasses say what those mean."""
 
     stepper: Stepper
 
-    def __init__(self, setup: _Setup, start: Point) -> None:
-        self._setup, self._start = setup, start
+    def __init__(self, setup: _Setup, start: Point, stretch: float) -> None:
+        self._setup, self._start, self.stretch = setup, start, stretch
         self._place = setup.problem.span.placer(start.position)
-        self._lands = self._over = False
-        self.stretch = setup.first_step
+        self._lands = self._over = self.cramped = False
 
     def locate(self, u: Any, v: Array) -> tuple[float, Array, float]:
         """x, the real state, and d(distance)/du."""
@@ -125,34 +125,39 @@ class _Leg:
 
     def point(self) -> Point:
         x, y, _ = self.locate(self.stepper.t, self.stepper.y)
-        slope = self._setup.problem.flow(x, y) if self.stepper.t else self._start.slope
-        return Point(self.position(), y, slope)
+        return Point(
+            self.position(), y, self._setup.problem.flow(x, y) if self.stepper.t else self._start.slope
+        )
 
     def _build(self, fun: Any, end: float, v0: Array, slope0: Array, atol: Array, unit: float) -> None:
         """`unit` is the distance per unit of u at the start."""
-        problem, control, _, kind, first_step, max_step = self._setup
+        problem, jacobian, gauge = self._setup
         options = {
-            **control.extras,
-            "rtol": control.rtol,
+            "rtol": gauge.rtol,
             "atol": atol,
-            "first_step": max(min(first_step / unit, end), TINY),
-            "max_step": max_step / unit,
+            "first_step": max(min(min(self.stretch, gauge.max_step) / unit, end), TINY),
+            "max_step": gauge.max_step / unit,
+            **jacobian.options_for(Radau, self.locate),
         }
-        if is_implicit(kind):
-            options.update(control.jacobian.options_for(kind, self.locate))
-        self.stepper = Stepper(problem, kind, fun, (0.0, end), v0, slope0, options)
+        self.stepper = Stepper(problem, Radau, fun, (0.0, end), v0, slope0, options)
+
+    def _report(
+        self, distance: float, rise: Array, y: Array, fitted: bool, extent: float, piece: Callable[[], Piece]
+    ) -> Step:
+        slope = self.point().slope if fitted else None
+        shift = RADAU_ERROR * self._setup.gauge.rtol * distance
+        return Step(distance, rise, y, slope, self.stepper.finished and self._lands, extent, piece, shift)
 
 
 class _PlainLeg(_Leg):
     """u is the distance from the leg's start, and v is y."""
 
-    def __init__(self, setup: _Setup, start: Point, fit: Fit, room: float, length: float) -> None:
-        super().__init__(setup, start)
-        self._lands, self._fit = length >= room, fit
-        self._atol = self._wanted_atol()
+    def __init__(self, setup: _Setup, start: Point, fit: Fit, room: float, stretch: float) -> None:
+        super().__init__(setup, start, stretch)
+        self._lands, self._fit = True, fit
         self._slope, self._steps = abs(start.slope), 0
         flow, place = setup.problem.flow, self._place
-        self._build(lambda u, v: flow(place(u), v), min(length, room), start.y, start.slope, self._atol, 1.0)
+        self._build(lambda u, v: flow(place(u), v), room, start.y, start.slope, self._atol(), 1.0)
 
     def locate(self, u: Any, v: Array) -> tuple[float, Array, float]:
         return float(self._place(u)), v, 1.0
@@ -165,74 +170,72 @@ class _PlainLeg(_Leg):
 
     def step(self) -> Step | None:
         stepper = self.stepper
-        first, before = stepper.t, stepper.y
+        first, before, atol = stepper.t, stepper.y, self._atol()
+        set_atol(stepper.solver, atol)
         if not stepper.step():
             return None
         last, rise = stepper.t, stepper.y - before
         self.stretch = distance = last - first
+        self.cramped = distance < RECENTRE * last and not stepper.finished
+        self._over = stepper.finished or self.cramped
         self._steps += 1
-        self._over = stepper.finished or distance < RECENTRE * last
-        slope = None
-        grew = (abs(rise) > FIT_RISE * distance * self._slope + self._atol).any()
-        if self._over or grew or self._steps >= FIT_EVERY or not first:
-            point = self.point()
-            slope, self._slope = point.slope, abs(point.slope)
-            self._over = self._over or self._needs_new_tolerance(point)
-            self._steps = 0
-        lands = stepper.finished and self._lands
-        return Step(
+        grew = bool((abs(rise) > FIT_RISE * distance * self._slope + atol).any())
+        fitted = self._over or grew or self._steps >= FIT_EVERY or not first
+        step = self._report(
             distance,
             rise,
             stepper.y,
-            slope,
-            lands,
+            fitted,
             distance,
             lambda: OffsetPiece(stepper.dense_output(), first, last),
         )
+        if step.slope is not None:
+            self._slope, self._steps = abs(step.slope), 0
+        return step
 
-    def _wanted_atol(self) -> Array:
+    def _atol(self) -> Array:
         gauge = self._setup.gauge
         atol = gauge.allowed_on_chart(np.zeros(1), self._fit, self._start.slope, self.stretch, 0.0)
-        # With atol=0 and a component at zero, SciPy's steppers would divide by zero.
+        # With atol=0 and a component at zero, Radau would divide by zero.
         return np.where(atol > 2 * TINY, atol, EPS * gauge.rtol * (largest(gauge.peak) or 1.0))
-
-    def _needs_new_tolerance(self, point: Point) -> bool:
-        gauge = self._setup.gauge
-        if self._steps >= FIT_EVERY:
-            gauge.measure_noise(point)
-        relative = gauge.rtol * abs(point.y)
-        change = (self._wanted_atol() + relative) / (self._atol + relative)
-        return bool(change.max() > RETOLERATE or change.min() < 1 / RETOLERATE)
 
 
 class _ChartLeg(_Leg):
     """u is a chart's variable, and v the deviation from its prediction plus a bias.
 
-    The bias makes the stepper's own ``rtol * |v|`` the error that we allow, and gives its difference
+    The bias makes Radau's own ``rtol * |v|`` the error that we allow, and gives its difference
     Jacobian a sensible scale.
     """
 
-    def __init__(self, setup: _Setup, start: Point, fit: Fit, room: float) -> None:
-        super().__init__(setup, start)
-        problem, gauge = setup.problem, setup.gauge
+    def __init__(self, setup: _Setup, start: Point, fit: Fit, room: float, stretch: float) -> None:
+        super().__init__(setup, start, stretch)
+        problem, _, gauge = setup
         _, y, slope = start
-        trusted = math.log(CHART_TRUST * fit.left / (fit.left_error + EPS * fit.left))
-        depth = min(max(trusted, MIN_CHART_DEPTH), MAX_CHART_SWELL / max(fit.power[fit.lead] - 1, 1.0))
         travelled = problem.travelled(start.position)
-        stretch, depth, self._lands = _tolerance.plan(depth * fit.left, fit, travelled, room, gauge.grain)
-        self._chart = chart = Chart(y, slope, stretch, depth, fit.power)
-        allowed = gauge.allowed_on_chart(
-            abs(y), fit, slope * np.exp(np.minimum(fit.power, 1) * depth), stretch, depth
+        unit, depth, self._lands = _tolerance.plan(
+            _trusted_depth(fit, travelled) * fit.left, fit, travelled, room, gauge.grain
         )
-        self._bias = np.maximum(allowed, EPS * abs(y)) / gauge.rtol
+        self._chart = chart = Chart(y, slope, unit, depth, fit.power)
+        allowed = gauge.allowed_on_chart(
+            abs(y), fit, slope * np.exp(np.minimum(fit.power, 1) * depth), unit, depth
+        )
+        self._bias = bias = np.maximum(allowed, EPS * abs(y)) / gauge.rtol
         self._rise, self._longest = np.zeros_like(y), 0.0
+        # The allowance of a component that grows as a power grows with it.
+        self._growing = gauge.rtol * np.clip(_tolerance.LEAD_ALLOWANCE * (fit.power - 1), 0.0, 1.0)
+        place = self._place
 
-        def deviation_rate(u: Any, v: Array) -> Array:
+        @functools.lru_cache(maxsize=STAGES_REMEMBERED)
+        def along(u: float) -> tuple[Any, Array, float, Array]:
             rise, speed = chart.prediction(u)
-            rate: Array = problem.flow(self._place(chart.distance(u)), y + (rise + (v - self._bias)))
-            return rate * chart.pace(u) - speed  # type: ignore[no-any-return]
+            return place(chart.distance(u)), y + rise, chart.pace(u), speed
 
-        self._build(deviation_rate, 1.0, self._bias, np.zeros_like(y), allowed * EPS**0.25 + TINY, stretch)
+        def deviation_rate(u: float, v: Array) -> Array:
+            x, predicted, pace, speed = along(u)
+            rate: Array = problem.flow(x, predicted + (v - bias)) * pace - speed
+            return rate
+
+        self._build(deviation_rate, 1.0, bias, np.zeros_like(y), EPS * bias + TINY, unit)
 
     def locate(self, u: Any, v: Array) -> tuple[float, Array, float]:
         chart = self._chart
@@ -244,6 +247,7 @@ class _ChartLeg(_Leg):
     def step(self) -> Step | None:
         stepper, chart, bias = self.stepper, self._chart, self._bias
         first, before = stepper.t, self._rise
+        set_atol(stepper.solver, EPS * bias + TINY + self._growing * abs(before))
         if not stepper.step():
             return None
         last = stepper.t
@@ -251,12 +255,11 @@ class _ChartLeg(_Leg):
         self._longest = max(self._longest, last - first)
         self.stretch = self._longest * chart.pace(last)
         self._over = stepper.finished or last - first < CHART_COLLAPSE * self._longest
-        return Step(
+        return self._report(
             chart.distance(last) - chart.distance(first),
             self._rise - before,
             chart.y + self._rise,
-            self.point().slope if self._over else None,
-            stepper.finished and self._lands,
+            self._over,
             (last - first) * chart.pace(first),
             lambda: ChartPiece(chart, stepper.dense_output(), first, last, bias),
         )
@@ -264,3 +267,11 @@ class _ChartLeg(_Leg):
     def _risen(self, u: float, v: Array) -> Array:
         rise: Array = self._chart.prediction(u)[0] + (v - self._bias)
         return rise
+
+
+def _trusted_depth(fit: Fit, travelled: float) -> float:
+    """For how many factors of e to use one chart."""
+    depth = math.log(CHART_TRUST * fit.left / (fit.left_error + EPS * fit.left))
+    if fit.left > CHECKPOINT_SHARE * travelled:  # end just past the checkpoint, to keep a second pass short
+        depth = min(depth, math.log1p(fit.left / (CHECKPOINT_SHARE * travelled + TINY)))
+    return float(min(max(depth, MIN_CHART_DEPTH), MAX_CHART_SWELL / max(fit.power[fit.lead] - 1, 1.0)))

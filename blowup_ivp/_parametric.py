@@ -5,20 +5,21 @@ the same rules as for the default method.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.integrate import DOP853, OdeSolver, Radau
 
 from . import _ending
-from ._arrays import EPS, TINY, Array, as_real
-from ._chase import LAST_X, LOOSEST_RTOL, Chase, start_of
+from ._arrays import EPS, TINY, Array
+from ._chase import Chase, last_point, start_of
 from ._control import Control, is_implicit
 from ._ending import Ending
 from ._gauge import Gauge
 from ._law import Point, Singularity
 from ._outcome import Outcome
-from ._pace import Pace
+from ._pace import LAST_X, Pace
 from ._pieces import ParametricPiece
 from ._problem import Position, Problem
 from ._recorder import Recorder
@@ -60,9 +61,9 @@ class ParametricPass:
         self._sign = transformation.sign(problem)
         start = start_of(problem)
         self._gauge = Gauge(problem, control, start)
-        self._gauge.patient = False
-        self._watch = Watch(start.slope, control.rtol, control.atol)
-        self._pace = Pace(problem, control, start.position)
+        self._gauge.suit(scipy_stepper=True)
+        self._watch = Watch(start.slope, control.atol)
+        self._pace = Pace(problem, control, start.position, start.y, may_switch=control.stepper is None)
         self._distance = control.first_step or first_stretch(
             start.y, start.slope, problem.room(start.position)
         )
@@ -89,8 +90,7 @@ class ParametricPass:
         return ending
 
     def _here(self) -> Point:
-        position, y = self._recorder.position, as_real(self._recorder.y)
-        return Point(position, y, self._problem.flow(position.x, y))
+        return last_point(self._problem, self._recorder)
 
     def _rate(self, x: float, y: Array, slope: Array) -> Any:
         """du/d(distance), which the paper's conditions keep positive."""
@@ -163,7 +163,7 @@ class ParametricPass:
         problem, y = self._problem, stepper.y[:-1]
         rise, distance = y - before[:-1], stepper.y[-1] - before[-1]
         travelled = problem.travelled(position)
-        if self._ahead is None and distance and self._watch.alarmed(rise / distance, y, travelled, distance):
+        if self._ahead is None and distance and self._watch.alarmed(rise / distance, travelled, distance):
             self._scout(position.x)
         if self._ahead is not None and self._has_passed(self._ahead, rise, distance, travelled):
             return self._finish(self._here())
@@ -180,7 +180,7 @@ class ParametricPass:
         stepper.settle()
         ending = self._pace.review(position, y, rise, distance, not is_implicit(self._kind))
         if self._pace.wants_implicit:
-            self._kind, self._pace.stiff = Radau, False
+            self._kind, self._pace.stiff, problem.was_stiff = Radau, False, True
         return ending
 
     def _record(self, stepper: Stepper, first: float, last: float, position: Position, xi0: float) -> bool:
@@ -234,9 +234,8 @@ class ParametricPass:
         return distance < (DENSE_STANDSTILL if recorder.request.dense else EPS) * travelled
 
     def _chase(self, start: Point, recorder: Recorder | None) -> Chase:
-        control = self._control.independent()
-        control = control.at(min(control.rtol, LOOSEST_RTOL))
-        return Chase(self._problem, control, start, recorder, stiff=is_implicit(self._kind))
+        control = replace(self._control, stepper=None, first_step=None)
+        return Chase(self._problem, control, start, recorder)
 
     def _scout(self, past: float) -> None:
         chase = self._chase(self._here(), None)

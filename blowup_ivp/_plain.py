@@ -10,49 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.integrate import RK45
 
-from . import _ending
+from . import _accuracy, _ending
 from ._arrays import Array, as_real
-from ._chase import LAST_X, LOOSEST_RTOL, Chase
+from ._chase import Chase, last_point
 from ._control import Control
 from ._ending import Ending
-from ._law import Point
 from ._outcome import Outcome
-from ._pace import Pace
+from ._pace import LAST_X, Pace
 from ._pieces import Piece, PlainPiece
-from ._problem import Position, Problem
+from ._problem import BudgetSpentError, Position, Problem
 from ._recorder import Recorder
 from ._scipy import stage_slopes
 from ._steppers import Stepper
-from ._tolerance import FEW_COMPONENTS
-from ._watch import Watch
-
-# A singularity within this many rtol of the way travelled could be on either side of where we stop.
-GRAZING = 30.0
-# A start this few atol from zero that then grows by this factor was not under error control.
-HIDDEN_START = 100.0
-HIDDEN_GROWTH = 3.0
-
-
-def grazes(ending: Ending, travelled: float, rtol: float) -> bool:
-    """Whether a pass stopped so near a singularity that its tolerance cannot tell them apart."""
-    return ending.left < GRAZING * rtol * travelled
-
-
-def scouting(control: Control) -> Control:
-    """How to look ahead: with the user's stepper, if it can adapt."""
-    if control.stepper is not None and not control.fixed_step:
-        return control
-    return control.independent().at(min(control.rtol, LOOSEST_RTOL))
-
-
-def _hidden_components(y0: Array, atol: Array) -> Array | None:
-    """The sizes at which components that start below atol have grown; None if there are none."""
-    size = abs(y0)
-    small = size < HIDDEN_START * atol
-    if len(size) > FEW_COMPONENTS and not small.all():  # the tails of a field
-        return None
-    small &= size > 0
-    return np.where(small, HIDDEN_GROWTH * size, np.inf) if small.any() else None
+from ._watch import BlindSpot, Watch
 
 
 class PlainPass:
@@ -65,12 +35,11 @@ class PlainPass:
         self._stepper = Stepper(
             problem, kind, problem.evaluate, problem.span, problem.y0, problem.f0, options
         )
-        atol = control.atol[:: 2 if problem.is_complex else 1]
-        self._watch = Watch(problem.f0, control.rtol, atol)
-        self._pace = Pace(problem, control, recorder.position)
+        self._stages, weights = stage_slopes(self._stepper.solver) or (None, None)
+        atol = control.atol[:: problem.parts]
+        self._watch, self._blind_spot = Watch(problem.f0, atol, weights), BlindSpot(problem.y0, atol)
+        self._pace = Pace(problem, control, recorder.position, problem.y0, may_switch=control.stepper is None)
         self._distance: float | None = None  # of the last step recorded
-        self._hidden = _hidden_components(problem.y0, atol)
-        self.outgrew_atol = False  # whether the solution grew from a start that atol took for zero
 
     def run(self) -> Ending:
         try:
@@ -78,9 +47,14 @@ class PlainPass:
         finally:
             self._stepper.close()
 
+    def hidden_by_atol(self) -> bool:
+        """Whether part of the solution grew where atol let the stepper ignore it."""
+        return not self._control.fixed_step and self._blind_spot.was_used()
+
     def _steps(self) -> Ending:
-        problem, stepper, recorder, watch = self._problem, self._stepper, self._recorder, self._watch
-        x0, direction = problem.span.start, problem.direction
+        problem, stepper, recorder = self._problem, self._stepper, self._recorder
+        watch, blind_spot = self._watch, self._blind_spot
+        x0, direction, endless = problem.span.start, problem.direction, math.isinf(problem.span.end)
         while True:
             x_old, y_old = stepper.t, stepper.y
             if not stepper.step():
@@ -88,14 +62,13 @@ class PlainPass:
             x, y = stepper.t, stepper.y
             distance = direction * (x - x_old)
             if distance and len(y):
-                slopes = stage_slopes(stepper.solver)
-                slopes = (y - y_old) / distance if slopes is None else slopes
-                if watch.alarmed(slopes, y, direction * (x - x0), distance) and (ending := self._scout(x)):
+                slopes = (y - y_old) / distance if self._stages is None else self._stages
+                if watch.alarmed(slopes, direction * (x - x0), distance) and (ending := self._scout(x)):
                     return ending
-                if abs(x) > LAST_X and math.isinf(problem.span.end):
+                if endless and abs(x) > LAST_X:
                     return _ending.out_of_floats()
-            if self._hidden is not None and (abs(y) > self._hidden).any():
-                self._hidden, self.outgrew_atol = None, True
+                if blind_spot.open:
+                    blind_spot.note(y)
             self._distance = distance
             if recorder.add(Position(x, 0.0), x - x0, y, self._piece):
                 return _ending.stopped_by_event()
@@ -110,22 +83,17 @@ class PlainPass:
     def _review(self, rise: Array, distance: float) -> Ending | None:
         self._stepper.settle()
         position, y = self._recorder.position, as_real(self._recorder.y)
-        ending = self._pace.review(position, y, as_real(rise), distance, not self._control.implicit)
-        if not self._pace.wants_implicit:
-            return ending
-        self._pace.stiff = False
-        return Chase(self._problem, self._control, self._here(), self._recorder, distance, stiff=True).run()
+        explicit = not (self._control.implicit or self._control.fixed_step)
+        ending = self._pace.review(position, y, as_real(rise), distance, explicit)
+        chase = self._chase(self._recorder, stiff=True) if self._pace.wants_implicit else None
+        return chase.run() if chase else ending
 
-    def _here(self) -> Point:
-        """The last point recorded."""
-        position, y = self._recorder.position, as_real(self._recorder.y)
-        return Point(position, y, self._problem.flow(position.x, y))
-
-    def _chase(self, recorder: Recorder) -> Chase | None:
-        here = self._here()
+    def _chase(self, recorder: Recorder, stiff: bool = False) -> Chase | None:
+        """A transformed pass from the last point recorded, if `fun` is finite there."""
+        here = last_point(self._problem, recorder)
         if not np.isfinite(here.slope).all():
             return None
-        return Chase(self._problem, scouting(self._control), here, recorder, self._distance)
+        return Chase(self._problem, self._control, here, recorder, self._distance, stiff)
 
     def _scout(self, past: float) -> Ending | None:
         """Look ahead from before the suspect step. Gives an ending if the scout's steps are to be kept."""
@@ -135,14 +103,17 @@ class PlainPass:
             return None
         try:
             ending = chase.run_until(problem.span.end, calm_after=past)
-        except BaseException:
+            if chase.outran_atol:
+                ending = ending or chase.run()
+        except BudgetSpentError:
             self._recorder.join(fork)
             raise
         travelled = problem.travelled(fork.position)
-        harmless = ending is None or ending.outcome in (Outcome.COMPLETED, Outcome.EVENT)
-        if ending is not None and (not harmless or grazes(ending, travelled, self._control.rtol)):
-            self._recorder.join(fork)
-            return ending
+        if ending is not None:
+            harmless = ending.outcome in (Outcome.COMPLETED, Outcome.EVENT) and not chase.outran_atol
+            if not harmless or _accuracy.grazes(ending.left, travelled, self._control.rtol):
+                self._recorder.join(fork)
+                return ending
         self._watch.stand_down(abs(problem.native(chase.top_slope)), travelled)
         return None
 
@@ -154,6 +125,4 @@ class PlainPass:
             return _ending.not_finite(x)
         if not self._control.options.get("min_step"):
             return chase.run()
-        return chase.run_until(self._problem.span.end, calm_after=x) or _ending.failed(
-            f"The stepper failed at x = {x:.10g}, where there is no singularity. Lower `min_step`."
-        )
+        return chase.run_until(self._problem.span.end, calm_after=x) or _ending.step_too_short(x)

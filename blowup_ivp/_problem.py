@@ -31,6 +31,9 @@ class Position(NamedTuple):
     def distance_to(self, x: Each, direction: float) -> Each:
         return direction * (x - self.x) - self.beyond
 
+    def distance_between(self, other: "Position", direction: float) -> Each:
+        return self.distance_to(other.x, direction) + other.beyond
+
 
 class Span(NamedTuple):
     start: float
@@ -154,6 +157,8 @@ class Problem:
         self.y0, self.order, self.args = y0, order, args
         self.vectorized, self.max_nfev = vectorized, max_nfev
         self.is_complex = y0.dtype.kind == "c"
+        self.parts = 2 if self.is_complex else 1  # real components in each of the user's
+        self.was_stiff = False  # whether a pass has needed Radau
         self.calls = 1
         self.jacobian_calls = 0  # spent on differences; solve_ivp leaves them out of nfev
         self.njev = self.nlu = 0
@@ -165,6 +170,10 @@ class Problem:
         self.slope: Flow = self._column_slope if vectorized else self.evaluate
         self.flow: Flow = self._general_flow if self.is_complex or self.direction < 0 else self.slope
         self.f0 = first_derivatives(fun, span.start, y0[:, None] if vectorized else y0, order, args).ravel()
+
+    @property
+    def starts_finite(self) -> bool:
+        return bool(np.isfinite(self.f0).all())
 
     @property
     def nfev(self) -> int:

@@ -3,14 +3,12 @@
 from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
-from scipy.integrate import BDF, LSODA
 
 from . import _ending
 from ._arrays import Array
 from ._dense import BlowupSolution, ParametricSolution, standstill
 from ._outcome import Outcome, status_of
 from ._passes import Pass
-from ._pieces import PlainPiece
 from ._problem import Problem
 from ._scipy import OdeResult
 from ._types import Matrix, Reals, Scalar, Vector
@@ -131,9 +129,7 @@ def assemble(problem: Problem, done: Pass) -> BlowupResult[Any]:
     sol = parametric_sol = None
     if recorder.request.dense:
         pieces = recorder.pieces or [standstill(problem.span.start, recorder.xi, problem.y0)]
-        plain = all(isinstance(piece, PlainPiece) for piece in pieces)
-        later_segment = plain and done.control.stepper in (BDF, LSODA)  # as solve_ivp chooses
-        sol = BlowupSolution[Any](pieces, recorder.position, singularity, x_star, later_segment)
+        sol = BlowupSolution[Any](pieces, recorder.position, singularity, x_star, done.control.stepper)
         parametric_sol = ParametricSolution[Any](pieces)
 
     t_events, y_events = recorder.events.arrays(x_star, y_star) if recorder.events else (None, None)
@@ -183,6 +179,6 @@ def _locate(problem: Problem, done: Pass) -> tuple[float, float, str]:
     parts = (
         np.flatnonzero(singularity.law.unbounded) if singularity.law.unbounded.any() else [singularity.lead]
     )
-    components = sorted({int(part) // (2 if problem.is_complex else 1) for part in parts})
+    components = sorted({int(part) // problem.parts for part in parts})
     message = _ending.singular(singularity.outcome, x_star, error, components)
     return x_star, error, f"{message} {_ending.AT_THE_END}" if gap < error else message

@@ -1,11 +1,12 @@
 """Everything that we take from SciPy beyond its documented interface."""
 
+import inspect
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DOP853, OdeSolver
+from scipy.integrate import BDF, DOP853, LSODA, OdeSolution, OdeSolver
 from scipy.integrate._ivp.ivp import MESSAGES, METHODS, OdeResult
-from scipy.integrate._ivp.rk import Dop853DenseOutput
+from scipy.integrate._ivp.rk import Dop853DenseOutput, RungeKutta
 
 from ._arrays import Array
 
@@ -20,18 +21,30 @@ DENSE_WEIGHTS: Array = DOP853.A_EXTRA
 DENSE_MATRIX: Array = DOP853.D
 
 
-def stage_slopes(stepper: OdeSolver) -> Array | None:
-    """The slopes that a Runge-Kutta stepper met in its last step, from start to end, one a row."""
-    stages: Any = getattr(stepper, "K", None)
-    if type(stepper).__module__.startswith("scipy.") and isinstance(stages, np.ndarray):
-        return stages
-    return None
+def stage_slopes(stepper: OdeSolver) -> tuple[Array, Array] | None:
+    """Where a Runge-Kutta stepper keeps its last step's slopes, one a row, and its error weights."""
+    if type(stepper) not in METHODS.values() or not isinstance(stepper, RungeKutta):
+        return None
+    known: Any = stepper
+    return known.K, known.E5 if isinstance(stepper, DOP853) else known.E
+
+
+def later_segment(stepper: type[OdeSolver] | None) -> tuple[bool, ...]:
+    """The extra argument, if any, with which solve_ivp makes this stepper's `OdeSolution`."""
+    takes_it = "alt_segment" in inspect.signature(OdeSolution).parameters
+    return (True,) if stepper in (BDF, LSODA) and takes_it else ()
+
+
+def set_atol(stepper: Any, atol: Array) -> None:
+    """Change Radau's tolerance between steps; it reads this attribute anew in each."""
+    if stepper is not None:
+        stepper.atol = atol
 
 
 def is_breakdown(error: Exception) -> bool:
     """Whether a stepper raised this because its algebra met a non-finite or singular matrix.
 
-    Before SciPy 1.17, LSODA also raises once a second LSODA has been made.
+    In older SciPy, LSODA also raises if `fun` has used another LSODA meanwhile.
     """
     text = str(error)
     signs = ("infs or NaNs", "exactly singular", "only a single problem")

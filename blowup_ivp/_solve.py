@@ -11,7 +11,6 @@ from scipy.linalg import LinAlgWarning
 from typing_extensions import Unpack
 
 from . import _arguments
-from ._control import Control
 from ._extras import progress_bar
 from ._g import ArcLength
 from ._passes import Referee
@@ -167,20 +166,17 @@ def solve_blowup_ivp(
         if (method == "differential" or g is not None) and len(problem.y0):
             dfdx, component = options.get("dfdx"), options.get("component", 0)
             transformation = make_transformation(problem, method, g, control.jacobian, dfdx, component)
-        with _progress(span, _arguments.flag("progress", progress)) as report, _quiet(control):
+        with _progress(span, _arguments.flag("progress", progress)) as report, _quiet():
             done = Referee(problem, control, Request(t_eval, dense, events, report), transformation).solve()
         return assemble(problem, done)
 
 
 @contextlib.contextmanager
-def _quiet(control: Control) -> Iterator[None]:
-    """Hide an implicit stepper's warnings about failures, which we recover from or report."""
-    if not control.implicit:
-        yield
-        return
+def _quiet() -> Iterator[None]:
+    """Hide the implicit steppers' warnings about failures, which we recover from or report."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda: ", UserWarning)
-        warnings.filterwarnings("ignore", category=LinAlgWarning, module="scipy.integrate")
+        warnings.filterwarnings("ignore", "Diagonal number", LinAlgWarning)
         yield
 
 

@@ -36,46 +36,41 @@ class Stepper:
         self._zeros = np.zeros(len(y0))
         self.t, self.y = span[0], y0
         self.finished = False
-        self.failure: str | None = None
-        self.finite = True  # whether the last slope was
+
+        low, high = sorted(span)
 
         def watched(t: Any, y: Array) -> Array:
             self._asked += 1
             if self._asked == 1 and t == span[0] and np.array_equal(y.ravel(), y0):
-                self._last = slope0.reshape(y.shape).copy()
-            elif t != t:
-                raise _LostError
-            else:
-                self._last = fun(t, y)
-            return self._last
+                return slope0.reshape(y.shape).copy()
+            if not low <= t <= high:  # rounding can take a last stage an ulp too far
+                if t != t:
+                    raise _LostError
+                t = min(max(t, low), high)
+            return fun(t, y)
 
-        self._last = slope0
         try:
             self.solver: Any = kind(watched, span[0], y0, span[1], **options)
         except (_LostError, ValueError, RuntimeError) as error:
-            self._broke_down(error)
+            self._forgive(error)
             self.solver = None
 
     def step(self) -> bool:
         """Take one step, and say whether it succeeded."""
-        if self.failure is not None:
-            return False
         solver = self.solver
+        if solver is None:
+            return False
         try:
-            message = solver.step()
+            solver.step()
         except (_LostError, ValueError, RuntimeError) as error:
-            return self._broke_down(error)
+            self._forgive(error)
+            return False
         self.finished = solver.status == "finished"
-        if solver.status == "failed":
-            self.finite = bool(np.isfinite(self._last).all())
-            self.failure = message or "The stepper failed."
-        elif self._zeros.dot(solver.y) != 0:  # a quick test for NaN and infinity
-            self.finite, self.failure = False, "The state is not finite."
-        elif solver.t == self.t and not self.finished:
-            self.failure = "The step has no length."
-        else:
-            self.t, self.y = solver.t, solver.y
-        return self.failure is None
+        # The product is a quick test for NaN and infinity. LSODA accepts both, and steps of no length.
+        if solver.status == "failed" or self._zeros.dot(solver.y) != 0:
+            return False
+        moved, self.t, self.y = solver.t != self.t, solver.t, solver.y
+        return bool(moved or self.finished)
 
     def dense_output(self) -> DenseOutput:
         interpolant: DenseOutput = self.solver.dense_output()
@@ -100,8 +95,7 @@ class Stepper:
             vars(self.solver).clear()
             self.solver = None
 
-    def _broke_down(self, error: Exception) -> bool:
+    def _forgive(self, error: Exception) -> None:
+        """Raise again an exception that is not a stepper's way of failing."""
         if error is self._problem.user_error or not (isinstance(error, _LostError) or is_breakdown(error)):
             raise error
-        self.finite, self.failure = False, "The stepper met a value that is not finite."
-        return False

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._arrays import EPS, TINY, Array, Each, Flow, choose, largest, leading, least, most, pick
-from ._fit import SINGULAR_POWER, Fit
+from ._arrays import EPS, TINY, Array, Each, choose, largest, least, most, pick
+from ._fit import Fit
 
 # The first step changes a component by about a tenth; from a zero state it is a guess in x.
 FIRST_CHANGE = 0.1
@@ -20,12 +20,8 @@ PATIENCE = 8
 # The lead's error is also held to this many rtol of its change per factor of e, since a quench
 # or a logarithm changes little beside its own size.
 LEAD_ALLOWANCE = 10.0
-# Error estimates multiply noise in the slope by about this much.
-NOISE_GAIN = 10.0
 # No step is taken to where rounding moves the singular point by this share of the distance left.
 COARSEST_GRAIN = 0.05
-# Rounding moves each component by its own number of ulps, so that differences move too.
-ULP_CYCLE = np.array([1.0, -1.0, 2.0, -2.0, 3.0])
 
 
 def first_stretch(y: Array, slope: Array, room: Each) -> Each:
@@ -44,12 +40,13 @@ def absolute_tolerance(rtol: float, atol: Array, peak: Array, patient: Each) -> 
     return np.where((peak > 0) | patient, lowered, atol + TINY)
 
 
-def hold_lead(allowed: Array, rtol: float, fit: Fit, reach: Array) -> Array:
-    """Tighten the lead's allowance; `reach` is each component's change per factor of e."""
-    if len(allowed) > 1:
-        reach = np.where(leading(np.arange(len(allowed)), allowed[0]) == fit.lead, reach, np.inf)
-    held: Array = np.fmin(allowed, LEAD_ALLOWANCE * rtol * reach)
-    return held
+def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
+    """Tighten the lead's allowance to its change per factor of e, with `left` still to go."""
+    held = LEAD_ALLOWANCE * rtol * left * abs(pick(slope, fit.lead))
+    allowed = allowed.copy()
+    lead = fit.lead if allowed.ndim == 1 else (fit.lead, np.arange(allowed.shape[1]))
+    allowed[lead] = least(held, allowed[lead])
+    return allowed
 
 
 def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -> tuple[Each, Each, Each]:
@@ -63,33 +60,6 @@ def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -
     lands = landing <= stretch
     stretch = choose(lands, landing, stretch)
     return stretch, stretch / left, lands
-
-
-def may_be_grainy(fit: Fit, x: Each, y: Array, slope: Array, rtol: float) -> Each:
-    """Whether rounding x or y could disturb the slope by more than the tolerance within a step."""
-    coarse = largest(np.where(fit.power > SINGULAR_POWER, abs(y / slope), 0.0))
-    return fit.closing & (EPS * np.exp(MAX_DEPTH) * most(abs(x), coarse) > rtol * fit.left)
-
-
-def slope_noise(flow: Flow, xs: Array, y: Array, slope: Array) -> Array:
-    """How much the slope changes when x and y are rounded; `xs` holds the floats either side of x.
-
-    The lesser of two opposite nudges is taken, since a jump in f, which is no noise, shows in one.
-    """
-    nudge = np.spacing(y) * leading(np.resize(ULP_CYCLE, len(y)), y[0])
-    noise = np.fmin(abs(flow(xs[0], y - nudge) - slope), abs(flow(xs[1], y + nudge) - slope))
-    return np.where(np.isfinite(noise), noise, 0.0)
-
-
-def noise_floor(noise: Array, stretch: Each, depth: Each, power: Array) -> Array:
-    """The error that noise alone makes a step seem to have, by the end of its chart."""
-    floor: Array = NOISE_GAIN * stretch * noise * np.exp(np.maximum(power, 0.0) * depth)
-    return floor
-
-
-def grain_of(noise: Array, fit: Fit, slope: Array) -> Each:
-    """The share of the distance left by which rounding blurs the singular point."""
-    return choose(fit.closing, pick(noise / abs(slope * fit.power), fit.lead), 0.0)
 
 
 def time_shift(ratio: Each, allowed: Array, y: Array, rise: Array, distance: Each) -> Each:

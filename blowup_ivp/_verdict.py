@@ -128,8 +128,10 @@ def probe(
     lefts = fit.left * np.exp(-depths)
     xs = place((fit.left - lefts)[:, 0])
     states, predicted = extrapolate(y, slope, fit.left, power, depths)
-    # A bounded component's slope matters only if it could move the component.
-    scale = abs(predicted) + (power < 1) * (abs(y) + abs(slope) * fit.left) / lefts + TINY
+    # A bounded component's slope matters only if it could move the component, and keeps doing so.
+    scale = (
+        abs(predicted) + (power < 1) * (abs(y) + abs(slope) * fit.left) * (np.exp(-depths / 2) / lefts) + TINY
+    )
 
     # The deepest probe goes first, since it is the likeliest to fail.
     deepest = flow(xs[-1], states[-1])

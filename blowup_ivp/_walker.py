@@ -31,7 +31,7 @@ class Step(NamedTuple):
     lands: bool  # whether it ends exactly at the limit that was set
     extent: float  # its length in the chart's variable, in units of x at the chart's start
     piece: Callable[[], Piece]
-    shift: float = 0.0  # its error as a shift in x, where that is known
+    shift: float  # its error, as a shift in x
 
 
 class StuckError(Exception):
@@ -80,7 +80,7 @@ class OwnWalker:
             allowed = gauge.allowed_on_chart(
                 np.maximum(abs(y), abs(trial.y)), fit, trial.slope, stretch, depth
             )
-            ratio = _dop853.error_ratio(trial, allowed)
+            ratio, bound = _dop853.error_ratio(trial, allowed)
             if ratio <= 1:
                 break
             self._retry(point, stretch, ratio, first=not rejected)
@@ -96,10 +96,13 @@ class OwnWalker:
         def piece() -> Piece:
             return ChartPiece(chart, _dop853.interpolant(problem.flow, chart, place, trial), 0.0, 1.0)
 
-        shift = _tolerance.time_shift(ratio, allowed, trial.y, trial.rise, trial.distance)
+        shift = _tolerance.time_shift(bound, allowed, trial.y, trial.rise, trial.distance)
         return Step(
             trial.distance, trial.rise, trial.y, trial.slope, lands and longest == room, stretch, piece, shift
         )
+
+    def settle(self) -> None:
+        """Every call has been counted already."""
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -111,6 +114,6 @@ class OwnWalker:
         if not math.isfinite(ratio):
             self._setbacks.note(point, finite=False)
         elif first and not self._gauge.patient:
-            self._gauge.measure_noise(point)
+            self._gauge.measure_rounding(point)
         if self.stretch < TINY:
             raise StuckError(math.isfinite(ratio))

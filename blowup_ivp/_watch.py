@@ -6,44 +6,60 @@ It only decides when to look closer. A false alarm costs a few steps and changes
 import numpy as np
 
 from ._arrays import Array
+from ._tolerance import FEW_COMPONENTS
 
 # Nothing is examined until some slope is this many times its recent record.
 RECORD_RISE = 2.0
 # The alarm: records come at this many times their slowest rate. An exponential keeps its rate.
 RATE_RISE = 3.0
-# Also an alarm: a record slope inside a step, this many times those at its ends. The stepper may
-# have jumped over a singularity.
-SPIKE = 1.5
-# Near its stability limit a stepper's stages swing widely, but only by some multiple of the tolerance.
-SPIKE_TOLERANCES = 30.0
+# Also an alarm: a step that may have jumped over a singularity. Either its error estimate is this
+# share of its own change, which a large y or atol lets pass, or a record slope lies inside it, this
+# many times those at its ends.
+ROUGH = 4e-3
+SPIKE = 1.2
+# Near its stability limit a stepper's stages swing widely, but only by some multiple of atol.
+SWING = 100.0
+# A stepper that keeps its step length to within this factor has met nothing new.
+STEADY_STEP = 1.2
 # Growth that gets this far is heading for overflow, whose verdict needs the decades before it.
-HUGE_SLOPE = 1e60
+HUGE_RISE = 1e60
 # Records are forgotten as the way travelled grows by this factor, so that a steep start hides nothing.
 FORGET_EVERY = 2.0
+# A start this few atol from zero that then grows by this factor was not under error control.
+HIDDEN_START = 100.0
+HIDDEN_GROWTH = 3.0
 
 
 class Watch:
-    def __init__(self, slope: Array, rtol: float, atol: Array) -> None:
-        self._rtol, self._atol = rtol, atol
+    """`weights` give a Runge-Kutta stepper's error estimate from its stages, where those are known."""
+
+    def __init__(self, slope: Array, atol: Array, weights: Array | None = None) -> None:
+        self._swing, self._weights = SWING * atol, weights
         self._record: Array = abs(slope)
         self._limit = RECORD_RISE * self._record
         self._recent = np.zeros(len(slope))
         self._recorded_at = np.zeros(len(slope))
         self._slowest = np.full(len(slope), np.inf)
-        self._huge = max(HUGE_SLOPE, HUGE_SLOPE * self._record.max(initial=0.0))
-        self._forget_at = self._quiet_until = 0.0
+        self._huge = HUGE_RISE * self._record.max(initial=1.0)
+        self._forget_at = self._quiet_until = self._rough_until = self._distance = 0.0
 
-    def alarmed(self, slopes: Array, y: Array, travelled: float, distance: float) -> bool:
-        """Look at a step. `slopes` are those met from its start to its end, one a row, or one mean."""
-        size = abs(slopes)
-        top = size if size.ndim == 1 else np.maximum.reduce(size)
+    def alarmed(self, slopes: Array, travelled: float, distance: float) -> bool:
+        """Look at a step. `slopes` are its stages, one a row from its start to its end, or its mean."""
+        top = abs(slopes) if self._weights is None else np.maximum.reduce(abs(slopes))
         np.maximum(self._recent, top, out=self._recent)
-        alarm = False
-        if np.count_nonzero(top > self._limit):
-            alarm = self._examine(size, top, y, travelled, distance)
+        new = top > self._limit
+        alarm = records = bool(np.count_nonzero(new))
+        if records:
+            alarm = self._note_records(new, top, travelled) or self._has_spike(slopes, new, top, distance)
+        if self._weights is not None and not alarm and travelled > self._rough_until:
+            change, self._distance = distance / (self._distance or distance / 2), distance
+            if records or not 1 / STEADY_STEP < change < STEADY_STEP:
+                rough = (abs(self._weights.dot(slopes)) > ROUGH * top) & (top > self._swing / distance)
+                alarm = bool(np.count_nonzero(rough))
+                self._rough_until = FORGET_EVERY * travelled * alarm
         if travelled > self._forget_at:
             self._forget(travelled)
-        return alarm
+        return alarm and travelled > self._quiet_until
 
     def stand_down(self, top_slope: Array, travelled: float) -> None:
         """A closer look found these slopes, as far as `travelled`, to be harmless."""
@@ -53,22 +69,51 @@ class Watch:
         self._forget_at = FORGET_EVERY * travelled
         self._recent = self._record.copy()
 
-    def _examine(self, size: Array, top: Array, y: Array, travelled: float, distance: float) -> bool:
-        new = top > self._limit
+    def _note_records(self, new: Array, top: Array, travelled: float) -> bool:
+        """Take new records, and say whether they are coming too fast."""
         rate = np.log(top / self._record) / (travelled - self._recorded_at)
-        alarm = rate > RATE_RISE * self._slowest
-        if size.ndim == 2:
-            spike = top > SPIKE * np.maximum(size[0], size[-1])
-            alarm |= spike & (top * distance > SPIKE_TOLERANCES * self._atol)
+        alarm = new & ((rate > RATE_RISE * self._slowest) | (top > self._huge))
         if travelled > self._quiet_until:
-            np.minimum(self._slowest, rate, out=self._slowest, where=new)
-            np.copyto(self._recorded_at, travelled, where=new)
+            np.fmin(self._slowest, rate, out=self._slowest, where=new)
+            self._recorded_at[new] = travelled
         np.copyto(self._record, top, where=new)
         self._limit = RECORD_RISE * self._record
-        return bool(((alarm & new).any() or top.max() > self._huge) and travelled > self._quiet_until)
+        return bool(np.count_nonzero(alarm))
+
+    def _has_spike(self, slopes: Array, new: Array, top: Array, distance: float) -> bool:
+        if self._weights is None:
+            return False
+        ends = np.maximum(abs(slopes[0]), abs(slopes[-1]))
+        return bool(np.count_nonzero(new & (top > SPIKE * ends) & (top > self._swing / distance)))
 
     def _forget(self, travelled: float) -> None:
         self._forget_at = FORGET_EVERY * travelled
         np.minimum(self._record, self._recent, out=self._record)
         self._limit = RECORD_RISE * self._record
         self._recent = np.zeros(len(self._record))
+
+
+class BlindSpot:
+    """Notices components that grow while they are too small for the stepper's error control."""
+
+    def __init__(self, y0: Array, atol: Array) -> None:
+        size = abs(y0)
+        small = size < HIDDEN_START * atol
+        if len(size) > FEW_COMPONENTS and not small.all():  # only the tails of a field
+            small[:] = False
+        self.open = bool(small.any())
+        self._atol, self._zero, self._peak = atol, small & (size == 0), size
+        self._grown = np.where(small & (size > 0), HIDDEN_GROWTH * size, np.inf)
+        self._only_zeros = not np.isfinite(self._grown).any()
+
+    def note(self, y: Array) -> None:
+        self._peak = np.maximum(self._peak, abs(y))
+        if self._only_zeros:
+            self.open = bool(np.count_nonzero(self._zero & (self._peak < self._atol)))
+
+    def was_used(self) -> bool:
+        """Whether a small start grew, or a zero one moved and never reached atol."""
+        if not self.open:
+            return False
+        unseen = self._zero & (self._peak > 0) & (self._peak < self._atol)
+        return bool((unseen | (self._peak > self._grown)).any())

@@ -1,0 +1,28 @@
+"""The installed SciPy's own tests of solve_ivp, run with our function in its place."""
+
+import inspect
+
+import pytest
+from scipy.integrate._ivp.tests import test_ivp as theirs
+
+from blowup_ivp import solve_blowup_ivp
+
+# It relies on `t` and `y` being empty lists, where ours are always arrays.
+DEPARTURES = {"test_t_eval_early_event"}
+
+
+@pytest.fixture(autouse=True)
+def _swap_the_name(monkeypatch):
+    monkeypatch.setattr(theirs, "solve_ivp", solve_blowup_ivp)
+
+
+@pytest.fixture
+def num_parallel_threads():
+    return 1
+
+
+globals().update(
+    (name, test)
+    for name, test in vars(theirs).items()
+    if name.startswith("test_") and name not in DEPARTURES and "solve_ivp" in inspect.getsource(test)
+)
