@@ -52,5 +52,5 @@ class Chart:
 
     def prediction(self, u: Each) -> tuple[Array, Array]:
         """The predicted change of y since u = 0, and the predicted dy/du."""
-        exponent = self.swell * u
-        return np.expm1(exponent) / self.swell * self.speed, np.exp(exponent) * self.speed
+        grown = np.expm1(self.swell * u)
+        return grown / self.swell * self.speed, (grown + 1) * self.speed

@@ -77,7 +77,7 @@ class Chase:
 
     def run_until(self, stop: float, calm_after: float | None = None) -> Ending | None:
         """Go on to the end of the pass, or pause: exactly at `stop`, or when calm past `calm_after`."""
-        ending = None
+        ending, self._judge.may_probe = None, stop == self._problem.span.end
         try:
             while ending is None:
                 step = self._walker.step(self.point, self._judge.fit, self._room(stop))

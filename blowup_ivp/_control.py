@@ -13,6 +13,8 @@ from ._scipy import METHODS
 # solve_ivp's defaults.
 DEFAULT_RTOL = 1e-3
 DEFAULT_ATOL = 1e-6
+# With no stepper named, RK45 is used at tolerances looser than this, and DOP853 from here on.
+HIGH_ORDER_RTOL = 1e-5
 # Rounding outweighs truncation below this, so no pass that we add is tighter.
 TIGHTEST_RTOL = 1e-13
 
@@ -34,6 +36,10 @@ class Control:
     @property
     def implicit(self) -> bool:
         return self.stepper is not None and is_implicit(self.stepper)
+
+    @property
+    def is_tight(self) -> bool:
+        return self.rtol <= HIGH_ORDER_RTOL
 
     @property
     def explicit(self) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import TINY, Array, Each, Flow, choose, largest, leading, least, most
+from ._arrays import TINY, Array, Each, Flow, choose, largest, least, most
 from ._chart import Chart
 from ._scipy import (
     DENSE_MATRIX,
@@ -29,12 +29,20 @@ MAX_CUT = 0.05
 # How far the trend of the last two steps may move the next one; approaching a singularity in
 # plain x, a controller without it has every other step rejected.
 TREND_RANGE = (0.5, 1.3)
+# Before there is a trend, growth is assumed.
+NO_TREND = 0.85
+# The first step on a chart can be this much longer than the plain step before it.
+CHART_BOOST = 2.0
 # Errors smaller than this share of the tolerance are rounding, and show no trend.
 ERROR_FLOOR = 1e-9
 # Across a jump in f, where its two estimates are alike, DOP853's error can be this many times theirs.
 JUMP_UNDERESTIMATE = 100.0
+# ... and this many times the third-order one alone.
+JUMP_SHARE = 3.0
 
 _ROWS = list(WEIGHTS)
+_COLUMN = NODES[:, None]
+_INNER = range(1, len(NODES) - 1)
 
 
 class Trial(NamedTuple):
@@ -50,41 +58,68 @@ class Trial(NamedTuple):
 
 def attempt(flow: Flow, chart: Chart, place: Callable[[Array], Array]) -> Trial:
     """Step from u = 0 to 1; `place` turns distances from the chart's start into x."""
-    u = leading(NODES, chart.y)
-    distances = chart.distance(u)[:, 0]
-    paces = chart.pace(u)[:, 0]
+    single = chart.y.ndim == 1
+    u = _COLUMN if single else _COLUMN[:, None]
+    distances, paces = chart.distance(u), chart.pace(u)
     rises, speeds = chart.prediction(u)
-    xs, starts = place(distances), chart.y + rises
-    stages = np.zeros(starts.shape)
-    combine = np.dot if stages.ndim == 2 else _combine_members
-    for s in range(1, len(NODES)):
-        deviation = combine(_ROWS[s], stages)
-        y = starts[s] + deviation
-        slope = flow(xs[s], y)
-        stages[s] = slope * paces[s] - speeds[s]
-    errors = np.array([combine(row, stages) for row in ERROR_WEIGHTS])
-    return Trial(distances[-1], rises[-1] + deviation, y, slope, stages, errors)
+    xs, starts = place(distances[:, 0]), chart.y + rises
+    if single:
+        stages = _stages_of_one(flow, xs, starts, paces, speeds)
+        deviation = _ROWS[-1].dot(stages)
+    else:
+        stages = _stages_of_many(flow, xs, starts, paces, speeds)
+        deviation = _combine(_ROWS[-1], stages)
+    y = starts[-1] + deviation
+    slope = flow(xs[-1], y)
+    stages[-1] = slope * paces[-1] - speeds[-1]
+    errors = (
+        ERROR_WEIGHTS.dot(stages) if single else np.array([_combine(row, stages) for row in ERROR_WEIGHTS])
+    )
+    return Trial(distances[-1, 0], rises[-1] + deviation, y, slope, stages, errors)
 
 
-def _combine_members(weights: Array, stages: Array) -> Array:
+def _stages_of_one(flow: Flow, xs: Array, starts: Array, paces: Array, speeds: Array) -> Array:
+    """All stages but the last. NumPy's cost is per call here, so the chart is folded into the weights."""
+    slopes = np.zeros(starts.shape)
+    weights, starts = WEIGHTS * paces.T, starts - WEIGHTS[:, 1:].dot(speeds[1:])
+    for s in _INNER:
+        slopes[s] = flow(xs[s], starts[s] + weights[s].dot(slopes))
+    stages: Array = slopes * paces - speeds
+    stages[0] = 0.0
+    return stages
+
+
+def _stages_of_many(flow: Flow, xs: Array, starts: Array, paces: Array, speeds: Array) -> Array:
+    stages = np.empty(starts.shape)
+    stages[0] = 0.0
+    for s in _INNER:
+        y = starts[s] + _combine(_ROWS[s], stages) if s > 1 else starts[s]
+        np.multiply(flow(xs[s], y), paces[s], out=stages[s])
+        stages[s] -= speeds[s]
+    return stages
+
+
+def _combine(weights: Array, stages: Array) -> Array:
     """A weighted sum whose rounding, unlike BLAS's, does not depend on a member's place in the batch."""
-    first, *others = np.flatnonzero(weights)
+    first, *others = np.flatnonzero(weights[1:]) + 1  # the first stage is zero
     total: Array = weights[first] * stages[first]
     for s in others:
         total += weights[s] * stages[s]
     return total
 
 
-def error_ratio(trial: Trial, allowed: Array) -> tuple[Each, Each]:
+def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each]:
     """The error as a share of what is allowed, NaN if the step is not finite; and a safer, larger one.
 
     The worst component counts, since a mean would let idle ones dilute the one that blows up.
+    `suspect` says that repeated rejections hint at a jump in f nearby, which the fifth-order
+    estimate can miss altogether.
     """
     scaled = abs(trial.errors) / allowed
     fifth, third = largest(scaled[0]), largest(scaled[1])
     smoothness = fifth / np.sqrt(fifth * fifth + 0.01 * third * third + TINY)
     ratio = fifth * smoothness + 0 * largest(abs(trial.y))
-    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness)
+    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness) + suspect * JUMP_SHARE * third
 
 
 def ideal_factor(ratio: Each) -> Each:
@@ -97,9 +132,14 @@ def retry_factor(ratio: Each) -> Each:
     return most(SAFETY * ideal_factor(ratio), MAX_CUT)
 
 
+def hints_at_jump(error_cut: Each, step_cut: Each) -> Each:
+    """Whether the error of a second rejected step fell far more slowly than a smooth f allows."""
+    return error_cut > step_cut * step_cut * step_cut
+
+
 def next_factor(ideal: Each, trend: Each, after_rejection: Each) -> Each:
     """By how much to change an accepted step; `trend` is the ratio of the last two ideal steps."""
-    trend = choose(trend == trend, least(most(trend, TREND_RANGE[0]), TREND_RANGE[1]), 1.0)
+    trend = choose(trend == trend, least(most(trend, TREND_RANGE[0]), TREND_RANGE[1]), NO_TREND)
     return least(SAFETY * ideal * trend, choose(after_rejection, 1.0, MAX_GROWTH))
 
 

@@ -77,8 +77,8 @@ def refit(last: Fit, distance: Each, rise: Array, before: Array, after: Array) -
     valid = valid & (depth > 0) & (lead_gain > MIN_POWER * depth)
     depth = choose(valid, depth, 0.0)
     left = choose(valid, distance / np.expm1(depth), np.inf)
-    power = np.clip(gain, LOWEST_POWER * depth, lead_gain) / depth if len(gain) > 1 else gain / depth
-    power = np.where(np.isfinite(power), power, 0.0)
+    power = (np.minimum(np.maximum(gain, LOWEST_POWER * depth), lead_gain) if len(gain) > 1 else gain) / depth
+    power[~np.isfinite(power)] = 0.0
 
     wander = abs(last.left - distance - left)
     closing = wander < MAX_WANDER * distance

@@ -15,8 +15,8 @@ from ._problem import Problem
 
 # Once rounding blurs x* by this share of the distance left, later fits only spoil the law.
 LAW_GRAIN = 1e-7
-# Errors made in the last few hundredths of the way move x* little, so a second pass stops there.
-CHECKPOINT_SHARE = 0.05
+# Errors made in the last tenth of the way move x* little, so a second pass stops there.
+CHECKPOINT_SHARE = 0.1
 # Dense output extends the law over many decades, so it needs nearly the full tolerance; fits are
 # rarely cleaner than this.
 FINEST_LAW = 1e-9
@@ -38,6 +38,7 @@ class Judge:
         self._confirmed = False
         self.milestones = Milestones(start)
         self.fit = no_fit(start.y)
+        self.may_probe = True
         self.in_span = False  # whether the solution is closing in on a point of the span
 
     def observe(self, point: Point, distance: float, rise: Array) -> Singularity | None:
@@ -63,7 +64,7 @@ class Judge:
             return None
         if _verdict.followed_far_enough(fit, travelled, gauge.grain, self._confirmed):
             return self._singularity(fit, fit.left)
-        return None if self._confirmed else self._shortcut(travelled)
+        return self._shortcut(travelled) if self.may_probe and not self._confirmed else None
 
     def last_word(self, point: Point, finite: bool) -> Singularity | Ending:
         """The verdict when no further step is possible; `finite` says whether `fun` still was."""

@@ -16,8 +16,6 @@ from ._problem import BudgetSpentError, Problem
 from ._recorder import Recorder, Request
 from ._transform import Transformation
 
-# With no stepper named, RK45 is used at tolerances looser than this, and DOP853 from here on.
-HIGH_ORDER_RTOL = 1e-5
 # A doubtful pass is repeated this much tighter.
 TIGHTER = 1e-3
 # A pass by the user's stepper is checked against ours, this much tighter and at least this tight.
@@ -72,7 +70,7 @@ class Referee:
     def _needs_no_plain_pass(self) -> bool:
         """Whether solve_ivp's own answer is not promised, or (atol=0 on a zero) does not exist."""
         control = self._control
-        if control.stepper is None and control.rtol <= HIGH_ORDER_RTOL:
+        if control.stepper is None and control.is_tight:
             return True
         if control.fixed_step or control.atol.all():
             return False

@@ -37,7 +37,8 @@ class PlainPass:
         )
         self._stages, weights = stage_slopes(self._stepper.solver) or (None, None)
         atol = control.atol[:: problem.parts]
-        self._watch, self._blind_spot = Watch(problem.f0, atol, weights), BlindSpot(problem.y0, atol)
+        self._watch = Watch(problem.f0, atol, weights, patient=control.implicit or control.is_tight)
+        self._blind_spot = BlindSpot(problem.y0, atol)
         self._pace = Pace(problem, control, recorder.position, problem.y0, may_switch=control.stepper is None)
         self._distance: float | None = None  # of the last step recorded
 

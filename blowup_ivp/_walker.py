@@ -66,6 +66,7 @@ class OwnWalker:
         self.stretch = stretch
         self._ideal = math.nan  # the last step that would just have met the tolerance
         self._rejections = 0
+        self._suspect = 0.0  # the distance ahead within which f may jump
         self._setbacks = Setbacks()
 
     def step(self, point: Point, fit: Fit, room: float) -> Step:
@@ -73,6 +74,9 @@ class OwnWalker:
         position, y, slope = point
         place, travelled = problem.span.placer(position), problem.travelled(position)
         longest, rejected = min(room, gauge.max_step), False
+        rejected_ratio = rejected_stretch = math.nan
+        if fit.run == fit.depth > 0:
+            self.stretch, self._ideal = self.stretch * _dop853.CHART_BOOST, math.nan
         while True:
             stretch, depth, lands = _tolerance.plan(self.stretch, fit, travelled, longest, gauge.grain)
             chart = Chart(y, slope, stretch, depth, fit.power)
@@ -80,14 +84,17 @@ class OwnWalker:
             allowed = gauge.allowed_on_chart(
                 np.maximum(abs(y), abs(trial.y)), fit, trial.slope, stretch, depth
             )
-            ratio, bound = _dop853.error_ratio(trial, allowed)
+            ratio, bound = _dop853.error_ratio(trial, allowed, self._suspect > 0)
             if ratio <= 1:
                 break
             self._retry(point, stretch, ratio, first=not rejected)
-            rejected = True
+            if _dop853.hints_at_jump(ratio / rejected_ratio, stretch / rejected_stretch):
+                self._suspect = trial.distance
+            rejected, rejected_ratio, rejected_stretch = True, ratio, stretch
         if rejected and position.moved(trial.distance, 1.0) == position and np.array_equal(trial.y, y):
             raise StuckError(finite=True)
 
+        self._suspect -= trial.distance
         ideal, shrink = _dop853.ideal_factor(ratio), math.exp(-depth)
         trend = ideal * stretch / self._ideal
         self._ideal = ideal * stretch * shrink

@@ -9,9 +9,11 @@ from ._arrays import Array
 from ._tolerance import FEW_COMPONENTS
 
 # Nothing is examined until some slope is this many times its recent record.
-RECORD_RISE = 2.0
+RECORD_RISE = 1.4
 # The alarm: records come at this many times their slowest rate. An exponential keeps its rate.
 RATE_RISE = 3.0
+# Steppers that take short steps do not jump over a singularity, and can be left alone for longer.
+PATIENT_RATE_RISE = 15.0
 # Also an alarm: a step that may have jumped over a singularity. Either its error estimate is this
 # share of its own change, which a large y or atol lets pass, or a record slope lies inside it, this
 # many times those at its ends.
@@ -33,7 +35,10 @@ HIDDEN_GROWTH = 3.0
 class Watch:
     """`weights` give a Runge-Kutta stepper's error estimate from its stages, where those are known."""
 
-    def __init__(self, slope: Array, atol: Array, weights: Array | None = None) -> None:
+    def __init__(
+        self, slope: Array, atol: Array, weights: Array | None = None, patient: bool = False
+    ) -> None:
+        self._rate_rise = PATIENT_RATE_RISE if patient else RATE_RISE
         self._swing, self._weights = SWING * atol, weights
         self._record: Array = abs(slope)
         self._limit = RECORD_RISE * self._record
@@ -72,7 +77,7 @@ class Watch:
     def _note_records(self, new: Array, top: Array, travelled: float) -> bool:
         """Take new records, and say whether they are coming too fast."""
         rate = np.log(top / self._record) / (travelled - self._recorded_at)
-        alarm = new & ((rate > RATE_RISE * self._slowest) | (top > self._huge))
+        alarm = new & ((rate > self._rate_rise * self._slowest) | (top > self._huge))
         if travelled > self._quiet_until:
             np.fmin(self._slowest, rate, out=self._slowest, where=new)
             self._recorded_at[new] = travelled
