@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ._arrays import EPS, Array, Each, choose, pick
-from ._fit import Fit
+from ._arrays import EPS, Each, choose
 
 # With no tolerance given: the one that a singular problem is solved at, and the accuracy promised.
 ACCURATE_RTOL = 1e-10
@@ -21,6 +20,8 @@ ASSUMED_GAIN = 20.0
 PROPORTIONAL = 1e-3
 # The steps' own estimates are several times their true errors; this share of them is the least bar.
 LOCAL_SHARE = 0.3
+# Errors made in the last tenth of the way move x* little, so a second pass stops there.
+CHECKPOINT_SHARE = 0.1
 # A state's difference tells the shift of x* only while that is this small beside the distance left.
 LINEAR_SHIFT = 0.1
 # Covers the error of the tighter pass itself, and the scatter of estimates of the tail.
@@ -32,10 +33,10 @@ def grazes(left: Each, travelled: Each, rtol: float) -> Each:
     return left < GRAZING * rtol * travelled
 
 
-def shift_between(y: Array, other: Array, slope: Array, fit: Fit) -> Each:
-    """How far apart in x two passes are, from their states at one x; inf if too far to tell."""
-    shift = abs(pick((other - y) / slope, fit.lead))
-    return choose(shift < LINEAR_SHIFT * fit.left, shift, np.inf)
+def shift_between(difference: Each, slope: Each, left: Each) -> Each:
+    """How far apart in x two passes are, from the lead's difference at one x; inf if too far to tell."""
+    shift = abs(difference / slope)
+    return choose(shift < LINEAR_SHIFT * left, shift, np.inf)
 
 
 def from_looser_pass(difference: Each, local: Each, distance: Each) -> Each:

@@ -34,12 +34,16 @@ _ACCEPTED: dict[Any, set[str]] = {
 }
 
 
+class OptionWarning(UserWarning):
+    """An option was ignored or adjusted."""
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__package__") == __package__:
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, OptionWarning, stacklevel=level)
 
 
 def numeric(name: str, value: Any, kinds: str = "iuf") -> Array:

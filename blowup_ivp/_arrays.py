@@ -33,13 +33,17 @@ def some(condition: Each) -> bool:
 
 
 def least(a: Each, b: Each) -> Each:
-    """The smaller by problem; ``b`` where either is NaN."""
-    return choose(a < b, a, b)
+    """The smaller by problem, ignoring NaN."""
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return np.fmin(a, b)
+    return a if a < b or b != b else b
 
 
 def most(a: Each, b: Each) -> Each:
-    """The larger by problem; ``b`` where either is NaN."""
-    return choose(a > b, a, b)
+    """The larger by problem, ignoring NaN."""
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return np.fmax(a, b)
+    return a if a > b or b != b else b
 
 
 def pick(values: Array, component: Each) -> Each:

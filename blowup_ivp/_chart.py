@@ -11,8 +11,8 @@ import numpy as np
 
 from ._arrays import Array, Each
 
-# Stands in for zero in expm1(a u) / a, whose limit is u; far below rounding, far above underflow.
-NUDGE = 1e-150
+# Stands in for zero in expm1(a u) / a, whose limit is u; far below rounding and above underflow.
+NUDGE = 2.0**-500
 
 
 class Chart:
@@ -30,27 +30,26 @@ class Chart:
         Each slope is predicted to vary as (distance left) ** -power.
     """
 
-    __slots__ = ("depth", "speed", "stretch", "swell", "y")
+    __slots__ = ("_per_swell", "_shrink", "_per_shrink", "_speed", "_stretch", "_swell", "y")
 
     def __init__(self, y: Array, slope: Array, stretch: Each, depth: Each, power: Array) -> None:
-        self.y = y
-        self.stretch = stretch
-        self.depth = depth + NUDGE
-        self.speed = slope * stretch
-        self.swell = (power - 1) * depth + NUDGE
+        self.y, self._stretch, self._speed = y, stretch, slope * stretch
+        self._shrink = -NUDGE - depth
+        self._swell = (power - 1) * depth + NUDGE
+        self._per_shrink, self._per_swell = 1 / self._shrink, 1 / self._swell
 
     def distance(self, u: Each) -> Each:
-        return np.expm1(-self.depth * u) / -self.depth * self.stretch
+        return np.expm1(self._shrink * u) * self._per_shrink * self._stretch
 
     def locate(self, distance: Each) -> Each:
         """The inverse of `distance`."""
-        return np.log1p(distance / self.stretch * -self.depth) / -self.depth
+        return np.log1p(distance / self._stretch * self._shrink) * self._per_shrink
 
     def pace(self, u: Each) -> Each:
         """d(distance)/du, which is 1/g."""
-        return np.exp(-self.depth * u) * self.stretch
+        return np.exp(self._shrink * u) * self._stretch
 
     def prediction(self, u: Each) -> tuple[Array, Array]:
         """The predicted change of y since u = 0, and the predicted dy/du."""
-        grown = np.expm1(self.swell * u)
-        return grown / self.swell * self.speed, (grown + 1) * self.speed
+        grown = np.expm1(self._swell * u)
+        return grown * self._per_swell * self._speed, (grown + 1) * self._speed

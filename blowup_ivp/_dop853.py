@@ -40,9 +40,9 @@ JUMP_UNDERESTIMATE = 100.0
 # ... and this many times the third-order one alone.
 JUMP_SHARE = 3.0
 
-_ROWS = list(WEIGHTS)
+_LAST = len(NODES) - 1
 _COLUMN = NODES[:, None]
-_INNER = range(1, len(NODES) - 1)
+_LATER_WEIGHTS = WEIGHTS[:, 1:].copy()
 
 
 class Trial(NamedTuple):
@@ -57,54 +57,48 @@ class Trial(NamedTuple):
 
 
 def attempt(flow: Flow, chart: Chart, place: Callable[[Array], Array]) -> Trial:
-    """Step from u = 0 to 1; `place` turns distances from the chart's start into x."""
-    single = chart.y.ndim == 1
-    u = _COLUMN if single else _COLUMN[:, None]
-    distances, paces = chart.distance(u), chart.pace(u)
-    rises, speeds = chart.prediction(u)
-    xs, starts = place(distances[:, 0]), chart.y + rises
-    if single:
-        stages = _stages_of_one(flow, xs, starts, paces, speeds)
-        deviation = _ROWS[-1].dot(stages)
-    else:
-        stages = _stages_of_many(flow, xs, starts, paces, speeds)
-        deviation = _combine(_ROWS[-1], stages)
-    y = starts[-1] + deviation
-    slope = flow(xs[-1], y)
-    stages[-1] = slope * paces[-1] - speeds[-1]
-    errors = (
-        ERROR_WEIGHTS.dot(stages) if single else np.array([_combine(row, stages) for row in ERROR_WEIGHTS])
-    )
-    return Trial(distances[-1, 0], rises[-1] + deviation, y, slope, stages, errors)
+    """Step one problem from u = 0 to 1; `place` turns distances from the chart's start into x.
 
-
-def _stages_of_one(flow: Flow, xs: Array, starts: Array, paces: Array, speeds: Array) -> Array:
-    """All stages but the last. NumPy's cost is per call here, so the chart is folded into the weights."""
+    NumPy's cost is per call here, so all stages are prepared at once and the chart is folded into
+    the weights.
+    """
+    distances, paces = chart.distance(NODES), chart.pace(NODES)
+    rises, speeds = chart.prediction(_COLUMN)
+    xs, weights = place(distances), WEIGHTS * paces
+    starts = chart.y + rises - _LATER_WEIGHTS.dot(speeds[1:])
     slopes = np.zeros(starts.shape)
-    weights, starts = WEIGHTS * paces.T, starts - WEIGHTS[:, 1:].dot(speeds[1:])
-    for s in _INNER:
+    for s in range(1, _LAST):
         slopes[s] = flow(xs[s], starts[s] + weights[s].dot(slopes))
-    stages: Array = slopes * paces - speeds
-    stages[0] = 0.0
-    return stages
+    stages = slopes * paces[:, None] - speeds
+    stages[0] = 0.0  # the prediction starts with the true slope
+    rise = rises[_LAST] + WEIGHTS[_LAST].dot(stages)
+    y = chart.y + rise
+    slope = flow(xs[_LAST], y)
+    stages[_LAST] += slope * paces[_LAST]
+    return Trial(distances[_LAST], rise, y, slope, stages, ERROR_WEIGHTS.dot(stages))
 
 
-def _stages_of_many(flow: Flow, xs: Array, starts: Array, paces: Array, speeds: Array) -> Array:
-    stages = np.empty(starts.shape)
-    stages[0] = 0.0
-    for s in _INNER:
-        y = starts[s] + _combine(_ROWS[s], stages) if s > 1 else starts[s]
-        np.multiply(flow(xs[s], y), paces[s], out=stages[s])
-        stages[s] -= speeds[s]
-    return stages
+def attempt_many(flow: Flow, chart: Chart, place: Callable[[Array], Array]) -> Trial:
+    """The same for a batch. The cost is per value here, so each stage is made while it is in cache."""
+    stages = np.empty((len(NODES), *chart.y.shape))
+    for s in range(1, len(NODES)):
+        distance = chart.distance(NODES[s])
+        rise, speed = chart.prediction(NODES[s])
+        if s > 1:
+            rise += _combine(WEIGHTS[s, :s], stages)
+        y = chart.y + rise
+        slope = flow(place(distance), y)
+        np.multiply(slope, chart.pace(NODES[s]), out=stages[s])
+        stages[s] -= speed
+    return Trial(distance, rise, y, slope, stages, np.array([_combine(row, stages) for row in ERROR_WEIGHTS]))
 
 
 def _combine(weights: Array, stages: Array) -> Array:
     """A weighted sum whose rounding, unlike BLAS's, does not depend on a member's place in the batch."""
-    first, *others = np.flatnonzero(weights[1:]) + 1  # the first stage is zero
-    total: Array = weights[first] * stages[first]
-    for s in others:
-        total += weights[s] * stages[s]
+    if stages[0].size == 1:  # einsum would sum a lone value in another order
+        return _combine(weights, np.repeat(stages, 2, axis=2))[:, :1]
+    first = 1 + int((weights[1:] != 0).argmax())  # the first stage is zero
+    total: Array = np.einsum("s,snk->nk", weights[first:], stages[first : len(weights)])
     return total
 
 

@@ -132,6 +132,18 @@ def grazed(left: float) -> str:
 AT_THE_END = "It is the end of the span to within that error, so it may lie just outside."
 
 
+def raised(error: Exception) -> str:
+    return f"Solving this member raised {error!r}. Pass it alone to solve_blowup_ivp for the traceback."
+
+
+# Shared by the members of a batch, whose figures are in its arrays.
+IN_BRIEF = {
+    Outcome.COMPLETED: MESSAGES[0],
+    Outcome.BLOWUP: "Blow-up at x*: the state diverges. The solution ends there.",
+    Outcome.QUENCH: "Quench at x*: y stays bounded, but its slope diverges. The solution ends there.",
+}
+
+
 def singular(outcome: Outcome, x_star: float, error: float, components: list[int]) -> str:
     """`components` are those that diverge or, in a quench, the one whose slope does."""
     names = ", ".join(f"y[{i}]" for i in components[:LISTED_COMPONENTS])

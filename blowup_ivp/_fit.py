@@ -67,7 +67,7 @@ def refit(last: Fit, distance: Each, rise: Array, before: Array, after: Array) -
     # An exponential slope has mean * gain == ratio - 1; one that diverges ahead lags behind it.
     lag = 1 - mean * gain / (ratio - 1)
     convex = (gain > MIN_GAIN) & (mean > 1) & (lag > MIN_CONVEXITY * gain * gain)
-    lead = 0 if len(gain) == 1 else (np.fmax(gain, 0) * convex).argmax(axis=0)
+    lead = 0 * last.lead if len(gain) == 1 else (np.fmax(gain, 0) * convex).argmax(axis=0)
     valid = pick(convex, lead)
     if not some(valid):
         return no_fit(rise)

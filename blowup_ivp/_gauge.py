@@ -14,8 +14,6 @@ from ._problem import Problem
 # Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
 # Only a pass that checks another, and gives no verdict of its own, is `loose`r.
 LOOSEST_RTOL = 1e-6
-# One sample of noise can be zero by luck, so an earlier one is forgotten only gradually.
-NOISE_MEMORY = 0.5
 # Noise up to this share of a slope raises rtol to a few times itself. A slope with more is mostly
 # cancellation, and its component goes back to the atol that was asked for.
 MAX_RELATIVE_NOISE = 1e-5
@@ -73,7 +71,7 @@ class Gauge:
                 self.atol = self.atol.copy()
                 self.atol[lead] = self.rtol * reach
         if self.noise is not None:
-            self.noise = NOISE_MEMORY * self.noise
+            self.noise = _noise.NOISE_MEMORY * self.noise
         self.grain = 0.0
         if fit.closing and _noise.may_be_grainy(fit, position.x, y, slope, self.rtol):
             self.grain = _noise.grain_of(self.measure_rounding(point), fit, slope)

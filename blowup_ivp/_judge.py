@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from . import _ending, _verdict
+from ._accuracy import CHECKPOINT_SHARE
 from ._arrays import Array, largest
 from ._ending import Ending
 from ._fit import Fit, no_fit, refit
@@ -15,8 +16,6 @@ from ._problem import Problem
 
 # Once rounding blurs x* by this share of the distance left, later fits only spoil the law.
 LAW_GRAIN = 1e-7
-# Errors made in the last tenth of the way move x* little, so a second pass stops there.
-CHECKPOINT_SHARE = 0.1
 # Dense output extends the law over many decades, so it needs nearly the full tolerance; fits are
 # rarely cleaner than this.
 FINEST_LAW = 1e-9

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.integrate import Radau
 
 from . import _tolerance
+from ._accuracy import CHECKPOINT_SHARE
 from ._arrays import EPS, TINY, Array, largest
 from ._chart import Chart
 from ._fit import Fit
 from ._gauge import Gauge
 from ._jacobian import Jacobian
-from ._judge import CHECKPOINT_SHARE
 from ._law import Point
 from ._pieces import ChartPiece, OffsetPiece, Piece
 from ._problem import Position, Problem

@@ -10,6 +10,8 @@ from ._tolerance import MAX_DEPTH
 
 # Error estimates multiply noise in the slope by about this much.
 NOISE_GAIN = 10.0
+# One sample of noise can be zero by luck, so an earlier one is forgotten only gradually.
+NOISE_MEMORY = 0.5
 # Rounding moves each component by its own number of ulps, so that differences move too.
 ULP_CYCLE = np.array([1.0, -1.0, 2.0, -2.0, 3.0])
 # Along a chord, the differences of a smooth function fall fast with their order; those of noise,

@@ -172,7 +172,8 @@ class Referee:
             (position, y, slope), fit = singularity.checkpoint
             if problem.span.start != position.x != problem.span.end:
                 ending = chase.run_until(position.x)
-                shift = _accuracy.shift_between(y - slope * position.beyond, chase.point.y, slope, fit)
+                difference = (chase.point.y - y + slope * position.beyond)[fit.lead]
+                shift = _accuracy.shift_between(difference, slope[fit.lead], fit.left)
                 if ending is None and shift < math.inf:
                     return shift, chase.shift
         ending = ending or chase.run()

@@ -20,8 +20,8 @@ class BudgetSpentError(Exception):
 class Position(NamedTuple):
     """A point of the span, finer than one float can hold."""
 
-    x: float
-    beyond: float  # how far past `x`, along the direction of travel; less than an ulp
+    x: Each
+    beyond: Each  # how far past `x`, along the direction of travel; less than an ulp
 
     def moved(self, distance: Each, direction: float) -> "Position":
         total = self.beyond + distance

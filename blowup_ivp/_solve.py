@@ -12,13 +12,12 @@ from typing_extensions import Unpack
 
 from . import _arguments
 from ._extras import progress_bar
-from ._g import ArcLength
 from ._passes import Referee
 from ._problem import Span
 from ._recorder import Request
 from ._result import BlowupResult, assemble
 from ._transform import make_transformation
-from ._types import ComplexLike, Function, GName, Keywords, Method, RealArray, RealLike, StepperLike
+from ._types import ComplexLike, Function, G, Keywords, Method, RealArray, RealLike, StepperLike
 
 _MISSING: Any = object()
 # What follows the stepper among solve_ivp's positional arguments.
@@ -32,7 +31,7 @@ def solve_blowup_ivp(  # type: ignore[overload-overlap]
     y0: RealLike = ...,
     order: int | StepperLike = 1,
     method: Method | StepperLike = "nonlocal",
-    g: GName | ArcLength | Function | None = None,
+    g: G = None,
     *,
     t_span: RealArray = ...,
     **options: Unpack[Keywords],
@@ -44,7 +43,7 @@ def solve_blowup_ivp(
     y0: ComplexLike = ...,
     order: int | StepperLike = 1,
     method: Method | StepperLike = "nonlocal",
-    g: GName | ArcLength | Function | None = None,
+    g: G = None,
     *,
     t_span: RealArray = ...,
     **options: Unpack[Keywords],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._arrays import EPS, Array, Flow
+from ._arrays import EPS, Array, Each, Flow
 
 # Enough Arnoldi vectors to find the outermost eigenvalue to within a few per cent.
 KRYLOV_SIZE = 8
@@ -18,9 +18,9 @@ JITTER = 30.0
 QUIET_SHARE = 0.9
 
 
-def barely_moves(y: Array, rise: Array, atol: Array) -> bool:
+def barely_moves(y: Array, rise: Array, atol: Array) -> Each:
     """Whether nearly every component changed little over a step."""
-    return bool(np.mean(abs(rise) < SMALL_CHANGE * abs(y) + JITTER * atol) >= QUIET_SHARE)
+    return np.mean(abs(rise) < SMALL_CHANGE * abs(y) + JITTER * atol, axis=0) >= QUIET_SHARE
 
 
 def outermost_eigenvalue(flow: Flow, x: float, y: Array, scale: Array) -> complex:

@@ -43,6 +43,8 @@ def absolute_tolerance(rtol: float, atol: Array, peak: Array, patient: Each) -> 
 def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
     """Tighten the lead's allowance to its change per factor of e, with `left` still to go."""
     held = LEAD_ALLOWANCE * rtol * left * abs(pick(slope, fit.lead))
+    if len(allowed) == 1:
+        return np.fmin(allowed, held)  # type: ignore[no-any-return, unused-ignore]
     allowed = allowed.copy()
     lead = fit.lead if allowed.ndim == 1 else (fit.lead, np.arange(allowed.shape[1]))
     allowed[lead] = least(held, allowed[lead])

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from . import _arguments
 from ._control import TIGHTEST_RTOL
 from ._differential import Differential
-from ._g import ArcLength, Rate, general_rate, rate_of
+from ._g import Rate, general_rate, rate_of
 from ._jacobian import Jacobian
 from ._problem import Problem, Span
-from ._types import ComplexLike, Function, GName, Method, Real, RealLike, Scalar, SparseMatrix, Vector
+from ._types import ComplexLike, Function, G, Method, Real, RealLike, Scalar, SparseMatrix, Vector
 
 # Derivatives by differences carry noise of 1e-12, which a tighter tolerance would chase.
 DIFFERENCES_RTOL = 1e-11
@@ -104,7 +104,7 @@ def transform(  # type: ignore[overload-overlap]
     y0: RealLike,
     order: int = 1,
     method: Method = "nonlocal",
-    g: GName | ArcLength | Function | None = None,
+    g: G = None,
     *,
     args: Iterable[object] | None = None,
     jac: Function | ArrayLike | SparseMatrix | None = None,
@@ -118,7 +118,7 @@ def transform(
     y0: ComplexLike,
     order: int = 1,
     method: Method = "nonlocal",
-    g: GName | ArcLength | Function | None = None,
+    g: G = None,
     *,
     args: Iterable[object] | None = None,
     jac: Function | ArrayLike | SparseMatrix | None = None,

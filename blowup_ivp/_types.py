@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.integrate import OdeSolver
 from typing_extensions import TypedDict, TypeVar
 
+from ._g import ArcLength
+
 Scalar = TypeVar("Scalar", np.float64, np.complex128, covariant=True, default=np.float64)
 Reals: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
 Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[Scalar]]
@@ -28,6 +30,7 @@ GName: TypeAlias = Literal["f/y", "f/t", "t/y", "hodograph", "arc-length"]
 # Their arguments are left open: `args`, `vectorized` and the state's type all change them.
 Function: TypeAlias = Callable[..., object]
 ScalarFunction: TypeAlias = Callable[..., SupportsFloat]
+G: TypeAlias = GName | ArcLength | Function | None
 Events: TypeAlias = ScalarFunction | Sequence[ScalarFunction]
 
 
@@ -63,3 +66,18 @@ class Keywords(Options, total=False):
     args: Iterable[object] | None
     max_nfev: int | None
     progress: bool
+
+
+class BatchKeywords(Options, total=False):
+    """The keywords of `solve_blowup_batch` that follow `params`."""
+
+    args: Iterable[object] | None
+    vectorized: bool
+    workers: int | Callable[..., Iterable[object]]
+    progress: bool
+    chunk_size: int | None
+    method: Method | StepperLike
+    g: G
+    solver: StepperLike | None
+    events: Events | None
+    max_nfev: int | None

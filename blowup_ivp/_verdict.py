@@ -79,9 +79,10 @@ def at_horizon(depth: Each, run: Each, growth: Each) -> Each:
 def followed_far_enough(fit: Fit, travelled: Each, grain: Each, confirmed: Each) -> Each:
     """Whether the steps taken so far prove the singularity that `fit` predicts."""
     depth = depth_of(fit.left, travelled)
+    near = fit.left <= PROBED_SHARE * travelled
     blurred = (grain >= FINAL_GRAIN) & (fit.run >= SUSTAINED_IF_GRAINY)
     probed = confirmed & (depth >= REPELLING_DEPTH)
-    return fit.closing & (at_horizon(depth, fit.run, fit.growth) | blurred | probed)
+    return fit.closing & near & (at_horizon(depth, fit.run, fit.growth) | blurred | probed)
 
 
 def within_span(fit: Fit, x: Each, travelled: Each, room: Each) -> Each:
