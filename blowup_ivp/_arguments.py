@@ -5,14 +5,14 @@ import math
 import numbers
 import reprlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 import numpy as np
 from scipy.integrate import BDF, LSODA, OdeSolver, Radau
 
 from ._arrays import EPS, Array
-from ._control import DEFAULT_ATOL, DEFAULT_RTOL, Control, is_implicit, takes
+from ._control import COMMON_OPTIONS, DEFAULT_ATOL, DEFAULT_RTOL, Control, is_implicit, takes
 from ._jacobian import MAX_DENSE_STATES, Jacobian
 from ._problem import Problem, Span
 from ._rk4 import RK4
@@ -23,13 +23,12 @@ STEPPERS: dict[str, Any] = {**METHODS, "RK4": RK4}
 # SciPy's steppers accept no tighter rtol.
 LEAST_RTOL = 100 * EPS
 
-_COMMON = {"rtol", "atol", "first_step", "max_step"}
 _JACOBIAN = {"jac", "jac_sparsity", "lband", "uband"}
-_ACCEPTED: dict[Any, set[str]] = {
-    **dict.fromkeys(METHODS.values(), _COMMON),
-    Radau: _COMMON | {"jac", "jac_sparsity"},
-    BDF: _COMMON | {"jac", "jac_sparsity"},
-    LSODA: _COMMON | {"jac", "lband", "uband", "min_step"},
+_ACCEPTED: dict[Any, Set[str]] = {
+    **dict.fromkeys(METHODS.values(), COMMON_OPTIONS),
+    Radau: COMMON_OPTIONS | {"jac", "jac_sparsity"},
+    BDF: COMMON_OPTIONS | {"jac", "jac_sparsity"},
+    LSODA: COMMON_OPTIONS | {"jac", "lband", "uband", "min_step"},
     RK4: {"step", "max_step"},
 }
 
@@ -235,7 +234,7 @@ def make_control(
     n = len(problem.y0)
     ours = {"rtol", "atol"} | ({"jac", "dfdx", "component"} if method == "differential" else set())
     if stepper is None:
-        ours, accepted = ours | _JACOBIAN, _COMMON
+        ours, accepted = ours | _JACOBIAN, COMMON_OPTIONS
     elif stepper in _ACCEPTED:
         accepted = _ACCEPTED[stepper]
     else:  # an unknown stepper gets all else, and does its own warning
@@ -264,7 +263,9 @@ def make_control(
         max_step=options.get("max_step", math.inf),
         options={name: value for name, value in options.items() if name in accepted},
         extras={
-            name: options[name] for name in options if name in accepted - _COMMON - _JACOBIAN - {"min_step"}
+            name: options[name]
+            for name in options
+            if name in accepted - COMMON_OPTIONS - _JACOBIAN - {"min_step"}
         },
     )
 

@@ -17,6 +17,7 @@ Flow: TypeAlias = Callable[[Each, Array], Array]
 """The derivative of a real state along the direction of travel."""
 
 EPS = float(np.finfo(float).eps)
+HUGE = float(np.finfo(float).max)
 TINY = float(np.finfo(float).tiny)
 
 

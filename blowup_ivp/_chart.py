@@ -30,7 +30,7 @@ class Chart:
         Each slope is predicted to vary as (distance left) ** -power.
     """
 
-    __slots__ = ("_per_swell", "_shrink", "_per_shrink", "_speed", "_stretch", "_swell", "y")
+    __slots__ = ("_per_shrink", "_per_swell", "_shrink", "_speed", "_stretch", "_swell", "y")
 
     def __init__(self, y: Array, slope: Array, stretch: Each, depth: Each, power: Array) -> None:
         self.y, self._stretch, self._speed = y, stretch, slope * stretch

@@ -30,6 +30,8 @@ STIFF_APPROACH = 150.0
 LEAST_XI_STEP = 1e-9
 # A scout is calm once it has seen no approach, and no record slope, in this many fits in a row.
 CALM_FITS = 2
+# An approach of four decades multiplies an ordinary stepper's errors as much, if it turns away.
+SHARP_RUN = 9.0
 
 
 def start_of(problem: Problem) -> Point:
@@ -63,10 +65,10 @@ class Chase:
         self._judge = Judge(problem, start, self._gauge, recorder is not None and recorder.request.dense)
         self._pace = Pace(problem, control, start.position, start.y, may_switch=not control.explicit)
         self._distance, self._rise = 0.0, np.zeros_like(start.y)  # since the last fit
-        self._calm = 0
+        self._calm, self._longest_run = 0, 0.0
         natural = stretch or _tolerance.first_stretch(start.y, start.slope, problem.room(start.position))
         if not stiff and (control.implicit or problem.was_stiff):
-            stiff = self._fastest_rate() * natural > STIFF_STEP
+            stiff = self._stiffness(natural) > STIFF_STEP
         self._walker = self._new_walker(stiff, stretch or control.first_step or natural)
 
     def run(self) -> Ending:
@@ -93,9 +95,9 @@ class Chase:
         return ending
 
     @property
-    def outran_atol(self) -> bool:
-        """Whether the solution had a feature that is too small for an ordinary stepper's atol."""
-        return self._gauge.finest < _stiffness.JITTER
+    def met_sharp_feature(self) -> bool:
+        """Whether the solution has changed too fast, or too finely, to leave it to an ordinary stepper."""
+        return self._longest_run > SHARP_RUN or self._gauge.finest < _stiffness.JITTER
 
     def _is_calm(self, step: Step, past: float) -> bool:
         there = self.point.position.distance_to(past, self._problem.direction) <= 0
@@ -146,26 +148,28 @@ class Chase:
         if singularity is not None:
             return self._conclude(singularity)
         fit, slope = judge.fit, abs(self.point.slope)
+        self._longest_run = max(self._longest_run, fit.run)
         restless = fit.closing or (fit.left < math.inf and (slope > self.top_slope).any())
         self._calm = 0 if restless else self._calm + 1
         self.top_slope = np.maximum(self.top_slope, slope)
-        if fit.closing and not self._walker.explicit and self._fastest_rate() * fit.left < STIFF_APPROACH:
+        if fit.closing and not self._walker.explicit and self._stiffness(fit.left) < STIFF_APPROACH:
             self._switch(stiff=False)
         return None
 
     def _review(self, step: Step) -> Ending | None:
         explicit = self._walker.explicit
         self._walker.settle()
-        if explicit:
-            self._gauge.review(self.point, step.distance)
+        self._gauge.review(self.point, step.distance, explicit)
         self._pace.atol = self._gauge.atol
         ending = self._pace.review(self.point.position, step.y, step.rise, step.distance, explicit)
         if self._pace.wants_implicit:
             self._switch(stiff=True)
         return ending
 
-    def _fastest_rate(self) -> float:
-        return abs(self._pace.eigenvalue(self.point.position.x, self.point.y))
+    def _stiffness(self, distance: float) -> float:
+        """How many times the fastest mode's time scale fits into `distance`."""
+        position, y, slope = self.point
+        return abs(self._pace.eigenvalue(position.x, y, slope * distance)) * distance
 
     def _switch(self, stiff: bool) -> None:
         self._walker.close()

@@ -10,6 +10,7 @@ from ._arrays import Array
 from ._jacobian import Jacobian
 from ._scipy import METHODS
 
+COMMON_OPTIONS = frozenset({"rtol", "atol", "first_step", "max_step"})
 # solve_ivp's defaults.
 DEFAULT_RTOL = 1e-3
 DEFAULT_ATOL = 1e-6
@@ -52,6 +53,11 @@ class Control:
         if self.stepper is None or issubclass(self.stepper, tuple(METHODS.values())):
             return False
         return not takes(self.stepper, "rtol")
+
+    def unnamed(self) -> "Control":
+        """The same with the choice of stepper left to us."""
+        options = {name: value for name, value in self.options.items() if name in COMMON_OPTIONS}
+        return replace(self, stepper=None, options=options, extras={})
 
     def at(self, rtol: float) -> "Control":
         """The same with both tolerances scaled."""

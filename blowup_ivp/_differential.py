@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import EPS, Array
+from ._arrays import EPS, HUGE, Array
 from ._jacobian import Jacobian
 from ._problem import Problem, derivatives, first_call
 
@@ -16,6 +16,9 @@ STENCIL = np.array([-25.0, 48.0, -36.0, 16.0, -3.0]) / 12
 IDEAL_CHANGE = 5e-4
 # The step is kept from call to call, and changed only when it misses that aim by this factor.
 CHANGE_SLACK = 3.0
+# A first derivative this small beside the whole change is the stencil's own error: t is stationary.
+STATIONARY = 1e-4
+# Bounds on the search for that step, which together span 24 decades.
 MAX_RESCALINGS = 8
 MAX_RESCALING = 1e3
 
@@ -64,7 +67,7 @@ class Differential:
         """The derivative of t in the direction (dx, dy)."""
         low, high = sorted(self._problem.span)
         side = 1.0 if high - x >= x - low else -1.0
-        longest = min((high - low) / (2 * len(STENCIL)), 1 / EPS**8)
+        longest = min(high - low, HUGE) / (2 * len(STENCIL))
         for _ in range(MAX_RESCALINGS):
             step = side * min(self._step, longest)
             step = (x + step) - x or step  # a step that x can represent, where there is one
@@ -80,7 +83,9 @@ class Differential:
             self._step = min(self._step, longest) * min(max(miss, 1 / MAX_RESCALING), MAX_RESCALING)
         if not 0 < self._step < math.inf or not math.isfinite(change):
             self._step = IDEAL_CHANGE
-        return STENCIL @ (values - values[0]) / step
+        difference = STENCIL @ (values - values[0])
+        stationary = abs(difference) < STATIONARY * abs(values - values[0]).max()
+        return 0 * difference if stationary else difference / step
 
 
 def _check_dfdx(returned: Any, y: Array) -> Array:

@@ -93,7 +93,7 @@ def stalled(x: float, rising: bool) -> Ending:
 def chatters(x: float) -> Ending:
     return failed(
         f"The steps have stalled near x = {x:.10g}, where the solution chatters along a discontinuity of "
-        "`fun`. Smooth it, stop there with an event, or give `max_nfev` to go on."
+        "`fun`, or oscillates below `atol`. Smooth it, stop there with an event, or give `max_nfev` to go on."
     )
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from . import _noise, _tolerance
-from ._arrays import Array
+from ._arrays import EPS, TINY, Array
 from ._control import Control
 from ._fit import Fit
 from ._law import Point
@@ -47,6 +47,12 @@ class Gauge:
         lowered = _tolerance.absolute_tolerance(self.rtol, self.atol, self.peak, self.patient)
         return lowered if self._noisy is None else np.maximum(lowered, self._noisy * self.atol)
 
+    def absolute_for_scipy(self, slope: Array, distance: float) -> Array:
+        """The same for a stepper that divides by it, and is about to step `distance` along `slope`."""
+        atol, foreseen = self.absolute(), self.rtol * abs(slope) * distance
+        atol = np.where((self.peak == 0) & (foreseen > 0), np.minimum(atol, foreseen), atol)
+        return np.where(atol > 2 * TINY, atol, EPS * self.rtol * (self.peak.max() or 1.0))
+
     def allowed(self, size: Array) -> Array:
         """The error allowed to components of the given sizes."""
         allowed: Array = self.absolute() + self.rtol * size
@@ -61,7 +67,7 @@ class Gauge:
             allowed = allowed + _noise.noise_floor(self.noise, stretch, depth, fit.power)
         return allowed
 
-    def follow(self, fit: Fit, point: Point) -> None:
+    def follow(self, fit: Fit, point: Point, travelled: float) -> None:
         """Bring the scales and the noise up to date at a newly fitted point."""
         position, y, slope = point
         if fit.run > SCALE_RUN:
@@ -72,24 +78,33 @@ class Gauge:
                 self.atol[lead] = self.rtol * reach
         if self.noise is not None:
             self.noise = _noise.NOISE_MEMORY * self.noise
-        self.grain = 0.0
-        if fit.closing and _noise.may_be_grainy(fit, position.x, y, slope, self.rtol):
-            self.grain = _noise.grain_of(self.measure_rounding(point), fit, slope)
+        if not fit.closing:
+            self.grain = 0.0
+            return
+        possible = _noise.possible_grain(fit, max(abs(position.x), travelled), self.peak, slope)
+        if _noise.may_matter(possible, self.rtol):
+            flow, place = self._problem.flow, self._problem.span.placer(position)
+            self.grain, noise = _noise.measure_grain(flow, place, fit, y, slope, possible, self.grain)
+            self._add(noise)
 
-    def measure_rounding(self, point: Point) -> Array:
+    def measure_rounding(self, point: Point) -> None:
         position, y, slope = point
-        noise = _noise.rounding_noise(self._problem.flow, self._problem.span.neighbours(position.x), y, slope)
-        self.noise = noise if self.noise is None else np.maximum(noise, self.noise)
-        return noise
+        self._add(
+            _noise.rounding_noise(self._problem.flow, self._problem.span.neighbours(position.x), y, slope)
+        )
 
-    def review(self, point: Point, distance: float) -> None:
+    def _add(self, noise: Array) -> None:
+        self.noise = noise if self.noise is None else np.maximum(noise, self.noise)
+
+    def review(self, point: Point, distance: float, explicit: bool) -> None:
         """Loosen the tolerances if noise inside `fun` holds steps to `distance`."""
         position, y, slope = point
         noise = _noise.chord_noise(self._problem.flow, position.x, self._reviewed, y)
         self._reviewed, self.rtol = y, self._asked_rtol
         binding = _noise.NOISE_GAIN * noise * distance > self.allowed(abs(y))
         slight = noise < MAX_RELATIVE_NOISE * abs(slope)
-        self.rtol = max(self.rtol, NOISE_RTOL * np.where(binding & slight, noise / abs(slope), 0.0).max())
+        if explicit:  # an implicit stepper damps the noise in stiff components, which would be counted here
+            self.rtol = max(self.rtol, NOISE_RTOL * np.where(binding & slight, noise / abs(slope), 0.0).max())
         gross = binding & ~slight
         if gross.any():
             self._noisy = gross if self._noisy is None else gross | self._noisy

@@ -23,6 +23,8 @@ FINEST_LAW = 1e-9
 OVERFLOWING = 1e150
 # At overflow, a fit that has settled to this share of the distance left is the best evidence to be had.
 SETTLED_AT_OVERFLOW = 1e-6
+# A diverging component changes by more than this share of its size per factor of e, even at a turn.
+LIVELY = 1e-7
 
 
 class Judge:
@@ -45,7 +47,7 @@ class Judge:
         problem, gauge, position = self._problem, self._gauge, point.position
         self.fit = fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope)
         self._anchor, travelled = point, problem.travelled(position)
-        gauge.follow(fit, point)
+        gauge.follow(fit, point, travelled)
         by_records = self.milestones.passed_horizon(distance, point, gauge.peak, travelled)
         self.in_span = fit.closing and _verdict.within_span(
             fit, position.x, travelled, problem.room(position)
@@ -61,6 +63,11 @@ class Judge:
             return self._lawless(self.milestones.left, self.milestones.left) if by_records else None
         if fit.left > _verdict.PROBED_SHARE * travelled:
             return None
+        if _verdict.is_unresolved_collision(fit, travelled):
+            place = problem.span.placer(position)
+            self._confirmed = not _verdict.attracts(
+                problem.flow, place, fit, point.y, point.slope, ahead=False
+            )
         if _verdict.followed_far_enough(fit, travelled, gauge.grain, self._confirmed):
             return self._singularity(fit, fit.left)
         return self._shortcut(travelled) if self.may_probe and not self._confirmed else None
@@ -103,7 +110,7 @@ class Judge:
         place = self._problem.span.placer(position)
         found = _verdict.probe(flow, place, fit, y, slope, gauge.rtol * travelled)
         self._confirmed = bool(found.confirmed)
-        if self._confirmed and _verdict.attracts(flow, place, fit, y, slope):
+        if self._confirmed and _verdict.attracts(flow, place, fit, y, slope, ahead=True):
             return self._singularity(fit, fit.left_error + found.left_error)
         return None
 
@@ -113,11 +120,19 @@ class Judge:
         depth = _verdict.depth_of(fit.left, self._problem.travelled(point.position))
         # Unless probes have vouched for it, an exponent might go on drifting as it has.
         uncertainty = fit.power_error if self._confirmed else fit.change / fit.depth * depth
-        growing = self.milestones.still_growing(self._gauge.peak) & (depth > _verdict.SUSTAINED)
-        law = read_law(fit, point.slope, depth, uncertainty, growing)
+        growing = self._still_growing(last.left) & (depth > _verdict.SUSTAINED)
+        law = read_law(fit, point, depth, uncertainty, growing)
         grainy = self._gauge.grain > LAW_GRAIN
         return Singularity(self._anchor, last.left, left_error, law, int(last.lead), grainy, self._checkpoint)
 
+    def _still_growing(self, left: float) -> Array:
+        """Which components are setting records, and moving fast enough to go on doing so."""
+        peak = self._gauge.peak
+        growing: Array = self.milestones.still_growing(peak) & (
+            abs(self._anchor.slope) * left > LIVELY * peak
+        )
+        return growing
+
     def _lawless(self, left: float, left_error: float) -> Singularity:
-        law = no_law(self.milestones.still_growing(self._gauge.peak))
+        law = no_law(self._still_growing(left))
         return Singularity(self._anchor, left, left_error, law, int(np.argmax(abs(self._anchor.slope))))

@@ -15,6 +15,8 @@ from ._verdict import diverges, extrapolate, snapped
 STEADY = 0.05
 # An exponent that is less certain than this is no law: y' = y**2 * log(y) lies just outside.
 LAW_UNCERTAINTY = 5e-3
+# A component that changes by less than this share per factor of e shows only noise in its slope.
+VISIBLE_REACH = 1e-13
 # A quench's limit is zero if it is this small beside the last change, which is all that we resolve.
 ZERO_LIMIT = 1e-4
 
@@ -43,10 +45,13 @@ class Law(NamedTuple):
     unbounded: Array
 
 
-def read_law(fit: Fit, slope: Array, depth: float, uncertainty: Array, still_growing: Array) -> Law:
+def read_law(fit: Fit, point: Point, depth: float, uncertainty: Array, still_growing: Array) -> Law:
     """The law that a fit stands for; `still_growing` decides for components that follow none."""
     steady = (fit.change < STEADY * np.maximum(fit.power, 1.0)) & (fit.power != 0)
-    unbounded = np.where(steady, diverges(fit, depth), still_growing)
+    _, y, slope = point
+    moves = abs(slope) * fit.left > VISIBLE_REACH * abs(y)
+    moves[fit.lead] = True
+    unbounded = moves & np.where(steady, diverges(fit, depth), still_growing)
     power = snapped(fit.power)
     exponent = power - 1
     scale = np.sign(slope) * np.exp(np.log(abs(slope)) + power * np.log(fit.left))
@@ -56,7 +61,7 @@ def read_law(fit: Fit, slope: Array, depth: float, uncertainty: Array, still_gro
     return Law(
         exponent=np.where(lawful, exponent, np.nan),
         amplitude=np.where(lawful, amplitude, np.nan),
-        power=np.where(steady, power, np.where(unbounded, np.nan, 0.0)),
+        power=np.where(steady & (unbounded | (power < 1)), power, np.where(unbounded, np.nan, 0.0)),
         unbounded=unbounded,
     )
 

@@ -10,12 +10,13 @@ from scipy.integrate import Radau
 
 from . import _tolerance
 from ._accuracy import CHECKPOINT_SHARE
-from ._arrays import EPS, TINY, Array, largest
+from ._arrays import EPS, TINY, Array
 from ._chart import Chart
 from ._fit import Fit
 from ._gauge import Gauge
 from ._jacobian import Jacobian
 from ._law import Point
+from ._noise import NOISE_GAIN
 from ._pieces import ChartPiece, OffsetPiece, Piece
 from ._problem import Position, Problem
 from ._scipy import set_atol
@@ -154,7 +155,7 @@ class _PlainLeg(_Leg):
 
     def __init__(self, setup: _Setup, start: Point, fit: Fit, room: float, stretch: float) -> None:
         super().__init__(setup, start, stretch)
-        self._lands, self._fit = True, fit
+        self._lands = True
         self._slope, self._steps = abs(start.slope), 0
         flow, place = setup.problem.flow, self._place
         self._build(lambda u, v: flow(place(u), v), room, start.y, start.slope, self._atol(), 1.0)
@@ -195,9 +196,8 @@ class _PlainLeg(_Leg):
 
     def _atol(self) -> Array:
         gauge = self._setup.gauge
-        atol = gauge.allowed_on_chart(np.zeros(1), self._fit, self._start.slope, self.stretch, 0.0)
-        # With atol=0 and a component at zero, Radau would divide by zero.
-        return np.where(atol > 2 * TINY, atol, EPS * gauge.rtol * (largest(gauge.peak) or 1.0))
+        atol = gauge.absolute_for_scipy(self._start.slope, self.stretch)
+        return atol if gauge.noise is None else atol + NOISE_GAIN * gauge.noise * self.stretch
 
 
 class _ChartLeg(_Leg):

@@ -4,13 +4,14 @@ This is the loop of `_chase` without its recoveries: the rules are imported, and
 needs anything more is left undecided, for the single solver.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from . import _accuracy, _dop853, _noise, _stiffness, _tolerance, _verdict
-from ._arrays import EPS, TINY, Array, as_real, largest, pick
+from ._arrays import EPS, TINY, Array, Flow, as_real, largest, pick
 from ._chart import Chart
 from ._family import Family
 from ._fit import Fit, no_fit, refit
@@ -235,9 +236,12 @@ class Lockstep:
         if not near.any():
             return
         self._note_checkpoints(np.flatnonzero(near & np.isnan(record.checkpoint_x[m.index])))
-        self._measure_grain(accepted & _noise.may_be_grainy(fit, m.x, m.y, m.slope, self._settings.rtol))
+        self._measure_grain(accepted & near, travelled)
 
         ready = accepted & _verdict.within_span(fit, m.x, travelled, room)
+        collisions = np.flatnonzero(ready & _verdict.is_unresolved_collision(fit, travelled))
+        if len(collisions):
+            m.confirmed[collisions] = ~_verdict.attracts(*self._path(collisions), ahead=False)
         proved = ready & _verdict.followed_far_enough(fit, travelled, m.grain, m.confirmed)
         record.left_error[m.index[proved]] = fit.left[proved]
         ready &= ~proved & ~m.confirmed & (fit.left < self._settings.max_step)
@@ -259,30 +263,38 @@ class Lockstep:
         record.checkpoint_y[index] = m.y[lead, members] - slope * m.beyond[members]
         record.checkpoint_slope[index], record.checkpoint_lead[index] = slope, lead
 
-    def _measure_grain(self, grainy: Array) -> None:
-        if not grainy.any():
-            return
-        m, members = self._members, np.flatnonzero(grainy)
-        y, slope = m.y[:, members], m.slope[:, members]
-        noise = _noise.rounding_noise(
-            self._family.subset(members).flow, self._span.neighbours(m.x[members]), y, slope
+    def _measure_grain(self, closing: Array, travelled: Array) -> None:
+        m = self._members
+        possible = _noise.possible_grain(m.fit, np.maximum(abs(m.x), travelled), m.peak, m.slope)
+        members = np.flatnonzero(closing & _noise.may_matter(possible, self._settings.rtol))
+        if len(members):
+            m.grain[members], noise = _noise.measure_grain(
+                *self._path(members), possible[members], m.grain[members]
+            )
+            m.noise[:, members] = np.maximum(noise, m.noise[:, members])
+
+    def _path(self, members: Array) -> tuple[Flow, Callable[[Array], Array], Fit, Array, Array]:
+        """What the rules need to call `fun` along these members' predicted paths."""
+        m = self._members
+        place = self._span.placer(Position(m.x[members], m.beyond[members]))
+        return (
+            self._family.subset(members).flow,
+            place,
+            _subset(m.fit, members),
+            m.y[:, members],
+            m.slope[:, members],
         )
-        m.noise[:, members] = np.maximum(noise, m.noise[:, members])
-        m.grain[members] = _noise.grain_of(noise, _subset(m.fit, members), slope)
 
     def _probe(self, members: Array, travelled: Array) -> Array:
         """Those of `members` for which probes complete the proof."""
-        m = self._members
-        fit, y, slope = _subset(m.fit, members), m.y[:, members], m.slope[:, members]
-        flow = self._family.subset(members).flow
-        place = self._span.placer(Position(m.x[members], m.beyond[members]))
-        found = _verdict.probe(flow, place, fit, y, slope, self._settings.rtol * travelled)
-        m.confirmed[members] = found.confirmed
-        self.record.left_error[m.index[members]] = fit.left_error + found.left_error
-        proved: Array = found.confirmed
+        m, path = self._members, self._path(members)
+        found = _verdict.probe(*path, self._settings.rtol * travelled)
+        m.confirmed[members] = proved = found.confirmed
+        self.record.left_error[m.index[members]] = m.fit.left_error[members] + found.left_error
         if proved.any():
-            proved = proved & _verdict.attracts(flow, place, fit, y, slope)
-        return members[proved]
+            proved = proved & _verdict.attracts(*path, ahead=True)
+        chosen: Array = members[proved]
+        return chosen
 
     def _finish(self, members: Array, ending: Array) -> None:
         m, record = self._members, self.record

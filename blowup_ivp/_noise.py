@@ -1,17 +1,28 @@
 """Measure the noise in `fun`, so that no step is rejected for an error that only rounding makes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import null_space
 
-from ._arrays import EPS, Array, Each, Flow, choose, largest, leading, most, pick
+from ._arrays import EPS, Array, Each, Flow, largest, leading, least, most, pick
 from ._fit import SINGULAR_POWER, Fit
 from ._tolerance import MAX_DEPTH
+from ._verdict import extrapolate
 
 # Error estimates multiply noise in the slope by about this much.
 NOISE_GAIN = 10.0
 # One sample of noise can be zero by luck, so an earlier one is forgotten only gradually.
 NOISE_MEMORY = 0.5
+# Samples along the path, in ratios that no staircase shares, and what is left of them without a parabola.
+SAMPLE_DEPTHS = np.sqrt([2.0, 7.0, 13.0, 23.0, 34.0, 47.0]) / 7
+ROUGH_PART = null_space(np.array([SAMPLE_DEPTHS, SAMPLE_DEPTHS**2])).T
+# They show a third of a stair on average, and by luck much less.
+SAMPLE_SHORTFALL = 4.0
+# They span this many of the stairs that are expected, but never so much that curvature would show.
+STAIRS = 1000.0
+MAX_SAMPLE_DEPTH = 2e-2
 # Rounding moves each component by its own number of ulps, so that differences move too.
 ULP_CYCLE = np.array([1.0, -1.0, 2.0, -2.0, 3.0])
 # Along a chord, the differences of a smooth function fall fast with their order; those of noise,
@@ -21,10 +32,44 @@ CHORD_ORDERS = (5, 7)
 CHORD_AGREEMENT = 4.0
 
 
-def may_be_grainy(fit: Fit, x: Each, y: Array, slope: Array, rtol: float) -> Each:
-    """Whether rounding x or y could disturb the slope by more than the tolerance within a step."""
-    coarse = largest(np.where(fit.power > SINGULAR_POWER, abs(y / slope), 0.0))
-    return fit.closing & (EPS * math.exp(MAX_DEPTH) * most(abs(x), coarse) > rtol * fit.left)
+def possible_grain(fit: Fit, scale: Each, peak: Array, slope: Array) -> Each:
+    """The share of the distance left by which rounding blurs the singular point, if `fun` feels it.
+
+    `scale` and `peak` are the largest x and y so far, whose rounding `fun` may still carry.
+    """
+    coarse = largest(np.where(fit.power > SINGULAR_POWER, peak / abs(slope), 0.0))
+    return EPS * most(scale, coarse) / fit.left
+
+
+def may_matter(grain: Each, rtol: float) -> Each:
+    """Whether such a grain could outgrow the tolerance within a step."""
+    return grain * math.exp(MAX_DEPTH) > rtol
+
+
+def measure_grain(
+    flow: Flow,
+    place: Callable[[Array], Array],
+    fit: Fit,
+    y: Array,
+    slope: Array,
+    possible: Each,
+    last: Each,
+) -> tuple[Each, Array]:
+    """The true grain, which never shrinks from the `last`, and the noise in each slope.
+
+    It shows in how far the slope strays from a smooth curve along the predicted path. The samples are
+    far enough apart to straddle the stairs that rounding makes, wherever in `fun` it happens.
+    """
+    depths = leading(SAMPLE_DEPTHS, y) * least(STAIRS * most(possible, last), MAX_SAMPLE_DEPTH)
+    states, predicted = extrapolate(y, slope, fit.left, fit.power, depths)
+    xs = place(-fit.left * np.expm1(-depths[:, 0]))
+    misses = np.array([*map(flow, xs, states)]) - predicted
+    rough = [sum(w * miss for w, miss in zip(row, misses, strict=True)) for row in ROUGH_PART]
+    noise = SAMPLE_SHORTFALL * abs(np.array(rough)).max(axis=0)
+    noise[~np.isfinite(noise)] = 0.0
+    steepness = abs(slope) * np.maximum(fit.power, 0.0)
+    grain = most(pick(noise / steepness, fit.lead), last)
+    return grain, np.maximum(noise, grain * steepness)
 
 
 def rounding_noise(flow: Flow, xs: Array, y: Array, slope: Array) -> Array:
@@ -52,8 +97,3 @@ def noise_floor(noise: Array, stretch: Each, depth: Each, power: Array) -> Array
     """The error that noise alone makes a step seem to have, by the end of its chart."""
     floor: Array = NOISE_GAIN * stretch * noise * np.exp(np.maximum(power, 0.0) * depth)
     return floor
-
-
-def grain_of(noise: Array, fit: Fit, slope: Array) -> Each:
-    """The share of the distance left by which rounding blurs the singular point."""
-    return choose(fit.closing, pick(noise / abs(slope * fit.power), fit.lead), 0.0)

@@ -84,8 +84,10 @@ class Pace:
             return _ending.endless(x, ENDLESS_BUDGET)
         return None
 
-    def eigenvalue(self, x: float, y: Array) -> complex:
+    def eigenvalue(self, x: float, y: Array, rise: Array) -> complex:
+        """The Jacobian's outermost; `rise`, the change over a step, sizes the components that are zero."""
         size = np.maximum(abs(y), np.minimum(self.atol / self._control.rtol, abs(y).max()))
+        size = np.where((y == 0) & (rise != 0), abs(rise), size)
         return _stiffness.outermost_eigenvalue(self._problem.flow, x, y, np.where(size > 0, size, 1.0))
 
     def _worth_switching(self, n: int) -> float:
@@ -99,7 +101,7 @@ class Pace:
     def _is_stiff(self, x: float, y: Array, rise: Array, distance: float) -> bool:
         if not _stiffness.barely_moves(y, rise, self.atol):
             return False
-        return _stiffness.limits_step(self.eigenvalue(x, y), distance)
+        return _stiffness.limits_step(self.eigenvalue(x, y, rise), distance)
 
     def _is_pinned(self, x: float, y: Array, moved: Array, advance: float) -> bool:
         """Whether a component has stayed put although its slope should have carried it far."""

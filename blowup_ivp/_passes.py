@@ -10,11 +10,9 @@ from ._ending import Ending
 from ._gauge import LOOSEST_RTOL
 from ._law import Singularity
 from ._outcome import Outcome
-from ._parametric import ParametricPass
 from ._plain import PlainPass
 from ._problem import BudgetSpentError, Problem
 from ._recorder import Recorder, Request
-from ._transform import Transformation
 
 # A doubtful pass is repeated this much tighter.
 TIGHTER = 1e-3
@@ -35,12 +33,8 @@ class Pass:
 
 
 class Referee:
-    def __init__(
-        self, problem: Problem, control: Control, request: Request, transformation: Transformation | None
-    ) -> None:
-        self._problem, self._control, self._request = problem, control, request
-        self._transformation = transformation
-        self._tightest = TIGHTEST_RTOL if transformation is None else transformation.tightest_rtol
+    def __init__(self, problem: Problem, control: Control, request: Request, xi0: float = 0.0) -> None:
+        self._problem, self._control, self._request, self._xi0 = problem, control, request, xi0
         self._recorders: list[Recorder] = []
 
     def solve(self) -> Pass:
@@ -56,7 +50,7 @@ class Referee:
         if problem.span.start != problem.span.end and len(problem.y0):
             if not problem.starts_finite:
                 return Pass(control, self._new_recorder(), _ending.not_finite(problem.span.start))
-            if self._transformation is not None or self._needs_no_plain_pass():
+            if self._needs_no_plain_pass():
                 return self._transformed_pass(control)
         recorder = self._new_recorder()
         plain = PlainPass(problem, control, recorder)
@@ -78,18 +72,13 @@ class Referee:
 
     def _transformed_pass(self, control: Control) -> Pass:
         problem, recorder = self._problem, self._new_recorder()
-        if self._transformation is not None:
-            return Pass(
-                control, recorder, ParametricPass(problem, control, self._transformation, recorder).run()
-            )
         control = control.at(min(control.rtol, LOOSEST_RTOL))
         return Pass(control, recorder, Chase(problem, control, start_of(problem), recorder).run(), own=True)
 
     def _new_recorder(self) -> Recorder:
         """Of earlier passes only the furthest is kept, in case the budget ends the later ones."""
-        xi0 = 0.0 if self._transformation is None else self._transformation.xi0
         kept = [self._furthest()] if self._recorders else []
-        self._recorders = [*kept, Recorder(self._problem, self._request, xi0)]
+        self._recorders = [*kept, Recorder(self._problem, self._request, self._xi0)]
         return self._recorders[-1]
 
     def _furthest(self) -> Recorder:
@@ -101,7 +90,7 @@ class Referee:
         if (best.ending.singularity or self._grazes(best)) and not control.fixed_step:
             if not control.tolerance_given:
                 previous, best = best, self._transformed_pass(control.at(_accuracy.ACCURATE_RTOL))
-            elif control.stepper is None and not best.own and self._transformation is None:
+            elif control.stepper is None and not best.own:
                 previous, best = best, self._transformed_pass(control)
         lost = None  # a pass whose singularity the next did not meet
         while True:
@@ -111,10 +100,10 @@ class Referee:
             if singularity is None:
                 doubtful = flipped or (best.ending.outcome is Outcome.COMPLETED and self._grazes(best))
             else:
-                doubtful = self._measure(best, singularity)
-            if not doubtful or control.fixed_step or best.control.rtol <= self._tightest:
+                doubtful = self._measure(best, singularity, previous)
+            if not doubtful or control.fixed_step or best.control.rtol <= TIGHTEST_RTOL:
                 return self._with_doubts(best, lost, flipped)
-            rtol = max(best.control.rtol * TIGHTER, self._tightest)
+            rtol = max(best.control.rtol * TIGHTER, TIGHTEST_RTOL)
             previous, best = best, self._transformed_pass(control.at(rtol))
 
     def _with_doubts(self, best: Pass, lost: Pass | None, flipped: bool) -> Pass:
@@ -142,7 +131,7 @@ class Referee:
         position = singularity.position(self._problem.direction)
         return position.x, self._problem.travelled(position)
 
-    def _measure(self, done: Pass, singularity: Singularity) -> bool:
+    def _measure(self, done: Pass, singularity: Singularity, previous: Pass | None) -> bool:
         """Give a pass its error bar, and say whether a tighter pass is called for."""
         problem, control = self._problem, done.control
         x_star, distance = self._locate(singularity)
@@ -150,12 +139,14 @@ class Referee:
             difference, _ = self._compare(
                 singularity, control.at(control.rtol * _accuracy.LOOSER), shorten=True
             )
+            if previous is not None and previous.own and previous.ending.singularity is not None:
+                difference = max(difference, abs(self._locate(previous.ending.singularity)[0] - x_star))
             integration = _accuracy.from_looser_pass(difference, done.ending.shift, distance)
         else:
             rtol = min(control.rtol * REFERENCE_GAIN, REFERENCE_RTOL)
             if problem.was_stiff:
                 rtol = control.rtol * STIFF_REFERENCE_GAIN
-            reference = replace(control.at(max(rtol, TIGHTEST_RTOL)), stepper=None, first_step=None)
+            reference = control.at(max(rtol, TIGHTEST_RTOL)).unnamed()
             difference, its_error = self._compare(singularity, reference, shorten=problem.was_stiff)
             integration = (
                 _accuracy.MARGIN * difference + its_error + done.ending.shift * _accuracy.LOCAL_SHARE

@@ -54,7 +54,7 @@ class PlainPass:
 
     def _steps(self) -> Ending:
         problem, stepper, recorder = self._problem, self._stepper, self._recorder
-        watch, blind_spot = self._watch, self._blind_spot
+        watch, blind_spot, xi0 = self._watch, self._blind_spot, recorder.xi
         x0, direction, endless = problem.span.start, problem.direction, math.isinf(problem.span.end)
         while True:
             x_old, y_old = stepper.t, stepper.y
@@ -71,7 +71,7 @@ class PlainPass:
                 if blind_spot.open:
                     blind_spot.note(y)
             self._distance = distance
-            if recorder.add(Position(x, 0.0), x - x0, y, self._piece):
+            if recorder.add(Position(x, 0.0), xi0 + (x - x0), y, self._piece):
                 return _ending.stopped_by_event()
             if stepper.finished:
                 return _ending.completed()
@@ -104,14 +104,14 @@ class PlainPass:
             return None
         try:
             ending = chase.run_until(problem.span.end, calm_after=past)
-            if chase.outran_atol:
+            if chase.met_sharp_feature:
                 ending = ending or chase.run()
         except BudgetSpentError:
             self._recorder.join(fork)
             raise
         travelled = problem.travelled(fork.position)
         if ending is not None:
-            harmless = ending.outcome in (Outcome.COMPLETED, Outcome.EVENT) and not chase.outran_atol
+            harmless = ending.outcome in (Outcome.COMPLETED, Outcome.EVENT) and not chase.met_sharp_feature
             if not harmless or _accuracy.grazes(ending.left, travelled, self._control.rtol):
                 self._recorder.join(fork)
                 return ending

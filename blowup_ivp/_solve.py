@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from . import _arguments
 from ._extras import progress_bar
+from ._paper import solve_parametric
 from ._passes import Referee
 from ._problem import Span
 from ._recorder import Request
@@ -166,7 +167,11 @@ def solve_blowup_ivp(
             dfdx, component = options.get("dfdx"), options.get("component", 0)
             transformation = make_transformation(problem, method, g, control.jacobian, dfdx, component)
         with _progress(span, _arguments.flag("progress", progress)) as report, _quiet():
-            done = Referee(problem, control, Request(t_eval, dense, events, report), transformation).solve()
+            request = Request(t_eval, dense, events, report)
+            if transformation is None:
+                done = Referee(problem, control, request).solve()
+            else:
+                done = solve_parametric(problem, control, request, transformation)
         return assemble(problem, done)
 
 

@@ -1,18 +1,19 @@
 """SciPy's steppers, made to report what they would otherwise hide or raise."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
-from ._arrays import Array
+from ._arrays import HUGE, Array
 from ._problem import Problem
 from ._scipy import is_breakdown
 
 
 class _LostError(Exception):
-    """The stepper's variable is NaN, which SciPy's steppers would retry for ever."""
+    """The stepper's variable is NaN or infinite, which SciPy's steppers would retry for ever."""
 
 
 class Stepper:
@@ -37,14 +38,14 @@ class Stepper:
         self.t, self.y = span[0], y0
         self.finished = False
 
-        low, high = sorted(span)
+        low, high = max(min(span), -HUGE), min(max(span), HUGE)
 
         def watched(t: Any, y: Array) -> Array:
             self._asked += 1
             if self._asked == 1 and t == span[0] and np.array_equal(y.ravel(), y0):
                 return slope0.reshape(y.shape).copy()
             if not low <= t <= high:  # rounding can take a last stage an ulp too far
-                if t != t:
+                if not math.isfinite(t):
                     raise _LostError
                 t = min(max(t, low), high)
             return fun(t, y)

@@ -9,6 +9,8 @@ from ._fit import Fit
 FIRST_CHANGE = 0.1
 # A chart's prediction error grows as exp(depth); beyond this one step amplifies it too much.
 MAX_DEPTH = 4.0
+# Nor may the slope grow by more than e ** this, so that a fit never spans an overflow.
+MAX_SWELL = 40.0
 # Where the law is exact, steps could skip all the way to x* and miss a pulse on the way.
 MAX_SHARE = 0.25
 # Larger systems are fields in one unit, whose far tails need no relative accuracy of their own.
@@ -21,7 +23,7 @@ PATIENCE = 8
 # or a logarithm changes little beside its own size.
 LEAD_ALLOWANCE = 10.0
 # No step is taken to where rounding moves the singular point by this share of the distance left.
-COARSEST_GRAIN = 0.05
+COARSEST_GRAIN = 1e-3
 
 
 def first_stretch(y: Array, slope: Array, room: Each) -> Each:
@@ -56,7 +58,7 @@ def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -
     left = choose(fit.closing, fit.left, np.inf)
     share = MAX_SHARE * (1 + travelled / left)
     deepest = least(np.log(COARSEST_GRAIN / (grain + TINY)), MAX_DEPTH)
-    deepest = least(-np.log1p(-share), most(deepest, 1.0))
+    deepest = least(least(-np.log1p(-share), most(deepest, 1.0)), MAX_SWELL / abs(pick(fit.power, fit.lead)))
     stretch = least(deepest * left, stretch)
     landing = choose(fit.closing, -np.log1p(-longest / left) * left, longest)
     lands = landing <= stretch

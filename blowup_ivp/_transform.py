@@ -42,8 +42,8 @@ class Transformation:
                 f'it is not (dt/dx = {rate:.3g}). Use method="nonlocal", which has no such condition.'
             )
         return (
-            f"The non-local transformation needs g to stay positive and finite, but near x = {x:.10g} it "
-            f'does not (g = {rate:.3g}). Use g=None or g="arc-length", which always do.'
+            f"The non-local transformation needs g to stay positive, finite and smooth, but near x = {x:.10g} it "
+            f"does not (g = {rate:.3g}). Use g=None, which has no such condition."
         )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import EPS, TINY, Array, Each, Flow, choose, largest, leading, least, most, pick, some
-from ._fit import Fit, slowest_exponent
+from ._fit import SINGULAR_POWER, Fit, slowest_exponent
 
 # The horizon, in factors of e. The distance left must fall below what x can resolve (1e-16) and
 # the state must change by 1e24, unless the distance left falls by 1e100 first (logarithms).
@@ -22,7 +22,7 @@ HORIZON_DEPTH = 230.0
 SUSTAINED = 20.0
 # Where f feels the rounding of x or y, following ends once that blurs x* by this share of the
 # distance left, and two decades of approach must then do as evidence.
-FINAL_GRAIN = 5e-3
+FINAL_GRAIN = 5e-4
 SUSTAINED_IF_GRAINY = 4.5
 # A path that probing confirms but that repels its neighbours is followed to 1e-13 of the way:
 # rounding alone makes it a near miss soon after.
@@ -85,6 +85,20 @@ def followed_far_enough(fit: Fit, travelled: Each, grain: Each, confirmed: Each)
     return fit.closing & near & (at_horizon(depth, fit.run, fit.growth) | blurred | probed)
 
 
+def is_unresolved_collision(fit: Fit, travelled: Each) -> Each:
+    """Whether a steady approach, in which a component tends to a limit, has just passed x's resolution.
+
+    It cannot be probed. If it repels its neighbours, as a fall in the plane does, rounding will turn
+    it into a near miss before the horizon, so it counts as confirmed here.
+    """
+    depth = depth_of(fit.left, travelled)
+    due = (depth >= RESOLUTION) & (depth - fit.depth < RESOLUTION + 1) & (fit.run >= SUSTAINED)
+    if len(fit.power) == 1 or not some(due):
+        return due & False
+    converging = ((fit.power > SINGULAR_POWER) & (fit.power < 1 - SINGULAR_POWER)).any(axis=0)
+    return due & converging & (fit.left_error < PROBED_SHARE * fit.left)
+
+
 def within_span(fit: Fit, x: Each, travelled: Each, room: Each) -> Each:
     """Whether the predicted point is inside the span, or as near its end as can be told."""
     return fit.closing & (fit.left - room <= END_SLACK * travelled + 2 * EPS * abs(x))
@@ -145,15 +159,18 @@ def probe(
     return Probe(confirmed & (mismatch.max(axis=0) < MAX_MISMATCH) & (left_error <= budget), left_error)
 
 
-def attracts(flow: Flow, place: Callable[[Array], Array], fit: Fit, y: Array, slope: Array) -> Each:
+def attracts(
+    flow: Flow, place: Callable[[Array], Array], fit: Fit, y: Array, slope: Array, ahead: bool
+) -> Each:
     """Whether nearby solutions follow the predicted path, apart from a shift of x*.
 
-    If not, a disturbance too small to see yet may still turn the approach into a near miss.
+    If not, a disturbance too small to see yet may still turn the approach into a near miss. The
+    test is made here or, for a path that probes have confirmed, `ahead`, where its law is cleaner.
     """
     n = len(y)
     if n == 1 or n > MAX_STABILITY_SIZE:
         return fit.closing & (n == 1)
-    power, depth = snapped(fit.power), probe_depth(fit, y, slope) / 2
+    power, depth = snapped(fit.power), probe_depth(fit, y, slope) / 2 * ahead
     left = fit.left * np.exp(-depth)
     x = place(np.array([fit.left - left]))[0]
     y, slope = extrapolate(y, slope, fit.left, power, depth)
@@ -161,7 +178,9 @@ def attracts(flow: Flow, place: Callable[[Array], Array], fit: Fit, y: Array, sl
     steps = DIFFERENCE_STEP * (abs(slope) * left + abs(y))
     centre, identity = flow(x, y), np.eye(n).reshape((n, n) + (1,) * (y.ndim - 1))
     moved = np.array([flow(x, y + steps * unit) - centre for unit in identity])
-    rates = np.where(steps > 0, moved * left / steps, 0.0) - identity * np.maximum(power - 1, 0.0)
+    rates = np.where(steps > 0, moved * left / steps, 0.0) - identity * np.where(
+        power > SINGULAR_POWER, power - 1, 0.0
+    )
     finite = np.isfinite(rates).all(axis=(0, 1))
     eigenvalues = np.linalg.eigvals(np.where(finite, rates, 0.0).T)
     return finite & ((eigenvalues.real > UNSTABLE_RATE).sum(axis=-1) <= 1)

@@ -27,9 +27,8 @@ STEADY_STEP = 1.2
 HUGE_RISE = 1e60
 # Records are forgotten as the way travelled grows by this factor, so that a steep start hides nothing.
 FORGET_EVERY = 2.0
-# A start this few atol from zero that then grows by this factor was not under error control.
-HIDDEN_START = 100.0
-HIDDEN_GROWTH = 3.0
+# A start within `SWING` atol of zero that changes by this share of itself was not under error control.
+HIDDEN_CHANGE = 0.5
 
 
 class Watch:
@@ -99,26 +98,27 @@ class Watch:
 
 
 class BlindSpot:
-    """Notices components that grow while they are too small for the stepper's error control."""
+    """Notices components that move while they are too small for the stepper's error control."""
 
     def __init__(self, y0: Array, atol: Array) -> None:
-        size = abs(y0)
-        small = size < HIDDEN_START * atol
-        if len(size) > FEW_COMPONENTS and not small.all():  # only the tails of a field
-            small[:] = False
-        self.open = bool(small.any())
-        self._atol, self._zero, self._peak = atol, small & (size == 0), size
-        self._grown = np.where(small & (size > 0), HIDDEN_GROWTH * size, np.inf)
-        self._only_zeros = not np.isfinite(self._grown).any()
+        self._y0, self._atol, self._blind = y0, atol, SWING * atol
+        self._small = abs(y0) < self._blind
+        if len(y0) > FEW_COMPONENTS and not self._small.all():  # only the tails of a field
+            self._small[:] = False
+        self._moved = np.zeros(len(y0))
+        self._only_zeros = not np.count_nonzero(y0[self._small])
+        self.open = bool(self._small.any())
 
     def note(self, y: Array) -> None:
-        self._peak = np.maximum(self._peak, abs(y))
+        self._moved = np.maximum(self._moved, abs(y - self._y0))
         if self._only_zeros:
-            self.open = bool(np.count_nonzero(self._zero & (self._peak < self._atol)))
+            self.open = bool(np.count_nonzero(self._small & (self._moved < self._blind)))
 
     def was_used(self) -> bool:
-        """Whether a small start grew, or a zero one moved and never reached atol."""
+        """Whether a small start changed, a zero one never reached atol, or nothing got far beyond it."""
         if not self.open:
             return False
-        unseen = self._zero & (self._peak > 0) & (self._peak < self._atol)
-        return bool((unseen | (self._peak > self._grown)).any())
+        size, moved = abs(self._y0), self._moved
+        hidden = np.where(size > 0, moved > HIDDEN_CHANGE * size, (moved > 0) & (moved < self._atol))
+        faint = (self._small & (moved < self._blind))[moved > 0]
+        return bool((self._small & hidden).any() or (len(faint) and faint.all()))
