@@ -216,7 +216,7 @@ def make_tolerances(options: dict[str, Any], n: int) -> dict[str, Any]:
 
 def make_steps(options: dict[str, Any], span: Span) -> dict[str, float]:
     """Those of the options on step size that were given."""
-    given = [name for name in ("max_step", "min_step") if name in options]
+    given: list[str] = [name for name in ("max_step", "min_step") if name in options]
     given += [name for name in ("first_step", "step") if options.get(name) is not None]
     steps = {name: number(name, options[name]) for name in given}
     for name, value in steps.items():
@@ -233,6 +233,7 @@ def make_control(
     """Sort the options into those for the stepper, those for us, and those to warn about."""
     n = len(problem.y0)
     ours = {"rtol", "atol"} | ({"jac", "dfdx", "component"} if method == "differential" else set())
+    accepted: Set[str]
     if stepper is None:
         ours, accepted = ours | _JACOBIAN, COMMON_OPTIONS
     elif stepper in _ACCEPTED:
@@ -246,7 +247,7 @@ def make_control(
     for name in ("lband", "uband"):
         if options.get(name) is not None:
             options[name] = whole_number(name, options[name], 0)
-    if stepper in (Radau, BDF) and np.ndim(options.get("rtol")):
+    if stepper in (Radau, BDF) and np.ndim(options.get("rtol", 0)):
         options["rtol"] = float(options["rtol"].min())
 
     jacobian = Jacobian(problem, options)
@@ -278,5 +279,6 @@ def _check_implicit(problem: Problem, stepper: type[OdeSolver] | None, jacobian:
     if not jacobian.affordable:
         raise ValueError(
             f"{stepper.__name__} would need a dense Jacobian for {len(problem.y0)} states, and the limit is "
-            f"{MAX_DENSE_STATES}. Give Radau or BDF a sparse `jac` or a `jac_sparsity`, or LSODA `lband` and `uband`."
+            f"{MAX_DENSE_STATES}. Give Radau or BDF a sparse `jac` or a `jac_sparsity`, "
+            "or LSODA `lband` and `uband`."
         )

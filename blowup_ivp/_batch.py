@@ -180,7 +180,7 @@ def solve_blowup_batch(
     with progress_bar(total=len(family), unit="problem") if wanted else contextlib.nullcontext() as bar:
         for start, part in _solve_chunks(chunks, workers):
             answers.insert(start, part)
-            if wanted:
+            if bar is not None:
                 bar.update(len(part.x))
     status = np.array([status_of(outcome) for outcome in OUTCOMES], np.int8)[answers.outcome]
     return BlowupBatchResult(

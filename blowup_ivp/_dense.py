@@ -51,8 +51,8 @@ def standstill(x: float, xi: float, y: Array) -> Piece:
 class BlowupSolution(OdeSolution, Generic[Scalar]):
     """The ``sol`` of a `BlowupResult`: an ``OdeSolution`` that is good up to x*, and NaN from there on."""
 
-    t_min: float
-    t_max: float
+    t_min: np.float64
+    t_max: np.float64
 
     def __init__(
         self,
@@ -67,7 +67,8 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         self._steps = [piece for piece in pieces if not isinstance(piece, LawPiece)]
         self._y0 = first.state(first.first)
         # A piece serves the floats that lie in it, and those too short to hold one serve none.
-        breaks, serving = [first.start.x], []
+        breaks = [first.start.x]
+        serving: list[Any] = []
         for piece, (x, beyond) in zip(pieces, [*(piece.start for piece in pieces[1:]), end], strict=True):
             last = x if beyond >= 0 else float(np.nextafter(x, -self._direction * np.inf))
             if self._direction * (last - breaks[-1]) > 0:

@@ -1,6 +1,7 @@
 """Events: the two public constructors, and their detection along a solution."""
 
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, SupportsFloat
@@ -88,12 +89,14 @@ def blowup_event() -> BlowupEvent:
 
 def _limit_and_direction(fn: Any) -> tuple[float, float]:
     terminal, direction = getattr(fn, "terminal", None) or 0, getattr(fn, "direction", 0)
-    if not (isinstance(terminal, int | float | np.number | np.bool_) and terminal >= 0 and terminal % 1 == 0):
+    if not (
+        isinstance(terminal, numbers.Real | np.bool_) and float(terminal) >= 0 and float(terminal) % 1 == 0
+    ):
         raise ValueError(
             f"The `terminal` attribute of an event in `events` is {terminal!r}; "
             "it must be a boolean or a positive integer."
         )
-    if not isinstance(direction, int | float | np.number) or np.isnan(direction):
+    if not isinstance(direction, numbers.Real) or math.isnan(direction):
         raise ValueError(f"The `direction` of an event in `events` is {direction!r}; use -1, 0 or 1.")
     return float(terminal) or math.inf, float(direction)
 

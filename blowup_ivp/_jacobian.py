@@ -89,7 +89,8 @@ class Jacobian:
         if m == n or self._bands is not None or jac.shape != (m, n):
             return jac
         if sparse.issparse(jac):
-            return sparse.vstack([sparse.eye(n - m, n, m), jac], format="csc")
+            blocks: list[Any] = [sparse.eye(n - m, n, m), jac]
+            return sparse.vstack(blocks, format="csc")
         return np.vstack([np.eye(n - m, n, m), jac])
 
     def options_for(self, stepper: type[OdeSolver], locate: Locator, with_x: bool = False) -> dict[str, Any]:
@@ -118,7 +119,7 @@ class Jacobian:
                 jac = _real_form(jac)
             if with_x:
                 jac = _bordered(jac)
-            return jac.toarray() if packed and sparse.issparse(jac) else jac
+            return sparse.csc_matrix(jac).toarray() if packed else jac
 
         return {**options, "jac": transformed}
 
@@ -142,5 +143,6 @@ def _real_form(jac: Any) -> Any:
 def _bordered(matrix: Any, corner: float = 0.0) -> Any:
     """The matrix with one more row and column, zero but for the corner."""
     if sparse.issparse(matrix):
-        return sparse.block_diag([matrix, sparse.csc_matrix([[corner]])], format="csc")
+        blocks: list[Any] = [matrix, sparse.csc_matrix([[corner]])]
+        return sparse.block_diag(blocks, format="csc")
     return np.pad(matrix, (0, 1))

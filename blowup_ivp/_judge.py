@@ -43,7 +43,7 @@ class Judge:
         self.in_span = False  # whether the solution is closing in on a point of the span
 
     def observe(self, point: Point, distance: float, rise: Array) -> Singularity | None:
-        """Fit the stretch since the last point observed. Gives the singularity if that completes the proof."""
+        """Fit the stretch since the last point observed. Gives the singularity, if that proves it."""
         problem, gauge, position = self._problem, self._gauge, point.position
         self.fit = fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope)
         self._anchor, travelled = point, problem.travelled(position)
@@ -96,7 +96,8 @@ class Judge:
         """Whether the latest fit is worse than `best`: blurred by rounding, or leaving a repelling path."""
         if self._gauge.grain > LAW_GRAIN:
             return True
-        return self._confirmed and self.fit.change[self.fit.lead] > max(best.change[best.lead], FINEST_LAW)
+        change, least = float(self.fit.change[self.fit.lead]), float(best.change[best.lead])
+        return self._confirmed and change > max(least, FINEST_LAW)
 
     def _shortcut(self, travelled: float) -> Singularity | None:
         """Probe the rest of the way, if the law is good enough to stand in for it."""

@@ -274,4 +274,4 @@ def _trusted_depth(fit: Fit, travelled: float) -> float:
     depth = math.log(CHART_TRUST * fit.left / (fit.left_error + EPS * fit.left))
     if fit.left > CHECKPOINT_SHARE * travelled:  # end just past the checkpoint, to keep a second pass short
         depth = min(depth, math.log1p(fit.left / (CHECKPOINT_SHARE * travelled + TINY)))
-    return float(min(max(depth, MIN_CHART_DEPTH), MAX_CHART_SWELL / max(fit.power[fit.lead] - 1, 1.0)))
+    return float(min(max(depth, MIN_CHART_DEPTH), MAX_CHART_SWELL / max(float(fit.power[fit.lead]) - 1, 1.0)))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _accuracy, _dop853, _noise, _stiffness, _tolerance, _verdict
-from ._arrays import EPS, TINY, Array, Flow, as_real, largest, pick
+from ._arrays import EPS, TINY, Array, Each, Flow, as_real, largest, pick
 from ._chart import Chart
 from ._family import Family
 from ._fit import Fit, no_fit, refit
@@ -142,7 +142,7 @@ class Lockstep:
             self._keep(~(done | lost))
         return self.record
 
-    def _keep(self, staying: Array) -> None:
+    def _keep(self, staying: Each) -> None:
         if not staying.all():
             members = np.flatnonzero(staying)
             self._members, self._family = self._members.subset(members), self._family.subset(members)

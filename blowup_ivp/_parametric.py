@@ -17,6 +17,7 @@ from ._arrays import EPS, TINY, Array
 from ._chase import Chase, last_point, start_of
 from ._control import Control, is_implicit
 from ._ending import Ending
+from ._fit import SINGULAR_POWER
 from ._gauge import Gauge
 from ._law import Point, Singularity
 from ._outcome import Outcome
@@ -82,7 +83,7 @@ class ParametricPass:
             start.y, start.slope, problem.room(start.position)
         )
         self._final_steps = self._failures = 0
-        self._lead_slope = 0.0
+        self._lead_slope = math.nan
         self._bound = math.inf  # on u, for the next leg
         self._cap = control.max_step
         self._landing = False
@@ -130,11 +131,12 @@ class ParametricPass:
 
         def derivative(u: Any, z: Array) -> Array:
             if not math.isfinite(z[-1]):
-                return z * math.nan
+                return np.full_like(z, math.nan)
             x, y = place(z[-1]), z[:-1]
             slope = problem.flow(x, y)
             rate = self._rate(x, y, slope)
-            return np.append(slope, 1.0) / (rate if 0 < rate < math.inf else math.nan)
+            scaled: Array = np.append(slope, 1.0) / (rate if 0 < rate < math.inf else math.nan)
+            return scaled
 
         def locate(u: float, z: Array) -> tuple[float, Array, float]:
             return place(z[-1]), z[:-1], derivative(u, z)[-1]
@@ -188,7 +190,7 @@ class ParametricPass:
     ) -> Ending | None:
         problem, ahead, y = self._problem, self._ahead, stepper.y[:-1]
         rise, distance = y - before[:-1], stepper.y[-1] - before[-1]
-        if ahead is not None and self._has_passed(ahead, rise[ahead.lead] / distance):
+        if ahead is not None and self._has_passed(ahead, before[:-1], y, distance):
             return self._finish(ahead)
         self._gauge.peak = np.maximum(self._gauge.peak, abs(y))
         self._distance = distance or self._distance
@@ -231,14 +233,17 @@ class ParametricPass:
             return _ending.stopped_by_event()
         return self._expected if self._expected.outcome is Outcome.COMPLETED else _ending.completed()
 
-    def _has_passed(self, ahead: Singularity, lead_slope: float) -> bool:
+    def _has_passed(self, ahead: Singularity, before: Array, y: Array, distance: float) -> bool:
         """Whether a step has gone through the singularity, as it can where y stays finite."""
-        previous, self._lead_slope = self._lead_slope, lead_slope
-        if not self._in_last_stretch():
+        previous, self._lead_slope = self._lead_slope, (y - before)[ahead.lead] / distance
+        left, stretch = self._left() - distance, LAST_STRETCH * self._problem.travelled(self._goal)
+        if left > stretch:
             return False
         self._final_steps += 1
-        fell = np.isfinite(ahead.law.power[ahead.lead]) and lead_slope / np.float64(previous) < SLOPE_FALL
-        return bool(fell or self._left() < -LAST_STRETCH * self._problem.travelled(self._goal))
+        limits = ahead.limits()
+        crossed = (ahead.law.power > SINGULAR_POWER) & ((y > limits) != (before > limits))
+        fell = np.isfinite(ahead.law.power[ahead.lead]) and self._lead_slope / previous < SLOPE_FALL
+        return bool(crossed.any() or fell or left < -stretch)
 
     def _has_stopped(self, y: Array, distance: float) -> bool:
         """Whether x has stopped moving, or as nearly as is worth waiting for."""

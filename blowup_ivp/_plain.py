@@ -35,7 +35,7 @@ class PlainPass:
         self._stepper = Stepper(
             problem, kind, problem.evaluate, problem.span, problem.y0, problem.f0, options
         )
-        self._stages, weights = stage_slopes(self._stepper.solver) or (None, None)
+        self._stages, weights = stage_slopes(self._stepper.solver)
         atol = control.atol[:: problem.parts]
         self._watch = Watch(problem.f0, atol, weights, patient=control.implicit or control.is_tight)
         self._blind_spot = BlindSpot(problem.y0, atol)

@@ -18,6 +18,7 @@ MAX_CURVES = 6
 CURVE_POINTS = 600
 # The first panel shows y as far as this share of the way from x*; the rest would flatten all else.
 SHOWN_SHARE = 0.02
+MARGIN = 0.05
 # The second shows this many decades of the distance left.
 DECADES = 10
 # Without dense output, the distance left comes from x, and is noise within this many ulps of x*.
@@ -127,7 +128,7 @@ def _solution(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> No
         shown = np.concatenate([y[:, far].ravel(), y[np.isfinite(result.y_star[chosen])].ravel()])
         low, high = np.nanmin(shown), np.nanmax(shown)
         if low < high:
-            margin = panel.margins()[1] * (high - low)
+            margin = MARGIN * (high - low)
             panel.set_ylim(low - margin, high + margin)
     _mark_x_star(panel.axvline, result)
     panel.set(xlabel="x", ylabel="y", title=f"Outcome: {result.outcome}")

@@ -53,7 +53,8 @@ class Span(NamedTuple):
     def neighbours(self, x: Each) -> Array:
         """The floats on either side of x, within the span."""
         sides = np.array([np.nextafter(x, -np.inf), np.nextafter(x, np.inf)])
-        return np.clip(sides, min(self), max(self))
+        within: Array = np.clip(sides, min(self), max(self))
+        return within
 
 
 def rejects_step(error: Exception, y: Array) -> bool:
@@ -165,7 +166,7 @@ class Problem:
         self.advice = ""  # on stiffness that the stepper is suffering from, for the final message
         self.user_error: Exception | None = None
         self._limit = math.inf if max_nfev is None else max_nfev
-        self._fun = (lambda x, y: fun(x, y, *args)) if args else fun
+        self._fun: Callable[..., Any] = (lambda x, y: fun(x, y, *args)) if args else fun
 
         self.slope: Flow = self._column_slope if vectorized else self.evaluate
         self.flow: Flow = self._general_flow if self.is_complex or self.direction < 0 else self.slope

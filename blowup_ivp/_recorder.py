@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ._problem import Position, Problem
 TAIL_SPACING = 1.5
 # Events are sought along the tail until the distance left is about to underflow.
 LAST_LEFT = 1e-300
+# This many values of the tail are computed at a time, which bounds the memory for large systems.
+TAIL_BLOCK = 100_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Recorder:
         self.points: list[tuple[float, float, Array]] = []  # x, xi, y
         if request.t_eval is None:
             self.points.append((problem.span.start, xi0, problem.y0))
+        self._inherited = 0  # in a fork, how many points it left with the original
         self.pieces: list[Piece] = []
         # Cleared where the paper's parameter is no longer known, so that `t` ends with its steps.
         self.keeps_steps = request.t_eval is None
@@ -79,7 +83,7 @@ class Recorder:
                 first, last = ends[i], ends[i + 1]
                 position = start.moved(distances[i + 1], self._direction)
                 label = xi + self._direction * (travelled + left) * last
-                if self.add(position, label, states[i], lambda a=first, b=last: LawPiece(singularity, a, b)):
+                if self.add(position, label, states[i], partial(LawPiece, singularity, first, last)):
                     return True
             if finite < len(states):
                 break
@@ -100,8 +104,6 @@ class Recorder:
         self.points[fork._inherited :] = fork.points
         self.pieces += fork.pieces
         self.events, self.position, self.xi, self.y = fork.events, fork.position, fork.xi, fork.y
-
-    _inherited = 0  # how many points of the original a fork has left behind
 
     def _look_inside(
         self, position: Position, xi: float, y: Array, make_piece: Callable[[], Piece]
@@ -132,10 +134,6 @@ class Recorder:
         side: Any = "right" if position.beyond >= 0 else "left"
         done = self._inherited + len(self.points)
         return range(done, int(self._t_eval.searchsorted(self._direction * position.x, side)))
-
-
-# How many values of the tail are computed at a time, which bounds the memory for large systems.
-TAIL_BLOCK = 100_000
 
 
 def _blocks(depths: Array, n: int) -> list[Array]:

@@ -131,6 +131,10 @@ def assemble(problem: Problem, done: Pass) -> BlowupResult[Any]:
         pieces = recorder.pieces or [standstill(problem.span.start, recorder.xi, problem.y0)]
         sol = BlowupSolution[Any](pieces, recorder.position, singularity, x_star, done.control.stepper)
         parametric_sol = ParametricSolution[Any](pieces)
+        if singularity is not None and recorder.request.t_eval is None:
+            # So near x*, rounding a step's end to a float changes y visibly; keep y true to `t`.
+            at_floats = sol(t[1:])
+            np.copyto(y[:, 1:], at_floats, where=np.isfinite(at_floats))
 
     t_events, y_events = recorder.events.arrays(x_star, y_star) if recorder.events else (None, None)
     status = status_of(ending.outcome)

@@ -36,6 +36,13 @@ class RK4(OdeSolver):
     [0.  0.2 0.4] 1.0
     """
 
+    _t0: float
+    _h: float
+    _count: int
+    _slope: Array
+    _old_slope: Array
+    _old_y: Array
+
     def __init__(
         self,
         fun: Callable[..., Any],

@@ -21,10 +21,10 @@ DENSE_WEIGHTS: Array = DOP853.A_EXTRA
 DENSE_MATRIX: Array = DOP853.D
 
 
-def stage_slopes(stepper: OdeSolver) -> tuple[Array, Array] | None:
+def stage_slopes(stepper: OdeSolver) -> tuple[Array | None, Array | None]:
     """Where a Runge-Kutta stepper keeps its last step's slopes, one a row, and its error weights."""
     if type(stepper) not in METHODS.values() or not isinstance(stepper, RungeKutta):
-        return None
+        return None, None
     known: Any = stepper
     return known.K, known.E5 if isinstance(stepper, DOP853) else known.E
 

@@ -28,25 +28,43 @@ _POSITIONAL = ("t_eval", "dense_output", "events", "vectorized", "args")
 @overload
 def solve_blowup_ivp(  # type: ignore[overload-overlap]
     fun: Function,
-    x_span: RealArray = ...,
-    y0: RealLike = ...,
+    x_span: RealArray,
+    y0: RealLike,
     order: int | StepperLike = 1,
     method: Method | StepperLike = "nonlocal",
     g: G = None,
-    *,
-    t_span: RealArray = ...,
     **options: Unpack[Keywords],
 ) -> BlowupResult[np.float64]: ...
 @overload
 def solve_blowup_ivp(
     fun: Function,
-    x_span: RealArray = ...,
-    y0: ComplexLike = ...,
+    x_span: RealArray,
+    y0: ComplexLike,
     order: int | StepperLike = 1,
     method: Method | StepperLike = "nonlocal",
     g: G = None,
+    **options: Unpack[Keywords],
+) -> BlowupResult[np.complex128]: ...
+@overload
+def solve_blowup_ivp(  # type: ignore[overload-overlap]
+    fun: Function,
     *,
-    t_span: RealArray = ...,
+    t_span: RealArray,
+    y0: RealLike,
+    order: int = 1,
+    method: Method | StepperLike = "nonlocal",
+    g: G = None,
+    **options: Unpack[Keywords],
+) -> BlowupResult[np.float64]: ...
+@overload
+def solve_blowup_ivp(
+    fun: Function,
+    *,
+    t_span: RealArray,
+    y0: ComplexLike,
+    order: int = 1,
+    method: Method | StepperLike = "nonlocal",
+    g: G = None,
     **options: Unpack[Keywords],
 ) -> BlowupResult[np.complex128]: ...
 def solve_blowup_ivp(
@@ -141,8 +159,8 @@ def solve_blowup_ivp(
         if not isinstance(method, str) and not _arguments.is_stepper(method):
             keywords = (t_eval, dense_output, events, vectorized, args)
             given = (method, dense_output if g is None else g, *positional)
-            t_eval, dense_output, events, vectorized, args, *positional = (*given, *keywords[len(given) :])
-            method, g = "nonlocal", None
+            t_eval, dense_output, events, vectorized, args, *_ = (*given, *keywords[len(given) :])
+            method, g, positional = "nonlocal", None, given[len(keywords) :]
         order, solver = 1, _arguments.make_stepper(order, solver)[1]
     elif isinstance(order, str):
         raise ValueError(

@@ -38,12 +38,12 @@ class Transformation:
         """Which of the paper's conditions fails at x, and the way out."""
         if self.differential is not None:
             return (
-                f"The differential transformation needs t = y' to be strictly monotone, but near x = {x:.10g} "
-                f'it is not (dt/dx = {rate:.3g}). Use method="nonlocal", which has no such condition.'
+                "The differential transformation needs t = y' to be strictly monotone, but near "
+                f'x = {x:.10g} it is not (dt/dx = {rate:.3g}). Use method="nonlocal" instead.'
             )
         return (
-            f"The non-local transformation needs g to stay positive, finite and smooth, but near x = {x:.10g} it "
-            f"does not (g = {rate:.3g}). Use g=None, which has no such condition."
+            "The non-local transformation needs g to stay positive, finite and smooth, but near "
+            f"x = {x:.10g} it does not (g = {rate:.3g}). Use g=None, which has no such condition."
         )
 
 

@@ -56,7 +56,7 @@ class Options(TypedDict, total=False):
 
 
 class Keywords(Options, total=False):
-    """All the keywords that follow `g` and `x_span`."""
+    """All the keywords that follow `g`."""
 
     solver: StepperLike | None
     t_eval: RealArray | None

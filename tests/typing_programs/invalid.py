@@ -1,0 +1,27 @@
+"""Mistakes: a type checker must reject each line that is marked, and no other."""
+
+from blowup_ivp import event, solve_blowup_batch, solve_blowup_ivp, transform
+
+
+def fun(x: float, y: list[float]) -> list[float]:
+    return y
+
+
+solve_blowup_ivp(fun, (0, 2), [1.0], method="non-local")  # wrong
+solve_blowup_ivp(fun, (0, 2), [1.0], "rk45")  # wrong
+solve_blowup_ivp(fun, (0, 2), [1.0], solver="Raduo")  # wrong
+solve_blowup_ivp(fun, (0, 2), [1.0], g="arclength")  # wrong
+solve_blowup_ivp(fun, (0, 2), [1.0], rtoll=1e-6)  # wrong
+solve_blowup_ivp(fun, (0, 2), [1.0], rtol="tight")  # wrong
+solve_blowup_ivp(fun, 2.0, [1.0])  # wrong
+solve_blowup_ivp(fun, (0, 2))  # wrong
+solve_blowup_batch(fun, (0, 2), [1.0], worker=2)  # wrong
+solve_blowup_batch(fun, (0, 2), [1.0], t_eval=[1.0])  # wrong
+transform(fun, 0, [1.0], method="RK45")  # wrong
+event(max, terminal="yes")  # wrong
+
+result = solve_blowup_ivp(fun, (0, 2), [1.0])
+where: float = result.x_star  # wrong
+text: str = result.nfev  # wrong
+values: str = result.y  # wrong
+result.sol(0.5)  # wrong
