@@ -1,0 +1,183 @@
+"""Sweeps."""
+
+import math
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import FALL_TIME, kepler, square
+
+from blowup_ivp import Outcome, _chunk, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
+
+# y' = sign * y**power from y = 1: blow-ups, quenches, completions, a NaN and an overflow.
+SIGN = np.array([1, 1, 1, -1, -1, -1, 1, np.nan, 1e3, -1e7, 1])
+POWER = np.array([2, 3.5, 1.5, -1, -2, 2, 0.5, 2, 1, 1, 1.2])
+OUTCOMES = (
+    ["blowup"] * 3 + ["quench"] * 2 + ["completed"] * 2 + ["failed", "overflow", "completed", "completed"]
+)
+X_STAR = [1, 0.4, 2, 1 / 2, 1 / 3] + [np.nan] * 6
+
+
+def mixed(**options):
+    return solve_blowup_batch(lambda x, y, s, p: s * y**p, (0, 3), [1.0], params=(SIGN, POWER), **options)
+
+
+def assert_same(a, b):
+    for field in ("outcome", "x_star", "x_star_error", "message", "x", "y"):
+        assert_array_equal(getattr(a, field), getattr(b, field))
+
+
+@pytest.fixture
+def no_single_solves(monkeypatch):
+    monkeypatch.setattr(_chunk, "_solve_alone", lambda *args: pytest.fail("a member left the batch"))
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_a_mixed_grid(vectorized):
+    result = mixed(vectorized=vectorized)
+    assert list(result.outcome) == OUTCOMES
+    assert (result.outcome == Outcome.BLOWUP).sum() == 3
+    assert_allclose(result.x_star, X_STAR, rtol=1e-8)
+    assert_array_equal(abs(result.x_star - X_STAR) <= result.x_star_error, np.isfinite(X_STAR))
+    assert_array_equal(result.success, ~np.isin(OUTCOMES, ["failed", "overflow"]))
+    assert_allclose(result.x[:7], [*X_STAR[:5], 3, 3], rtol=1e-8)
+    assert_allclose(result.y[0, 5:7], [1 / 4, 2.5**2], rtol=1e-2)
+    assert np.isfinite(result.y).all()
+    assert "not finite" in result.message[7]
+
+
+@pytest.mark.usefixtures("no_single_solves")
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-7}], ids=str)
+@pytest.mark.parametrize(
+    ("fun", "span", "y0", "order"),
+    [
+        (lambda x, y, p: y * y + p, (0, -math.inf), [0.0], 1),
+        (lambda x, y, p: p * np.exp(y) - y / 2, (0, 20), [0.0], 1),
+        (lambda x, y, p: p / (1 - y) ** 2 - y / 4, (0, 5), [0.0], 1),
+        (lambda x, y, p: p * y[0] ** 3 - y[0] / 4, (0, 9), [1.0, 0.0], 2),
+        (lambda x, y, p: [y[1], -p / y[0] ** 2, 1], (0, 9), [1.0, 0.0, 0.0], 1),
+        (lambda x, y, p: -1j * p * y * y, (0, 9), [1j], 1),
+    ],
+    ids=["Riccati", "runaway", "pull-in", "second order", "collision", "complex"],
+)
+def test_lockstep_agrees_with_single_solves(fun, span, y0, order, options):
+    p = np.linspace(0.5, 2, 5)
+    batch = solve_blowup_batch(fun, span, y0, order, params=(p,), vectorized=True, **options)
+    for i, value in enumerate(p):
+        single = solve_blowup_ivp(fun, span, y0, order, args=(value,), **options)
+        assert batch.outcome[i] == single.outcome
+        assert abs(batch.x_star[i] - single.x_star) <= single.x_star_error
+        assert 1 / 3 < batch.x_star_error[i] / single.x_star_error < 3
+
+
+@pytest.mark.usefixtures("no_single_solves")
+def test_falls_in_the_plane_from_columns_of_starts():
+    angle = np.linspace(0.1, 1.4, 6)
+    starts = [np.cos(angle), np.sin(angle), 0 * angle, 0 * angle]
+    assert_allclose(solve_blowup_batch(kepler, (0, 2), starts, vectorized=True).x_star, FALL_TIME, rtol=1e-8)
+
+
+def test_growth_that_levels_off_is_no_blowup_in_a_batch():
+    top = np.array([1e3, 1e12, np.inf])
+    result = solve_blowup_batch(lambda x, y, k: y * y * (1 - y / k), (0, 2), 1, params=[top], vectorized=True)
+    assert list(result.outcome) == ["completed", "completed", "blowup"]
+    assert_allclose(result.y[0, :2], top[:2], rtol=1e-2)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+@pytest.mark.parametrize("when", [0.0, 0.1])
+def test_an_exception_costs_only_its_member(vectorized, when):
+    def fun(x, y, p):
+        if np.any((p == 1) & (x >= when)):
+            raise KeyError("mine")
+        return p * y * y
+
+    result = solve_blowup_batch(fun, (0, 2), [1.0], params=([1, 2, 4],), vectorized=vectorized)
+    assert_allclose(result.x_star, [np.nan, 1 / 2, 1 / 4], rtol=1e-8)
+    assert result.outcome[0] == "failed"
+    assert "KeyError('mine')" in result.message[0]
+
+
+def test_options_reach_every_member_with_its_parameters():
+    stop = event(lambda x, y, p, top: y[0] - p * top, terminal=True)
+    result = solve_blowup_batch(
+        lambda x, y, p, top: y * y,
+        (0, 2),
+        [1.0],
+        params=([1, 2],),
+        args=(5,),
+        events=stop,
+        g="f/y",
+        vectorized=True,
+    )
+    assert_allclose(result.y[0], [5, 10])
+    assert set(mixed(vectorized=True, max_nfev=30).outcome) == {"budget", "failed"}
+
+
+@pytest.mark.parametrize(
+    "options", [{"chunk_size": 1}, {"chunk_size": 4}, {"workers": map}, {"workers": 2}], ids=str
+)
+def test_results_do_not_depend_on_chunks_or_workers(options):
+    assert_same(mixed(vectorized=True, **options), mixed(vectorized=True))
+
+
+# Dask's own warnings about its start and shutdown are no concern of ours.
+@pytest.mark.filterwarnings("ignore:::distributed", "ignore:::tornado", "ignore::ResourceWarning")
+def test_on_a_dask_cluster():
+    from dask.distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_same(mixed(vectorized=True, workers=client.map, chunk_size=3), mixed(vectorized=True))
+
+
+def test_an_empty_batch():
+    result = solve_blowup_batch(lambda x, y, p: y, (0, 1), [1.0, 2.0], params=([],), vectorized=True)
+    assert (result.outcome.shape, result.y.shape) == ((0,), (2, 0))
+
+
+def test_progress_bars(capsys):
+    solve_blowup_batch(square, (0, 2), [[1.0, 2.0, 3.0]], progress=True)
+    assert "3/3" in capsys.readouterr().err
+    solve_blowup_ivp(square, (0, 0.5), [1.0], progress=True)
+    assert "100%" in capsys.readouterr().err
+    assert solve_blowup_ivp(square, (0, math.inf), [1.0], progress=True).outcome == "blowup"
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "call"),
+    [
+        ("joblib", "parallel", lambda: mixed(workers=2)),
+        ("tqdm", "progress", lambda: mixed(progress=True)),
+        ("tqdm", "progress", lambda: solve_blowup_ivp(square, (0, 2), 1, progress=True)),
+        ("matplotlib.pyplot", "plot", lambda: plot_blowup(solve_blowup_ivp(square, (0, 2), 1))),
+    ],
+)
+def test_a_missing_extra_is_named(module, extra, call, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"\.\[{extra}\]"):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"),
+    [
+        ({"params": np.ones(3)}, r"params=\(values,\)"),
+        ({"params": (np.ones((2, 2)),)}, "Ravel"),
+        ({"y0": np.ones((1, 2))}, "`params`.*`y0`"),
+        ({"fun": square}, "`fun` has the signature"),
+        ({"fun": lambda x, y, p: np.ones((2, 1))}, "`fun` returned shape"),
+        ({"workers": 0}, "`workers` is 0"),
+        ({"chunk_size": 0}, "`chunk_size` is 0"),
+        ({"t_eval": [1]}, "`t_eval`"),
+        ({"rtol": math.nan}, "`rtol`"),
+        ({"g": "f/x"}, "`g`"),
+    ],
+)
+def test_wrong_input(wrong, words):
+    arguments = {"fun": lambda x, y, p: p * y, "x_span": (0, 2), "y0": [1.0], "params": (np.ones(3),)}
+    with pytest.raises((ValueError, TypeError), match=words):
+        solve_blowup_batch(**arguments | wrong, vectorized=True)

@@ -1,0 +1,186 @@
+"""The paper's transformations, examples and claims."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import STEPPERS, Counted, square, tangent
+from scipy.integrate import solve_ivp
+
+from blowup_ivp import RK4, arc_length, solve_blowup_ivp, transform
+
+TIGHT = {"rtol": 1e-10, "atol": 1e-12}
+
+
+def cubic(x, y):
+    return 2 * y[0] ** 3
+
+
+def example(order, a):
+    """Examples 1 and 2, or 3 and 4, whose solution is a / (1 - a x)."""
+    return (square, [a]) if order == 1 else (cubic, [a, a * a])
+
+
+@pytest.mark.parametrize("a", [0.25, 1, 7])
+@pytest.mark.parametrize("order", [1, 2])
+def test_examples_in_t(order, a):
+    fun, y0 = example(order, a)
+    result = solve_blowup_ivp(fun, (0, 2 / a), y0, order, "differential", dense_output=True, **TIGHT)
+    t = a * a * np.array([1.5, 10, 1e6])
+    x, y = result.parametric_sol(t)
+    assert_allclose([x, y[0]], [1 / a - t**-0.5, t**0.5], rtol=1e-7)
+    assert result.xi[0] == a * a
+    assert_allclose([result.x_star, result.exponent[0], result.amplitude[0]], [1 / a, 1, 1], rtol=1e-7)
+
+
+@pytest.mark.parametrize("a", [0.25, 1, 7])
+@pytest.mark.parametrize(("order", "g"), [(1, "f/y"), (1, "t/y"), (2, "t/y"), (2, lambda x, y: y[1] / y[0])])
+def test_examples_in_xi(order, g, a):
+    fun, y0 = example(order, a)
+    result = solve_blowup_ivp(fun, (0, 2 / a), y0, order, g=g, dense_output=True, **TIGHT)
+    xi = np.array([0.5, 5, 45])
+    x, y = result.parametric_sol(xi)
+    assert_allclose([x, y[0]], [-np.expm1(-xi) / a, a * np.exp(xi)], rtol=1e-7)
+    assert_allclose(result.x_star, 1 / a, rtol=1e-9)
+
+
+# With y = 1 / (1 - x): xi as a function of y.
+@pytest.mark.parametrize(
+    ("order", "g", "xi"),
+    [
+        (1, "hodograph", lambda y: y - 1),
+        (1, "f/t", lambda y: 1 - 1 / y),
+        (1, arc_length(1), lambda y: y - 1 / y),
+        (1, arc_length(0.5), lambda y: y - 1 / y + 2 * np.log(y)),
+        (2, "f/y", lambda y: 2 * (y - 1)),
+        (2, "f/t", lambda y: 2 * np.log(y)),
+        (2, "hodograph", lambda y: y * y - 1),
+        (2, arc_length(1), lambda y: y * y + y - 1 - 1 / y),
+    ],
+)
+def test_xi_is_the_integral_of_g(order, g, xi):
+    fun, y0 = example(order, 1.0)
+    result = solve_blowup_ivp(fun, (0, 2), y0, order, g=g, t_eval=[0.3, 0.9, 0.99], **TIGHT)
+    assert_allclose(result.xi, xi(1 / (1 - result.t)), rtol=1e-6)
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-7
+
+
+def test_arc_length_of_a_straight_line_backward():
+    result = solve_blowup_ivp(lambda x, y: [2, -2], (0, -2), [0, 0], g="arc-length")
+    assert_allclose([result.t[-1], result.xi[-1]], [-2, -6])
+
+
+@pytest.mark.parametrize("options", [{"method": "differential"}, {"g": "f/t"}, {"g": "arc-length"}], ids=str)
+def test_systems_of_higher_order_and_either_sign(options):
+    result = solve_blowup_ivp(
+        lambda x, y: [6 * y[0] ** 4, -6 * y[1] ** 4], (0, 2), [1, -0.5, 1, -0.25, 2, -0.25], 3, **options
+    )
+    assert_allclose(result.x_star, 1, rtol=1e-8)
+    assert_allclose(result.y_star, [math.inf, -1, math.inf, -1, math.inf, -2], rtol=1e-6)
+
+
+def test_component_chooses_t():
+    result = solve_blowup_ivp(
+        lambda x, y: [1, -(y[1] ** 2)], (0, 2), [0, -1], method="differential", component=1
+    )
+    assert_allclose(result.xi[:10], -(result.y[1, :10] ** 2), rtol=1e-7)
+    assert_allclose(result.x_star, 1, rtol=1e-8)
+
+
+@pytest.mark.parametrize("given", [(), ("dfdx",), ("jac",), ("dfdx", "jac")])
+def test_differential_uses_the_derivatives_it_is_given(given):
+    derivatives = {"dfdx": Counted(lambda x, y: 2 * y**2), "jac": Counted(lambda x, y: 4 * x * y)}
+    options = {name: derivatives[name] for name in given}
+    result = solve_blowup_ivp(
+        lambda x, y: 2 * x * y**2, (1, 2), [1.0], method="differential", t_eval=[1.2], **options
+    )
+    assert_allclose([result.x_star, result.xi[0]], [2**0.5, 2.4 / (2 - 1.44) ** 2], rtol=1e-8)
+    assert all(option.calls > 10 for option in options.values())
+
+
+@pytest.mark.parametrize("stepper", STEPPERS)
+@pytest.mark.parametrize("options", [{"method": "differential"}, {"g": "f/y"}], ids=str)
+def test_every_stepper(stepper, options):
+    result = solve_blowup_ivp(square, (0, 2), [1.0], solver=stepper, rtol=1e-6, **options)
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": RK4, "step": 0.05}], ids=str)
+def test_arc_length_stops_at_a_quench_that_it_could_pass(options):
+    result = solve_blowup_ivp(
+        lambda x, y: (1 - y) ** -2, (0, 1), [0.0], g="arc-length", dense_output=True, **options
+    )
+    assert result.outcome == "quench"
+    assert abs(result.x_star - 1 / 3) <= result.x_star_error < 1e-5
+    assert_allclose(1 - result.sol.before_singularity(1e-9), 3e-9 ** (1 / 3), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fun", "y0", "options", "words"),
+    [
+        (square, 1.0, {"g": lambda x, y: -1.0}, "positive.*g=None"),
+        (square, 1.0, {"g": lambda x, y: 0.5 - x}, "positive.*x = 0.[45].*g=None"),
+        (tangent, 0.0, {"g": "f/y"}, "positive.*g=None"),
+        (tangent, -1.0, {"g": "f/y"}, "positive.*x = 0.78.*g=None"),
+        (tangent, 0.0, {"method": "differential"}, "monotone.*nonlocal"),
+        (tangent, -1.0, {"method": "differential"}, "monotone.*x = 0.78.*nonlocal"),
+    ],
+)
+def test_failed_conditions_are_named(fun, y0, options, words):
+    result = solve_blowup_ivp(fun, (0, 3), [y0], **options)
+    assert result.outcome == "failed"
+    assert re.search(words, result.message)
+
+
+def test_transform_gives_the_systems_as_written():
+    x, y, t = 0.3, 1.7, 2.5  # not on any solution
+    assert_allclose(
+        transform(square, 0, 1, method="differential").fun(t, [x, y]), [1 / (2 * t * y), 1 / (2 * y)]
+    )
+    assert_allclose(transform(square, 0, 1, g="f/y").fun(0, [x, y]), [1 / y, y])
+    third = transform(cubic, 0, [2, 4], 2, "differential")
+    assert_allclose(third.fun(t, [x, y, t]), [0.5 / y**3, 0.5 * t / y**3, 1])
+    assert_allclose([third.xi0, *third.z0], [4, 0, 2, 4])
+    assert_allclose(transform(cubic, 0, [1, 1], 2, g="t/y").fun(0, [x, y, t]), [y / t, y, 2 * y**4 / t])
+
+
+def test_transform_with_no_g_reaches_x_star_from_zero():
+    system = transform(lambda x, y, p: p + y * y, 0, [0.0], args=(4,))
+    assert_allclose(solve_ivp(system.fun, (0, 40), system.z0, **TIGHT).y[0, -1], math.pi / 4, rtol=1e-8)
+
+
+def test_transform_refuses_a_start_that_breaks_the_conditions():
+    with pytest.raises(ValueError, match="monotone"):
+        transform(tangent, 0, [0.0], method="differential")
+
+
+@pytest.mark.parametrize(("order", "g"), [(1, "f/y"), (2, "t/y")])
+def test_nonlocal_nears_x_star_in_far_fewer_steps(order, g):
+    fun, y0 = example(order, 1.0)
+    steps = []
+    for options in ({"g": g}, {"method": "differential"}):
+        result = solve_blowup_ivp(fun, (0, 2), y0, order, solver=RK4, step=0.2, **options)
+        assert_allclose(np.diff(result.xi[:50]), 0.2)
+        assert abs(result.x_star - 1) <= result.x_star_error < 1e-3
+        steps.append(np.argmax(result.t > 0.95))
+    assert_allclose(steps, [math.log(20) / 0.2, (20**2 - 1) / 0.2], rtol=0.02)
+
+
+def test_rk4_and_its_interpolant_have_fourth_order():
+    x = np.linspace(0, 1, 101)
+    solutions = [
+        solve_ivp(tangent, (0, 1), [0.0], method=RK4, step=h, dense_output=True) for h in (1 / 128, 1 / 256)
+    ]
+    at_the_end = [abs(s.y[0, -1] - math.tan(1)) for s in solutions]
+    between = [abs(s.sol(x)[0] - np.tan(x)).max() for s in solutions]
+    assert_allclose(np.log2([at_the_end[0] / at_the_end[1], between[0] / between[1]]), 4, atol=0.3)
+
+
+def test_rk4_in_x_lands_on_the_end_and_finds_a_blowup():
+    assert_allclose(
+        solve_blowup_ivp(lambda x, y: 1j * y, (0, -0.25), [1 + 0j], RK4, step=0.1).t, [0, -0.1, -0.2, -0.25]
+    )
+    result = solve_blowup_ivp(square, (0, 2), [1.0], RK4, step=0.01)
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-6

@@ -1,0 +1,64 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import heat, square
+
+from blowup_ivp import plot_blowup, solve_blowup_ivp
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_the_three_panels_show_the_solution():
+    solution, approach, parameter = plot_blowup(
+        solve_blowup_ivp(square, (0, 2), [1.0], g="f/y", dense_output=True)
+    )
+    x, y = solution.lines[0].get_data()
+    assert np.diff(x).max() < 0.01
+    assert_allclose(y[x < 0.99], 1 / (1 - x[x < 0.99]), rtol=1e-6)
+    assert_allclose(solution.lines[-1].get_xdata(), 1)
+    assert solution.get_ylim()[1] < 100
+    assert len(approach.lines) == 2
+    for s, size in (line.get_data() for line in approach.lines):
+        assert_allclose(size, 1 / s, rtol=1e-5)
+    xi, x = parameter.lines[0].get_data()
+    assert_allclose(x, -np.expm1(-xi), atol=1e-8)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize(
+    ("fun", "y0", "options"),
+    [
+        (lambda x, y: -y, [1.0], {}),
+        (lambda x, y: y * np.nan, [1.0], {}),
+        (lambda x, y: 1000 * y, [1.0], {}),
+        (lambda x, y: [-1 / y[0], 0], [1.0, 0.0], {}),
+        (lambda x, y: np.exp(y), [0.0], {}),
+        (lambda x, y: y * np.log(y) ** 2, [2.0], {}),
+        (lambda x, y: -1j * y * y, [1j], {}),
+        (square, [1.0], {"t_eval": [1.5]}),
+        (heat(32)[0], heat(32)[2], {}),
+    ],
+    ids=["regular", "no step", "overflow", "quench", "logarithm", "no law", "complex", "no points", "many"],
+)
+def test_every_kind_of_result_renders(fun, y0, options, dense):
+    result = solve_blowup_ivp(fun, (0, 2), y0, dense_output=dense, **options)
+    axes = plot_blowup(result)
+    axes[0].figure.canvas.draw()
+    assert len(axes[0].lines) == min(len(y0), 6) + (result.x_star is not None)
+
+
+def test_it_draws_on_given_axes():
+    result = solve_blowup_ivp(square, (0, 2), [1.0, 0.5])
+    _, (left, right) = plt.subplots(1, 2)
+    assert plot_blowup(result, left, components=[1]) == (left,)
+    assert left.lines[0].get_label() == "y[1]"
+    assert plot_blowup(result, [left, right]) == (left, right)
+    with pytest.raises(ValueError, match="`components` is 2"):
+        plot_blowup(result, components=[2])
+    with pytest.raises(ValueError, match="`axes`"):
+        plot_blowup(result, [1, 2])

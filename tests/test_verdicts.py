@@ -1,0 +1,131 @@
+"""Every kind of ending, on problems with known answers."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import LOOK_ALIKES, SINGULAR, STEPPERS, Counted, square, tangent
+
+from blowup_ivp import Outcome, solve_blowup_ivp
+
+TIGHT = {"rtol": 1e-10, "atol": 1e-12}
+
+
+def solve(case, **options):
+    fun = Counted(case.fun, case.span)
+    result = solve_blowup_ivp(fun, case.span, case.y0, **options)
+    assert result.outcome == case.outcome, result.message
+    assert np.isfinite(result.y).all()
+    assert (np.diff(result.t) * np.sign(case.span[1] - case.span[0]) > 0).all()
+    assert result.nfev == fun.calls or result.njev
+    return result
+
+
+@pytest.mark.parametrize("options", [{}, TIGHT], ids=["default", "tight"])
+@pytest.mark.parametrize("case", SINGULAR, ids=str)
+def test_singularity_is_located_and_described(case, options):
+    result = solve(case, **options)
+    assert (result.status, result.success) == (1, True)
+    assert abs(result.x_star - case.x_star) <= (case.accuracy + case.known_to) * case.distance
+    if case.law:
+        i, exponent, amplitude = case.law
+        assert_allclose(result.exponent[i], exponent, atol=1e-4)
+        assert_allclose(result.amplitude[i], amplitude, rtol=1e-3)
+    if case.y_star:
+        assert_allclose(result.y_star, case.y_star, rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, TIGHT], ids=["default", "tight"])
+@pytest.mark.parametrize("case", LOOK_ALIKES, ids=str)
+def test_look_alike_is_no_singularity(case, options):
+    result = solve(case, **options)
+    assert result.x_star is result.x_star_error is result.y_star is result.exponent is None
+    assert result.success == (case.outcome == "completed")
+    if result.success:
+        assert result.t[-1] == case.span[1]
+    if options and case.y_end is not None:
+        assert_allclose(result.y[0, -1], case.y_end, rtol=case.accuracy)
+
+
+def test_error_bars_are_honest_and_useful():
+    ratios = []
+    for case in SINGULAR:
+        for rtol in (1e-4, 1e-7):
+            result = solve(case, rtol=rtol, atol=rtol / 100)
+            error, floor = abs(result.x_star - case.x_star), case.known_to * case.distance
+            ratios.append(
+                result.x_star_error / error if error > floor else max(1, result.x_star_error / floor)
+            )
+    assert np.mean(np.array(ratios) >= 1) >= 0.95
+    assert min(ratios) >= 0.1
+    assert np.median(ratios) <= 100
+
+
+@pytest.mark.parametrize("stepper", STEPPERS)
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=["default", "1e-6"])
+@pytest.mark.parametrize("name", ["tangent", "quench", "collision at 3", "y/(1-x)", "starts below atol"])
+def test_every_stepper_gets_the_verdict(stepper, options, name):
+    case = next(case for case in SINGULAR if case.name == name)
+    result = solve(case, solver=stepper, **options)
+    assert (
+        abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-2 if options else 1e-8) * case.distance
+    )
+
+
+def test_error_bar_includes_conditioning():
+    # The error in x* is the error in y0 - 1/2 divided by that small difference.
+    y0 = 0.5 + 1e-7
+    result = solve_blowup_ivp(lambda x, y: 2 * y * y - y, (0, 30), [y0], solver="RK45", rtol=1e-9, atol=1e-9)
+    assert 1e-6 < abs(result.x_star - math.log(y0 / (y0 - 0.5))) <= result.x_star_error
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_start_on_a_separatrix_is_said_to_be_one(sign):
+    # y = sin(x) solves this exactly, and its neighbours on both sides blow up.
+    def fun(x, y):
+        offset = y - sign * np.sin(x)
+        return sign * np.cos(x) + offset + offset**3
+
+    result = solve_blowup_ivp(fun, (0, 100), [0.0])
+    assert result.outcome is Outcome.FAILED
+    assert result.x_star is None
+    assert "changes with the tolerance" in result.message
+
+
+def test_a_pulse_on_an_exact_law_is_not_extrapolated_over():
+    def fun(x, y):
+        return y * y * (1 + 5 * np.exp(-(((x - 0.5) / 0.02) ** 2)))
+
+    assert_allclose(solve_blowup_ivp(fun, (0, 5), [1.0]).x_star, 1 - 0.1 * math.sqrt(math.pi), rtol=1e-8)
+
+
+def test_max_step_keeps_probes_from_hiding_a_late_pulse():
+    def fun(x, y):
+        return y * y * (1 + np.exp(-(((x - 0.9993) / 2e-5) ** 2)))
+
+    result = solve_blowup_ivp(fun, (0.99, 2), [100.0], rtol=1e-9, max_step=2e-5)
+    assert_allclose(result.x_star, 1 - 2e-5 * math.sqrt(math.pi), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("fun", [lambda x, y: y * y * np.log(y), lambda x, y: np.exp(y * y)])
+def test_no_law_is_claimed_where_a_logarithm_spoils_it(fun):
+    result = solve_blowup_ivp(fun, (0, 5), [2.0])
+    assert np.isnan([result.exponent, result.amplitude]).all()
+    assert result.y_star[0] == math.inf
+
+
+def test_messages_say_where_the_span_ends():
+    assert "end of the span" in solve_blowup_ivp(square, (0, 1), [1.0]).message
+    assert "beyond it" in solve_blowup_ivp(tangent, (0, math.pi / 2 - 1e-6), [0.0]).message
+
+
+def test_single_precision_noise_does_not_hide_the_blowup():
+    result = solve_blowup_ivp(lambda x, y: (1 + y * y).astype(np.float32), (0, 3), [0.0])
+    assert result.outcome is Outcome.BLOWUP
+    assert abs(result.x_star - math.pi / 2) <= result.x_star_error < 1e-5
+
+
+def test_cancellation_in_fun_does_not_stall_a_tiny_start():
+    result = solve_blowup_ivp(lambda x, y: np.exp(y) - 1, (0, 50), [1e-9])
+    assert_allclose(result.x_star, -math.log(-math.expm1(-1e-9)), rtol=1e-6)
