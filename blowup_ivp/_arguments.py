@@ -13,6 +13,7 @@ from scipy.integrate import BDF, LSODA, OdeSolver, Radau
 
 from ._arrays import EPS, Array
 from ._control import COMMON_OPTIONS, DEFAULT_ATOL, DEFAULT_RTOL, Control, is_implicit, takes
+from ._events import blowup_event
 from ._jacobian import MAX_DENSE_STATES, Jacobian
 from ._problem import Problem, Span
 from ._rk4 import RK4
@@ -120,6 +121,8 @@ def make_state(y0: Any, order: int, most_dimensions: int = 1) -> Array:
 
 
 def make_args(args: Any) -> tuple[Any, ...]:
+    if isinstance(args, dict | str):
+        raise TypeError(f"`args` is {reprlib.repr(args)}; it must be a tuple of the values, in order.")
     try:
         return () if args is None else (*args,)
     except TypeError:
@@ -170,6 +173,8 @@ def make_events(events: Any) -> Sequence[Callable[..., Any]] | None:
         raise TypeError(
             f"`events` is {reprlib.repr(events)}; it must be a function event(x, y) or a list of them."
         )
+    if any(fn is blowup_event for fn in functions):
+        raise TypeError("`events` holds the function blowup_event itself; call it: events=blowup_event().")
     return list(functions)
 
 
@@ -276,7 +281,7 @@ def _check_implicit(problem: Problem, stepper: type[OdeSolver] | None, jacobian:
         return
     if problem.is_complex and stepper in (Radau, LSODA):
         raise ValueError(f'`y0` is complex, which {stepper.__name__} does not support; use solver="BDF".')
-    if not jacobian.affordable:
+    if not jacobian.suits(stepper):
         raise ValueError(
             f"{stepper.__name__} would need a dense Jacobian for {len(problem.y0)} states, and the limit is "
             f"{MAX_DENSE_STATES}. Give Radau or BDF a sparse `jac` or a `jac_sparsity`, "

@@ -15,6 +15,7 @@ from . import _accuracy, _arguments
 from ._arrays import Array
 from ._chunk import OUTCOMES, Answers, Chunk, solve_chunk
 from ._control import Control
+from ._events import EventLog
 from ._extras import progress_bar, require
 from ._family import Family
 from ._gauge import LOOSEST_RTOL
@@ -23,7 +24,7 @@ from ._outcome import status_of
 from ._problem import Problem, first_derivatives
 from ._result import summary
 from ._transform import make_transformation
-from ._types import BatchKeywords, ComplexLike, Function, Matrix, RealArray, RealLike, Reals, Scalar
+from ._types import BatchKeywords, ComplexLike, Function, Matrix, RealArray, RealLike, Reals, Scalar, Whole
 
 # Values of the state in a vectorized chunk: enough to hide Python's cost, few enough to stay in cache.
 CHUNK_VALUES = 10_000
@@ -50,7 +51,7 @@ class BlowupBatchResult(Generic[Scalar]):
     status, success : ndarray, shape (k,)
         As in `BlowupResult`.
     x : ndarray, shape (k,)
-        The last x that each member reached.
+        The last x that each member reached; the start, if `fun` raised for it.
     y : ndarray, shape (n, k)
         Its state there, always finite.
 
@@ -80,7 +81,7 @@ def solve_blowup_batch(  # type: ignore[overload-overlap]
     fun: Function,
     x_span: RealArray,
     y0: RealLike | Sequence[RealArray],
-    order: int = 1,
+    order: Whole = 1,
     *,
     params: Iterable[ArrayLike] = (),
     **options: Unpack[BatchKeywords],
@@ -90,7 +91,7 @@ def solve_blowup_batch(
     fun: Function,
     x_span: RealArray,
     y0: ComplexLike | Sequence[ComplexLike],
-    order: int = 1,
+    order: Whole = 1,
     *,
     params: Iterable[ArrayLike] = (),
     **options: Unpack[BatchKeywords],
@@ -112,7 +113,7 @@ def solve_blowup_batch(
     """Solve k problems that differ in their starts or parameters, for their verdicts and x*.
 
     A member that fails, or for which `fun` raises, costs no other its result. Results do not depend
-    on `workers` or `chunk_size`.
+    on `workers` or `chunk_size`, provided that `fun` rounds each column the same in any company.
 
     Parameters
     ----------
@@ -157,11 +158,10 @@ def solve_blowup_batch(
     ['completed' 'blowup' 'blowup'] [     nan 1.570796 0.785398]
     """
     family = _make_family(fun, x_span, y0, order, params, args, vectorized)
-    if not callable(workers):
-        workers = (
-            -1
-            if _arguments.number("workers", workers) == -1
-            else _arguments.whole_number("workers", workers, 1)
+    if not (callable(workers) or (isinstance(workers, int | np.integer) and (workers > 0 or workers == -1))):
+        raise ValueError(
+            f"`workers` is {workers!r}; it must be a positive number of processes, -1 for all cores, or a "
+            "map-like function such as client.map."
         )
     for name in ("t_eval", "dense_output"):
         if name in options:
@@ -229,6 +229,7 @@ def _check(family: Family, options: dict[str, Any]) -> Settings | None:
     max_nfev = _arguments.make_budget(rest.pop("max_nfev", None))
     problem = _sample(family)
     control = _arguments.make_control(problem, stepper, method, rest)
+    EventLog(events or [], problem)
     if method == "differential" or g is not None:
         make_transformation(problem, method, g, control.jacobian, rest.get("dfdx"), rest.get("component", 0))
         return None
@@ -267,7 +268,7 @@ def _chunk_size(family: Family, together: bool, workers: Any) -> int:
     if not together:
         return min(max(len(family) // SINGLE_CHUNKS, 1), MAX_SINGLES)
     chunks = math.ceil(family.y0.size / CHUNK_VALUES)
-    if isinstance(workers, int):
+    if not callable(workers):
         chunks = max(chunks, workers)
     return math.ceil(len(family) / chunks)
 

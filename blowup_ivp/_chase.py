@@ -45,7 +45,10 @@ def last_point(problem: Problem, recorder: Recorder) -> Point:
 
 
 class Chase:
-    """One pass from `start`, whose first step is `stretch` long. It may be run again after a pause."""
+    """One pass from `start`, whose first step is `stretch` long. It may be run again after a pause.
+
+    One that takes over from the user's explicit stepper, with its `stretch`, stays explicit.
+    """
 
     def __init__(
         self,
@@ -63,7 +66,9 @@ class Chase:
         self.shift = 0.0  # the steps' errors, summed as a shift in x
         self._gauge = Gauge(problem, control, start, loose)
         self._judge = Judge(problem, start, self._gauge, recorder is not None and recorder.request.dense)
-        self._pace = Pace(problem, control, start.position, start.y, may_switch=not control.explicit)
+        self._pace = Pace(
+            problem, control, start.position, start.y, may_switch=stretch is None or not control.explicit
+        )
         self._distance, self._rise = 0.0, np.zeros_like(start.y)  # since the last fit
         self._calm, self._longest_run = 0, 0.0
         natural = stretch or _tolerance.first_stretch(start.y, start.slope, problem.room(start.position))
@@ -159,7 +164,7 @@ class Chase:
     def _review(self, step: Step) -> Ending | None:
         explicit = self._walker.explicit
         self._walker.settle()
-        self._gauge.review(self.point, step.distance, explicit)
+        self._gauge.review(self.point, step.distance)
         self._pace.atol = self._gauge.atol
         ending = self._pace.review(self.point.position, step.y, step.rise, step.distance, explicit)
         if self._pace.wants_implicit:

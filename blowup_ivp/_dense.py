@@ -13,6 +13,9 @@ from ._problem import Position
 from ._scipy import later_segment
 from ._types import Matrix, Real, RealArray, Reals, Scalar, Vector
 
+# A distance this little beyond the start is the start, given that x* has an error.
+START_SLACK = 1e-2
+
 
 def _points(name: str, values: Any) -> Array:
     points = np.asarray(values, dtype=float)
@@ -79,6 +82,8 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         plain = all(isinstance(piece, PlainPiece) for piece in pieces)
         super().__init__(breaks, serving, *later_segment(stepper if plain else None))
         self._last_break = breaks[-1]
+        # An event may end the solution between two floats, which are far apart so near a singularity.
+        self._end = None if plain else (end.x, pieces[-1].state(pieces[-1].last))
 
     @overload  # type: ignore[override]
     def __call__(self, t: Real) -> Vector[Scalar]: ...
@@ -90,7 +95,8 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         integrated: Any = super().__call__
         if self._singularity is None or self._x_star is None:
             with np.errstate(all="ignore"):
-                return integrated(x) if x.size else self._blank(0)
+                y = integrated(x) if x.size else self._blank(0)
+            return y if self._end is None else np.where(x[..., None] == self._end[0], self._end[1], y.T).T
         xs, y = np.atleast_1d(x), self._blank(x.size)
         before = self._direction * (self._x_star - xs) > 0
         covered = before & (self._direction * (self._last_break - xs) >= 0)
@@ -114,7 +120,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         Parameters
         ----------
         s : float or array_like, shape (m,)
-            Distances ``abs(x_star - x)``. Those that are not positive give NaN.
+            Distances ``abs(x_star - x)``. Those that are not positive, or lie before the start, give NaN.
 
         Returns
         -------
@@ -136,6 +142,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         # Summed from the singular end, so that the short pieces keep their digits.
         starts = singularity.left + np.cumsum([piece.distance(piece.last) for piece in steps])
         index = np.minimum(starts.searchsorted(left), len(steps) - 1)
+        index[left > starts[-1] * (1 + START_SLACK)] = -1
         index = np.where(left > singularity.left, index, np.where(left > 0, len(steps), -1))
 
         def evaluate(i: int, columns: Array) -> Array:

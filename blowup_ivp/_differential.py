@@ -29,6 +29,7 @@ class Differential:
     def __init__(self, problem: Problem, jacobian: Jacobian, dfdx: Callable[..., Any] | None, component: int):
         self._problem, self._jacobian, self._dfdx = problem, jacobian, dfdx
         self.index = len(problem.y0) - len(problem.y0) // problem.order + component
+        self.has_choice = len(problem.y0) > problem.order
         self.by_differences = problem.order == 1 and (dfdx is None or not jacobian.given)
         self._step = IDEAL_CHANGE
         if dfdx is not None:

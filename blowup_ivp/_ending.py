@@ -113,8 +113,8 @@ def too_stiff(x: float) -> Ending:
 def undecided(x_star: float) -> Ending:
     return failed(
         f"The verdict changes with the tolerance: one pass met a singularity near x = {x_star:.6g}, and "
-        "another did not meet it there. The start lies on or near a separatrix, the solution is chaotic, "
-        "or a fixed step is too long. Move `y0` slightly to see each side, or shorten `x_span`."
+        "another did not meet it there. The start lies on or near a separatrix, or the solution is chaotic. "
+        "Move `y0` slightly to see each side, shorten `x_span`, or shorten a fixed `step`."
     )
 
 
@@ -123,6 +123,10 @@ def changed_verdict(x_star: float, rtol: float) -> str:
         f"The verdict changes with the tolerance: at rtol={rtol:.0e} there was a singularity near "
         f"x = {x_star:.6g}, which tighter passes did not meet. The start may lie near a separatrix."
     )
+
+
+def handed_over(x: float) -> str:
+    return f"The transformation's own steps, and `t`, end at x = {x:.10g}; the default method did the rest."
 
 
 def grazed(left: float) -> str:

@@ -13,6 +13,9 @@ from ._arrays import EPS, Array
 from ._pieces import Piece, PlainPiece
 from ._problem import Problem, first_call, rejects_step
 
+# A finite limit is known to about this share of itself.
+LIMIT_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True)
 class Event:
@@ -121,7 +124,8 @@ class EventLog:
             _scalar(first_call("events", fn, self._x0, problem.y0, self._args)) for fn in functions
         ]
         self.found: list[list[tuple[float, Array]]] = [[] for _ in functions]
-        self.watching = not all(isinstance(fn, BlowupEvent) for fn in functions)
+        self.at_x_star = {i for i, fn in enumerate(functions) if isinstance(fn, BlowupEvent)}
+        self.watching = len(self.at_x_star) < len(functions)
 
     def crossed(self, x: float, y: Array) -> list[tuple[int, float]]:
         """Move to the end of a step. Gives each event that changed sign, with its value before."""
@@ -129,7 +133,8 @@ class EventLog:
         return [
             (i, old)
             for i, (old, new, (_, direction)) in enumerate(zip(before, self.values, self._rules, strict=True))
-            if (old <= 0 <= new and direction >= 0) or (old >= 0 >= new and direction <= 0)
+            if ((old <= 0 <= new and direction >= 0) or (old >= 0 >= new and direction <= 0))
+            and i not in self.at_x_star
         ]
 
     def record(self, crossed: list[tuple[int, float]], piece: Piece) -> float | None:
@@ -143,13 +148,21 @@ class EventLog:
                 return u
         return None
 
+    def note_limit(self, x_star: float, y_star: Array) -> None:
+        """Find the events that reach zero only at x*, as a touchdown at y = 0 does."""
+        nudged = y_star * (1 + LIMIT_ROUNDING * np.cos(np.arange(len(y_star))))
+        for i, (fn, last, (_, direction)) in enumerate(
+            zip(self._functions, self.values, self._rules, strict=True)
+        ):
+            value = self._value(fn, x_star, y_star)
+            vanishes = value == 0 or abs(value) <= abs(self._value(fn, x_star, nudged) - value) < math.inf
+            if vanishes and abs(last) > 0 and direction * last <= 0:
+                self.at_x_star = self.at_x_star | {i}
+
     def arrays(self, x_star: float | None, y_star: Array | None) -> tuple[list[Array], list[Array]]:
         """``t_events`` and ``y_events``."""
         singular = [] if x_star is None or y_star is None else [(x_star, y_star)]
-        found = [
-            singular if isinstance(fn, BlowupEvent) else hits
-            for fn, hits in zip(self._functions, self.found, strict=True)
-        ]
+        found = [hits + singular * (i in self.at_x_star) for i, hits in enumerate(self.found)]
         xs = [np.array([x for x, _ in hits]) for hits in found]
         return xs, [np.array([y for _, y in hits]) for hits in found]
 

@@ -46,13 +46,18 @@ class Family:
 
     def _slopes(self, x: Array, y: Array) -> Array:
         try:
-            f = self.fun(x, y, *self.params, *self.args)
-            if type(f) is np.ndarray and f.shape == y.shape and f.dtype == y.dtype:
-                return f.copy()
-            return derivatives(f, y, self.order)
+            if len(self) == 1:  # NumPy takes shortcuts with a lone value, which round differently
+                return self.subset([0, 0])._call(x.repeat(2), y.repeat(2, axis=1))[:, :1]
+            return self._call(x, y)
         except Exception:
             # Find the members to blame. The single solver meets the exception again, and reports it.
             if len(self) == 1:
                 return np.full_like(y, np.nan)
             halves = slice(len(self) // 2), slice(len(self) // 2, None)
             return np.hstack([self.subset(half)._slopes(x[half], y[:, half]) for half in halves])
+
+    def _call(self, x: Array, y: Array) -> Array:
+        f = self.fun(x, y, *self.params, *self.args)
+        if type(f) is np.ndarray and f.shape == y.shape and f.dtype == y.dtype:
+            return f.copy()
+        return derivatives(f, y, self.order)

@@ -59,9 +59,13 @@ def no_fit(y: Array) -> Fit:
     return Fit(zero + np.inf, flat, zero.astype(np.intp), zero, zero > 0, zero + np.inf, flat, zero, zero)
 
 
-def refit(last: Fit, distance: Each, rise: Array, before: Array, after: Array) -> Fit:
+def refit(
+    last: Fit, distance: Each, rise: Array, before: Array, after: Array, ignored: Array | None = None
+) -> Fit:
     """Fit a stretch over which y changed by `rise` and its slope went from `before` to `after`."""
     ratio = after / before
+    if ignored is not None:
+        ratio[ignored] = 1.0
     gain = np.log(ratio)
     mean = rise / distance / before
     # An exponential slope has mean * gain == ratio - 1; one that diverges ahead lags behind it.

@@ -18,6 +18,10 @@ LOOSEST_RTOL = 1e-6
 # cancellation, and its component goes back to the atol that was asked for.
 MAX_RELATIVE_NOISE = 1e-5
 NOISE_RTOL = 3.0
+# Longer steps hide the noise that allowed them, so a raised rtol falls back only this much a review.
+NOISE_FADING = 0.3
+# Rounding that matters to an implicit stepper never exceeds this share of a slope before a verdict.
+MAX_IMPLICIT_NOISE = 2e-3
 # An approach that has lasted this many factors of e has shown a scale that atol must respect.
 SCALE_RUN = 4.5
 
@@ -30,13 +34,13 @@ class Gauge:
         self.peak: Array = abs(start.y)
         self.noise: Array | None = None
         self.grain = 0.0
-        self.patient = True
+        self.patient, self._implicit = True, False
         self.finest = math.inf  # the least change per factor of e of an approach, in units of atol
         self._noisy: Array | None = None
 
     def suit(self, scipy_stepper: bool) -> None:
         """Set the tolerances for the stepper that comes next."""
-        asked = self._control.rtol
+        asked, self._implicit, self.noise = self._control.rtol, scipy_stepper, None
         rtol = asked if scipy_stepper or self._loose else min(asked, LOOSEST_RTOL)
         self.atol = self.atol * (rtol / self._asked_rtol)
         self.rtol = self._asked_rtol = rtol
@@ -63,9 +67,13 @@ class Gauge:
         allowed = self.allowed(size)
         if depth:
             allowed = _tolerance.hold_lead(allowed, self.rtol, fit, slope, fit.left * math.exp(-depth))
-        if self.noise is not None:
-            allowed = allowed + _noise.noise_floor(self.noise, stretch, depth, fit.power)
-        return allowed
+        return allowed if self.noise is None else allowed + self.noise_allowance(stretch, depth, fit.power)
+
+    def noise_allowance(self, stretch: float, depth: float, power: Array) -> Array | float:
+        return 0.0 if self.noise is None else _noise.noise_floor(self.noise, stretch, depth, power)
+
+    def sunk(self, y: Array, fit: Fit) -> Array | None:
+        return _tolerance.sunk(y, self.peak, self.atol, self.rtol, fit)
 
     def follow(self, fit: Fit, point: Point, travelled: float) -> None:
         """Bring the scales and the noise up to date at a newly fitted point."""
@@ -81,29 +89,40 @@ class Gauge:
         if not fit.closing:
             self.grain = 0.0
             return
-        possible = _noise.possible_grain(fit, max(abs(position.x), travelled), self.peak, slope)
-        if _noise.may_matter(possible, self.rtol):
-            flow, place = self._problem.flow, self._problem.span.placer(position)
-            self.grain, noise = _noise.measure_grain(flow, place, fit, y, slope, possible, self.grain)
-            self._add(noise)
+        scale = max(abs(position.x), travelled)
+        in_x, in_y = _noise.possible_grains(fit, scale, self.peak, slope)
+        if _noise.may_matter(max(in_x, in_y), self.rtol):
+            span, flow = self._problem.span, self._problem.flow
+            raw = flow(position.x, y) if self._implicit else slope  # Radau's may be its polynomial's
+            in_x *= _noise.feels_x(flow, span, position.x, scale, fit, y, raw)
+            if _noise.may_matter(possible := max(in_x, in_y), self.rtol):
+                self.grain, noise = _noise.measure_grain(
+                    flow, span.placer(position), fit, y, slope, possible, self.grain
+                )
+                self._add(noise, slope)
 
     def measure_rounding(self, point: Point) -> None:
         position, y, slope = point
         self._add(
-            _noise.rounding_noise(self._problem.flow, self._problem.span.neighbours(position.x), y, slope)
+            _noise.rounding_noise(self._problem.flow, self._problem.span.neighbours(position.x), y, slope),
+            slope,
         )
 
-    def _add(self, noise: Array) -> None:
+    def _add(self, noise: Array, slope: Array) -> None:
+        if self._implicit:  # more than this is stiffness magnifying the rounding, which Radau damps
+            noise = np.minimum(noise, MAX_IMPLICIT_NOISE * abs(slope))
         self.noise = noise if self.noise is None else np.maximum(noise, self.noise)
 
-    def review(self, point: Point, distance: float, explicit: bool) -> None:
+    def review(self, point: Point, distance: float) -> None:
         """Loosen the tolerances if noise inside `fun` holds steps to `distance`."""
         position, y, slope = point
         noise = _noise.chord_noise(self._problem.flow, position.x, self._reviewed, y)
-        self._reviewed, self.rtol = y, self._asked_rtol
+        self._reviewed, self.rtol = y, max(self._asked_rtol, NOISE_FADING * self.rtol)
         binding = _noise.NOISE_GAIN * noise * distance > self.allowed(abs(y))
         slight = noise < MAX_RELATIVE_NOISE * abs(slope)
-        if explicit:  # an implicit stepper damps the noise in stiff components, which would be counted here
+        if (
+            not self._implicit
+        ):  # an implicit stepper damps the noise in stiff components, which would be counted here
             self.rtol = max(self.rtol, NOISE_RTOL * np.where(binding & slight, noise / abs(slope), 0.0).max())
         gross = binding & ~slight
         if gross.any():

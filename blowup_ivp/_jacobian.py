@@ -42,11 +42,17 @@ class Jacobian:
         """Whether an implicit stepper can be used."""
         return self._n <= MAX_DENSE_STATES or self.is_sparse
 
+    def suits(self, stepper: type[OdeSolver]) -> bool:
+        """Whether this implicit stepper can be used; LSODA knows bands, but no other sparsity."""
+        if issubclass(stepper, LSODA) and self._bands is None:
+            return self._n <= MAX_DENSE_STATES
+        return self.affordable
+
     def for_plain_pass(self, stepper: type[OdeSolver]) -> Any:
         """The `jac` option in x and y."""
-        if callable(self._jac) or issubclass(stepper, LSODA):
-            return self.raw
-        return self._completed(self._jac)
+        if issubclass(stepper, LSODA):
+            return lambda x, y: _dense(self.raw(x, y))
+        return self.raw if callable(self._jac) else self._completed(self._jac)
 
     def raw(self, x: float, y: Array) -> Any:
         """The user's `jac` at a state of theirs, with bands still packed."""
@@ -119,7 +125,7 @@ class Jacobian:
                 jac = _real_form(jac)
             if with_x:
                 jac = _bordered(jac)
-            return sparse.csc_matrix(jac).toarray() if packed else jac
+            return _dense(jac) if packed else jac
 
         return {**options, "jac": transformed}
 
@@ -132,6 +138,10 @@ class Jacobian:
             return None
         pattern = sparse.csc_matrix(pattern, dtype=float)
         return sparse.kron(pattern, np.ones((2, 2)), format="csc") if self._problem.is_complex else pattern
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
 def _real_form(jac: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import _ending, _verdict
 from ._accuracy import CHECKPOINT_SHARE
-from ._arrays import Array, largest
+from ._arrays import EPS, Array, largest
 from ._ending import Ending
 from ._fit import Fit, no_fit, refit
 from ._gauge import Gauge
@@ -14,8 +14,10 @@ from ._law import Checkpoint, Point, Singularity, no_law, read_law
 from ._milestones import Milestones
 from ._problem import Problem
 
-# Once rounding blurs x* by this share of the distance left, later fits only spoil the law.
+# Once rounding blurs x* by this share of the distance left, later fits may spoil the law, whose
+# power it moves by about this many times itself.
 LAW_GRAIN = 1e-7
+GRAIN_IN_POWER = 3.0
 # Dense output extends the law over many decades, so it needs nearly the full tolerance; fits are
 # rarely cleaner than this.
 FINEST_LAW = 1e-9
@@ -36,6 +38,7 @@ class Judge:
         self._anchor = start
         self._best: Checkpoint | None = None  # the fit that the law will be read from
         self._checkpoint: Checkpoint | None = None
+        self._cut_short: Singularity | None = None  # an unresolved approach that then lost its law
         self._confirmed = False
         self.milestones = Milestones(start)
         self.fit = no_fit(start.y)
@@ -45,7 +48,10 @@ class Judge:
     def observe(self, point: Point, distance: float, rise: Array) -> Singularity | None:
         """Fit the stretch since the last point observed. Gives the singularity, if that proves it."""
         problem, gauge, position = self._problem, self._gauge, point.position
-        self.fit = fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope)
+        fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope, gauge.sunk(point.y, self.fit))
+        if not fit.closing and self._is_unresolved():
+            self._cut_short = self._singularity(self.fit, self.fit.left)
+        self.fit = fit
         self._anchor, travelled = point, problem.travelled(position)
         gauge.follow(fit, point, travelled)
         by_records = self.milestones.passed_horizon(distance, point, gauge.peak, travelled)
@@ -76,27 +82,35 @@ class Judge:
         """The verdict when no further step is possible; `finite` says whether `fun` still was."""
         fit, x = self.fit, point.position.x
         travelled = self._problem.travelled(point.position)
-        overflowing = max(largest(abs(point.y)), largest(abs(point.slope))) > OVERFLOWING
-        if not overflowing:
+        if self._is_unresolved():
+            return self._singularity(fit, fit.left)
+        # `fun` may overflow early, as in single precision, and spoil the last fits.
+        if self._cut_short is not None and abs(self._cut_short.point.position.x - x) <= 4 * EPS * abs(x):
+            return self._cut_short
+        if self.milestones.is_unresolved(travelled):
+            return self._lawless(self.milestones.left, self.milestones.left)
+        if max(largest(abs(point.y)), largest(abs(point.slope))) < OVERFLOWING:
             return _ending.no_step(x) if finite else _ending.not_finite(x)
-        if self._best is not None and self.in_span:
-            unresolved = _verdict.depth_of(fit.left, travelled) > _verdict.RESOLUTION
-            if unresolved or fit.left_error < SETTLED_AT_OVERFLOW * fit.left:
-                return self._singularity(fit, fit.left_error)
-        left = self.milestones.left
-        if _verdict.depth_of(left, travelled) > _verdict.RESOLUTION:
-            return self._lawless(left, left)
+        if self.in_span and fit.left_error < SETTLED_AT_OVERFLOW * fit.left:
+            return self._singularity(fit, fit.left_error)
         found = self.milestones.beyond_overflow(point)
         if found is None or found[0] - found[1] > self._problem.room(point.position):
             return _ending.overflowed(x)
         self._anchor = point
         return self._lawless(*found)
 
+    def _is_unresolved(self) -> bool:
+        """Whether a sustained approach has come nearer than x can resolve."""
+        if not (self.in_span and self.fit.run > _verdict.SUSTAINED):
+            return False
+        depth = _verdict.depth_of(self.fit.left, self._problem.travelled(self._anchor.position))
+        return bool(depth > _verdict.RESOLUTION)
+
     def _spoils(self, best: Fit) -> bool:
         """Whether the latest fit is worse than `best`: blurred by rounding, or leaving a repelling path."""
-        if self._gauge.grain > LAW_GRAIN:
-            return True
         change, least = float(self.fit.change[self.fit.lead]), float(best.change[best.lead])
+        if self._gauge.grain > LAW_GRAIN:
+            return bool(change + GRAIN_IN_POWER * self._gauge.grain > least)
         return self._confirmed and change > max(least, FINEST_LAW)
 
     def _shortcut(self, travelled: float) -> Singularity | None:
@@ -122,6 +136,9 @@ class Judge:
         # Unless probes have vouched for it, an exponent might go on drifting as it has.
         uncertainty = fit.power_error if self._confirmed else fit.change / fit.depth * depth
         growing = self._still_growing(last.left) & (depth > _verdict.SUSTAINED)
+        sunk = self._gauge.sunk(point.y, fit)
+        if sunk is not None:
+            uncertainty, growing = np.where(sunk, np.inf, uncertainty), growing & ~sunk
         law = read_law(fit, point, depth, uncertainty, growing)
         grainy = self._gauge.grain > LAW_GRAIN
         return Singularity(self._anchor, last.left, left_error, law, int(last.lead), grainy, self._checkpoint)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Array, Each, as_complex
-from ._fit import SINGULAR_POWER, Fit
+from ._fit import LOWEST_POWER, SINGULAR_POWER, Fit
 from ._outcome import Outcome
 from ._problem import Position
 from ._verdict import diverges, extrapolate, snapped
@@ -50,13 +50,14 @@ def read_law(fit: Fit, point: Point, depth: float, uncertainty: Array, still_gro
     steady = (fit.change < STEADY * np.maximum(fit.power, 1.0)) & (fit.power != 0)
     _, y, slope = point
     moves = abs(slope) * fit.left > VISIBLE_REACH * abs(y)
-    moves[fit.lead] = True
+    moves[fit.lead] = steady[fit.lead] = True
     unbounded = moves & np.where(steady, diverges(fit, depth), still_growing)
     power = snapped(fit.power)
     exponent = power - 1
     scale = np.sign(slope) * np.exp(np.log(abs(slope)) + power * np.log(fit.left))
     amplitude = scale / np.where(exponent == 0, 1.0, exponent)
     certain = uncertainty < LAW_UNCERTAINTY * np.maximum(abs(exponent), 1.0)
+    certain &= fit.power > LOWEST_POWER
     lawful = certain & (slope != 0) & (unbounded == (exponent >= 0)) & np.isfinite(amplitude)
     return Law(
         exponent=np.where(lawful, exponent, np.nan),
@@ -93,6 +94,7 @@ class Singularity:
         _, y, slope = self.point
         reach = slope * self.left
         finite = y + reach / (1 - np.where(self.law.unbounded, 0.0, self.law.power))
+        finite = np.where((self.law.power == 0) & np.isnan(self.law.exponent), y, finite)  # it may have none
         vanishes = (self.law.power > SINGULAR_POWER) & (abs(finite) < ZERO_LIMIT * abs(reach))
         infinite = np.copysign(np.inf, np.where(np.isnan(self.law.power), y, slope))
         return np.where(self.law.unbounded, infinite, np.where(vanishes, 0.0, finite))

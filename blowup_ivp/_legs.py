@@ -16,10 +16,9 @@ from ._fit import Fit
 from ._gauge import Gauge
 from ._jacobian import Jacobian
 from ._law import Point
-from ._noise import NOISE_GAIN
 from ._pieces import ChartPiece, OffsetPiece, Piece
 from ._problem import Position, Problem
-from ._scipy import set_atol
+from ._scipy import final_slope, set_atol
 from ._steppers import Stepper
 from ._walker import Setbacks, Step, StuckError
 
@@ -27,8 +26,6 @@ from ._walker import Setbacks, Step, StuckError
 CHART_TRUST = 0.3
 # but for no less than this many factors of e, since rebuilding a stepper costs about a step.
 MIN_CHART_DEPTH = 0.7
-# It ends before y grows by e ** this, which the scale of a difference Jacobian cannot follow.
-MAX_CHART_SWELL = 4.0
 # Steps that shrink by this factor on a chart are meeting something that it did not predict.
 CHART_COLLAPSE = 0.03
 # Newton's method returns to the same three values of u in each iteration, and then to the last.
@@ -42,6 +39,8 @@ RECENTRE = 1e-9
 LEG_SETBACK = 10
 # It is rebuilt with a step this much shorter.
 LEG_CUT = 0.1
+# Once Newton's method has converged, the two slopes agree to this share of the tolerance over a step.
+SLOPE_MISMATCH = 0.1
 # Radau's error estimate is pessimistic: its true error shifts x* by about this share of rtol.
 RADAU_ERROR = 0.03
 
@@ -125,12 +124,25 @@ class _Leg:
         return self._over
 
     def point(self) -> Point:
-        x, y, _ = self.locate(self.stepper.t, self.stepper.y)
-        return Point(
-            self.position(), y, self._setup.problem.flow(x, y) if self.stepper.t else self._start.slope
-        )
+        """Where the leg has got to.
 
-    def _build(self, fun: Any, end: float, v0: Array, slope0: Array, atol: Array, unit: float) -> None:
+        In a very stiff component, `fun` magnifies the state's small error into a wrong slope. Radau's
+        polynomial does not, so it is used wherever the two disagree.
+        """
+        stepper, (problem, _, gauge) = self.stepper, self._setup
+        if not stepper.t:
+            return self._start
+        x, y, pace = self.locate(stepper.t, stepper.y)
+        slope = problem.flow(x, y)
+        smooth = (final_slope(stepper.solver) + self.predicted_speed(stepper.t)) / pace
+        wrong = abs(slope - smooth) * self.stretch > SLOPE_MISMATCH * gauge.allowed(abs(y))
+        return Point(self.position(), y, np.where(wrong & np.isfinite(slope), smooth, slope))
+
+    def predicted_speed(self, u: float) -> Array | float:
+        """The part of dy/du that is not in v."""
+        return 0.0
+
+    def _build(self, fun: Any, end: float, v0: Array, atol: Array, unit: float) -> None:
         """`unit` is the distance per unit of u at the start."""
         problem, jacobian, gauge = self._setup
         options = {
@@ -140,7 +152,7 @@ class _Leg:
             "max_step": gauge.max_step / unit,
             **jacobian.options_for(Radau, self.locate),
         }
-        self.stepper = Stepper(problem, Radau, fun, (0.0, end), v0, slope0, options)
+        self.stepper = Stepper(problem, Radau, fun, (0.0, end), v0, None, options)
 
     def _report(
         self, distance: float, rise: Array, y: Array, fitted: bool, extent: float, piece: Callable[[], Piece]
@@ -158,7 +170,7 @@ class _PlainLeg(_Leg):
         self._lands = True
         self._slope, self._steps = abs(start.slope), 0
         flow, place = setup.problem.flow, self._place
-        self._build(lambda u, v: flow(place(u), v), room, start.y, start.slope, self._atol(), 1.0)
+        self._build(lambda u, v: flow(place(u), v), room, start.y, self._atol(), 1.0)
 
     def locate(self, u: Any, v: Array) -> tuple[float, Array, float]:
         return float(self._place(u)), v, 1.0
@@ -197,7 +209,7 @@ class _PlainLeg(_Leg):
     def _atol(self) -> Array:
         gauge = self._setup.gauge
         atol = gauge.absolute_for_scipy(self._start.slope, self.stretch)
-        return atol if gauge.noise is None else atol + NOISE_GAIN * gauge.noise * self.stretch
+        return atol + gauge.noise_allowance(self.stretch, 0.0, np.zeros(1))
 
 
 class _ChartLeg(_Leg):
@@ -235,7 +247,7 @@ class _ChartLeg(_Leg):
             rate: Array = problem.flow(x, predicted + (v - bias)) * pace - speed
             return rate
 
-        self._build(deviation_rate, 1.0, bias, np.zeros_like(y), EPS * bias + TINY, unit)
+        self._build(deviation_rate, 1.0, bias, EPS * bias + TINY, unit)
 
     def locate(self, u: Any, v: Array) -> tuple[float, Array, float]:
         chart = self._chart
@@ -264,6 +276,9 @@ class _ChartLeg(_Leg):
             lambda: ChartPiece(chart, stepper.dense_output(), first, last, bias),
         )
 
+    def predicted_speed(self, u: float) -> Array:
+        return self._chart.prediction(u)[1]
+
     def _risen(self, u: float, v: Array) -> Array:
         rise: Array = self._chart.prediction(u)[0] + (v - self._bias)
         return rise
@@ -274,4 +289,4 @@ def _trusted_depth(fit: Fit, travelled: float) -> float:
     depth = math.log(CHART_TRUST * fit.left / (fit.left_error + EPS * fit.left))
     if fit.left > CHECKPOINT_SHARE * travelled:  # end just past the checkpoint, to keep a second pass short
         depth = min(depth, math.log1p(fit.left / (CHECKPOINT_SHARE * travelled + TINY)))
-    return float(min(max(depth, MIN_CHART_DEPTH), MAX_CHART_SWELL / max(float(fit.power[fit.lead]) - 1, 1.0)))
+    return max(depth, MIN_CHART_DEPTH)

@@ -186,7 +186,8 @@ class Lockstep:
 
         ideal = _dop853.ideal_factor(ratio)
         factor = _dop853.next_factor(ideal, ideal * stretch / m.ideal, m.rejected == m.rejected)
-        new_fit = refit(fit, trial.distance, trial.rise, m.slope, trial.slope)
+        ignored = _tolerance.sunk(trial.y, m.peak, settings.atol, settings.rtol, fit)
+        new_fit = refit(fit, trial.distance, trial.rise, m.slope, trial.slope, ignored)
         entering = new_fit.closing & ~fit.closing
         x, beyond = position.moved(trial.distance, self._direction)
         if lands.any():
@@ -265,8 +266,14 @@ class Lockstep:
 
     def _measure_grain(self, closing: Array, travelled: Array) -> None:
         m = self._members
-        possible = _noise.possible_grain(m.fit, np.maximum(abs(m.x), travelled), m.peak, m.slope)
-        members = np.flatnonzero(closing & _noise.may_matter(possible, self._settings.rtol))
+        scale, rtol = np.maximum(abs(m.x), travelled), self._settings.rtol
+        in_x, in_y = _noise.possible_grains(m.fit, scale, m.peak, m.slope)
+        members = np.flatnonzero(closing & _noise.may_matter(np.maximum(in_x, in_y), rtol))
+        if len(members):
+            flow, _, fit, y, slope = self._path(members)
+            in_x[members] *= _noise.feels_x(flow, self._span, m.x[members], scale[members], fit, y, slope)
+        possible = np.maximum(in_x, in_y)
+        members = members[_noise.may_matter(possible[members], rtol)]
         if len(members):
             m.grain[members], noise = _noise.measure_grain(
                 *self._path(members), possible[members], m.grain[members]

@@ -14,7 +14,7 @@ import numpy as np
 from ._arrays import Array, largest
 from ._fit import no_fit, refit
 from ._law import Point
-from ._verdict import at_horizon, depth_of
+from ._verdict import RESOLUTION, SUSTAINED, at_horizon, depth_of
 
 MILESTONE_RISE = 10.0
 # Gaps are compared in groups, which averages over an oscillation.
@@ -69,6 +69,10 @@ class Milestones:
         self._growth += rise - min(shrink, rise)
         self.left = later * (later / (earlier - later))
         return bool(at_horizon(depth_of(self.left, travelled), self._run, self._growth))
+
+    def is_unresolved(self, travelled: float) -> bool:
+        """Whether a sustained run of records has come nearer than x can resolve."""
+        return bool(self._run > SUSTAINED and depth_of(self.left, travelled) > RESOLUTION)
 
     def still_growing(self, peak: Array) -> Array:
         """Which components have set new records over the last few milestones."""

@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 
 from ._arrays import EPS, Array, Each, Flow, largest, leading, least, most, pick
 from ._fit import SINGULAR_POWER, Fit
+from ._problem import Span
 from ._tolerance import MAX_DEPTH
 from ._verdict import extrapolate
 
@@ -23,6 +24,8 @@ SAMPLE_SHORTFALL = 4.0
 # They span this many of the stairs that are expected, but never so much that curvature would show.
 STAIRS = 1000.0
 MAX_SAMPLE_DEPTH = 2e-2
+# Rounding inside `fun` may be this much coarser than that of x and y; more noise is stiffness.
+MAX_COARSENING = 1000.0
 # Rounding moves each component by its own number of ulps, so that differences move too.
 ULP_CYCLE = np.array([1.0, -1.0, 2.0, -2.0, 3.0])
 # Along a chord, the differences of a smooth function fall fast with their order; those of noise,
@@ -32,13 +35,21 @@ CHORD_ORDERS = (5, 7)
 CHORD_AGREEMENT = 4.0
 
 
-def possible_grain(fit: Fit, scale: Each, peak: Array, slope: Array) -> Each:
-    """The share of the distance left by which rounding blurs the singular point, if `fun` feels it.
+def possible_grains(fit: Fit, scale: Each, peak: Array, slope: Array) -> tuple[Each, Each]:
+    """The shares of the distance left by which rounding x, and y, would blur the singular point.
 
     `scale` and `peak` are the largest x and y so far, whose rounding `fun` may still carry.
     """
     coarse = largest(np.where(fit.power > SINGULAR_POWER, peak / abs(slope), 0.0))
-    return EPS * most(scale, coarse) / fit.left
+    return EPS * scale / fit.left, EPS * coarse / fit.left
+
+
+def feels_x(flow: Flow, span: Span, x: Each, scale: Each, fit: Fit, y: Array, slope: Array) -> Each:
+    """How much of the lead's growth comes from x itself, and not from y: between 0 and 1."""
+    back = STAIRS * EPS * scale
+    earlier = np.clip(x - span.direction * back, min(span), max(span))
+    change = pick(abs(flow(earlier, y) / slope - 1) / fit.power, fit.lead)
+    return least(change / least(back / fit.left, MAX_SAMPLE_DEPTH), 1.0)
 
 
 def may_matter(grain: Each, rtol: float) -> Each:
@@ -68,7 +79,7 @@ def measure_grain(
     noise = SAMPLE_SHORTFALL * abs(np.array(rough)).max(axis=0)
     noise[~np.isfinite(noise)] = 0.0
     steepness = abs(slope) * np.maximum(fit.power, 0.0)
-    grain = most(pick(noise / steepness, fit.lead), last)
+    grain = most(least(pick(noise / steepness, fit.lead), MAX_COARSENING * possible), last)
     return grain, np.maximum(noise, grain * steepness)
 
 

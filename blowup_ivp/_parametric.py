@@ -56,6 +56,15 @@ LAST_STRETCH = 0.1
 SLOPE_FALL = 0.5
 # A transformation that costs this many times the preview's calls is near a point where it breaks down.
 MAX_COST = 100
+# A fixed step is too long for g if the trapezoidal rule misses its advance in x by this share.
+UNRESOLVED = 0.1
+# Ending this near x*, as a share of the way, needs no remark, and g's faults there are rounding's.
+ARRIVED = 1e-6
+
+
+def _resolves(mean_pace: float, first_rate: float, last_rate: float) -> bool:
+    """Whether a fixed step saw g change smoothly, which it does not across a zero."""
+    return bool(abs((1 / first_rate + 1 / last_rate) / 2 - mean_pace) < UNRESOLVED * mean_pace)
 
 
 class ParametricPass:
@@ -84,6 +93,8 @@ class ParametricPass:
         )
         self._final_steps = self._failures = 0
         self._lead_slope = math.nan
+        self._last_rate = math.nan
+        self._wrong_rate: float | None = None  # one that broke the conditions, on a trial in this leg
         self._bound = math.inf  # on u, for the next leg
         self._cap = control.max_step
         self._landing = False
@@ -92,7 +103,7 @@ class ParametricPass:
 
     def run(self) -> Ending:
         problem = self._problem
-        if problem.span.start == problem.span.end or not problem.starts_finite:
+        if not problem.starts_finite:
             return self._expected
         ending = None
         while ending is None:
@@ -100,6 +111,7 @@ class ParametricPass:
             rate = self._rate(here.position.x, here.y, here.slope)
             if not 0 < rate < math.inf:
                 return self._give_out()
+            self._wrong_rate = None
             stepper = self._open(here, rate)
             try:
                 ending = self._leg(stepper, here, rate)
@@ -113,7 +125,10 @@ class ParametricPass:
             return math.nan
         problem = self._problem
         f = problem.direction * problem.native(slope)
-        return self._sign * self._transformation.rate(x, problem.native(y), f)
+        self._last_rate = rate = self._sign * self._transformation.rate(x, problem.native(y), f)
+        if rate <= 0:
+            self._wrong_rate = rate
+        return rate
 
     def _left(self) -> float:
         """The distance to where the preview ended."""
@@ -165,10 +180,12 @@ class ParametricPass:
         """Step until the pass ends, or (None) until the stepper must be rebuilt."""
         xi0, longest, kind, max_step = self._recorder.xi, 0.0, self._kind, self._control.max_step
         while True:
-            first, before = stepper.t, stepper.y
+            first, before, old_rate = stepper.t, stepper.y, self._last_rate
             if not stepper.step() or stepper.y[-1] < before[-1]:
                 return self._failed()
             distance, length = stepper.y[-1] - before[-1], stepper.t - first
+            if self._control.fixed_step and not _resolves(distance / length, old_rate, self._last_rate):
+                return self._give_out()
             if distance > max_step:
                 self._cap = min(self._cap, length / rate) * MAX_STEP_SAFETY * max_step / distance
                 return None
@@ -182,6 +199,8 @@ class ParametricPass:
                 self._cap = max_step
                 return None
             cramped = distance < RECENTRE * longest or length < LEAST_STEP * first
+            if cramped and self._wrong_rate is not None:
+                return self._failed()
             if stepper.finished or cramped or kind is not self._kind:
                 return None
 
@@ -264,20 +283,25 @@ class ParametricPass:
 
     def _give_out(self) -> Ending:
         """The transformed system can go no further: because the solution ends, or by its own fault."""
-        if self._in_last_stretch():
+        at_fault = self._wrong_rate is not None and not self._has_arrived()
+        if self._in_last_stretch() and not at_fault:
             if self._ahead is not None:
                 return self._finish(self._ahead)
             if self._expected.outcome in (Outcome.OVERFLOW, Outcome.FAILED):
                 return self._expected
-        position, y, slope = last_point(self._problem, self._recorder)
-        rate = self._sign * self._rate(position.x, y, slope)
-        return _ending.failed(self._transformation.breakdown(position.x, rate))
+        message = self._transformation.breakdown(self._recorder.position.x)
+        return _ending.failed(message + " Or shorten `step`." * self._control.fixed_step)
+
+    def _has_arrived(self) -> bool:
+        return self._left() < ARRIVED * self._problem.travelled(self._goal)
 
     def _finish(self, ahead: Singularity) -> Ending:
         """Let the default method find x* from our last point, and serve the output that is left."""
         problem, fork = self._problem, self._recorder.fork()
         fork.keeps_steps, fork.xi = False, math.nan
         here = last_point(problem, fork)
+        if not self._has_arrived():
+            problem.advice = _ending.handed_over(here.position.x)
         if np.isfinite(here.slope).all():
             control = replace(self._control.unnamed(), first_step=None)
             ending = Chase(problem, control, here, fork).run_until(problem.span.end, self._goal.x)

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from . import _accuracy, _ending
 from ._chase import Chase, start_of
 from ._control import TIGHTEST_RTOL, Control
@@ -16,6 +18,10 @@ from ._recorder import Recorder, Request
 
 # A doubtful pass is repeated this much tighter.
 TIGHTER = 1e-3
+# An atol that leaves every component under relative control.
+NO_ATOL = 1e-290
+# A solution that sank below atol and rose again is checked with atol scaled by this.
+DIP_ATOL = 1e-30
 # A pass by the user's stepper is checked against ours, this much tighter and at least this tight.
 REFERENCE_GAIN = 1e-3
 REFERENCE_RTOL = 1e-8
@@ -55,9 +61,15 @@ class Referee:
         recorder = self._new_recorder()
         plain = PlainPass(problem, control, recorder)
         first = Pass(control, recorder, plain.run())
-        if first.ending.singularity is None and plain.hidden_by_atol():
-            check = Chase(problem, control, start_of(problem)).run()
-            if check.singularity is not None:
+        if (
+            first.ending.singularity is None
+            and problem.travelled(recorder.position)
+            and plain.may_have_missed()
+        ):
+            control = replace(control, atol=control.atol * (DIP_ATOL if plain.dipped() else 1.0))
+            check = Chase(problem, control, start_of(problem)).run_until(recorder.position.x)
+            if check is not None and check.singularity is not None:
+                self._control = control
                 return self._transformed_pass(control)
         return first
 
@@ -98,13 +110,24 @@ class Referee:
             flipped = singularity is None and previous is not None and previous.ending.singularity is not None
             lost = previous if flipped else lost
             if singularity is None:
-                doubtful = flipped or (best.ending.outcome is Outcome.COMPLETED and self._grazes(best))
+                doubtful = best.ending.outcome is Outcome.COMPLETED and (flipped or self._grazes(best))
             else:
                 doubtful = self._measure(best, singularity, previous)
-            if not doubtful or control.fixed_step or best.control.rtol <= TIGHTEST_RTOL:
+            tighter = self._tighter(best) if doubtful and not control.fixed_step else None
+            if tighter is None:
                 return self._with_doubts(best, lost, flipped)
-            rtol = max(best.control.rtol * TIGHTER, TIGHTEST_RTOL)
-            previous, best = best, self._transformed_pass(control.at(rtol))
+            previous, best = best, self._transformed_pass(tighter)
+
+    def _tighter(self, done: Pass) -> Control | None:
+        """If x* moves about, a solution that sank below atol is the first suspect, and rtol the next."""
+        control = done.control
+        if done.ending.singularity is not None and control.atol.max() > NO_ATOL:
+            x_star, distance = self._locate(done.ending.singularity)
+            if not _accuracy.accurate_enough(done.error, x_star, distance, tolerance_given=True):
+                return replace(control, atol=np.minimum(control.atol, NO_ATOL))
+        return (
+            control.at(max(control.rtol * TIGHTER, TIGHTEST_RTOL)) if control.rtol > TIGHTEST_RTOL else None
+        )
 
     def _with_doubts(self, best: Pass, lost: Pass | None, flipped: bool) -> Pass:
         """Put into the ending what doubts remain."""
@@ -153,7 +176,9 @@ class Referee:
             )
         done.error = float(_accuracy.error_bar(integration, singularity.left_error, x_star, distance))
         accurate = _accuracy.accurate_enough(integration, x_star, distance, self._control.tolerance_given)
-        return not accurate or problem.direction * (problem.span.end - x_star) < done.error
+        t_eval = self._request.t_eval
+        nearest = math.inf if t_eval is None else abs(t_eval.astype(float) - x_star).min(initial=math.inf)
+        return not accurate or min(problem.direction * (problem.span.end - x_star), nearest) < done.error
 
     def _compare(self, singularity: Singularity, control: Control, shorten: bool) -> tuple[float, float]:
         """How far from `singularity` another pass puts x* (inf if nowhere), and that pass's own error."""

@@ -151,8 +151,9 @@ class ParametricPiece(Piece):
     def locate(self, distance: Each) -> Each:
         if np.ndim(distance):
             return np.array([self.locate(one) for one in distance])
-        if not 0 < distance < self.distance(self.last):
-            return self.first if distance <= 0 else self.last
+        length = self.distance(self.last)
+        if not 0 < distance < length:  # extrapolate, as SciPy's interpolants do
+            return self.first + (self.last - self.first) * (distance / length if length else 0.0)
         return brentq(
             lambda u: self.distance(u) - distance, self.first, self.last, xtol=self.root_tolerance()
         )

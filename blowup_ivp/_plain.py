@@ -48,9 +48,13 @@ class PlainPass:
         finally:
             self._stepper.close()
 
-    def hidden_by_atol(self) -> bool:
-        """Whether part of the solution grew where atol let the stepper ignore it."""
-        return not self._control.fixed_step and self._blind_spot.was_used()
+    def may_have_missed(self) -> bool:
+        """Whether part of the solution was under no error control, so that a singularity could hide."""
+        return self._control.fixed_step or self._blind_spot.was_used() or self.dipped()
+
+    def dipped(self) -> bool:
+        """Whether a component sank below atol, and so lost its digits, and then rose again."""
+        return self._blind_spot.dipped
 
     def _steps(self) -> Ending:
         problem, stepper, recorder = self._problem, self._stepper, self._recorder
@@ -68,8 +72,7 @@ class PlainPass:
                     return ending
                 if endless and abs(x) > LAST_X:
                     return _ending.out_of_floats()
-                if blind_spot.open:
-                    blind_spot.note(y)
+                blind_spot.note(y)
             self._distance = distance
             if recorder.add(Position(x, 0.0), xi0 + (x - x0), y, self._piece):
                 return _ending.stopped_by_event()

@@ -1,6 +1,6 @@
 """Pictures of a result."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from . import _arguments
 from ._arrays import EPS, Array
 from ._extras import require
 from ._result import BlowupResult
+from ._types import Whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,13 +24,20 @@ MARGIN = 0.05
 DECADES = 10
 # Without dense output, the distance left comes from x, and is noise within this many ulps of x*.
 RESOLVED_ULPS = 100
+# With more components than this, the second panel leaves out the bounded ones.
+MAX_LAWS = 3
+# Matplotlib's logarithmic axes overflow near the largest floats.
+LARGEST_SHOWN = 1e200
+# A parameter that ranges more widely than this gets a logarithmic axis.
+LINEAR_RANGE = 1e3
+LABEL_DIGITS = 7
 
 
 def plot_blowup(
     result: BlowupResult[np.float64] | BlowupResult[np.complex128],
     axes: "Iterable[Axes] | Axes | None" = None,
     *,
-    components: Sequence[int] | None = None,
+    components: Whole | Iterable[Whole] | None = None,
 ) -> "tuple[Axes, ...]":
     """Draw y up to x*, its approach beside the fitted law, and x against the parameter.
 
@@ -42,7 +50,7 @@ def plot_blowup(
         A complex component is drawn by its modulus.
     axes : Axes or sequence of Axes, optional
         Up to three, which get the first panels in that order. By default a new figure has all three.
-    components : sequence of int, optional
+    components : int or sequence of int, optional
         Which to draw. By default all or, of more than six, the diverging and the largest ones.
 
     Returns
@@ -63,17 +71,21 @@ def plot_blowup(
     if components is None:
         chosen = _most_telling(result)
     else:
-        chosen = [_arguments.whole_number("components", i, -n, n - 1) % n for i in components]
+        chosen = [_arguments.whole_number("components", i, -n, n - 1) % n for i in _items(components)]
     if axes is None:
         pyplot = require("matplotlib.pyplot", "plot", "plot_blowup")
         axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")[1]
-    panels = tuple(np.ravel(np.array(list(axes) if isinstance(axes, Iterable) else [axes], dtype=object)))
+    panels = tuple(np.ravel(np.array(_items(axes), dtype=object)))
     if not (1 <= len(panels) <= 3 and all(hasattr(panel, "plot") for panel in panels)):
         raise ValueError(f"`axes` is {axes!r}; it must be one, two or three Matplotlib axes.")
     with np.errstate(all="ignore"):
         for draw, panel in zip((_solution, _approach, _parameter), panels, strict=False):
             draw(panel, result, chosen)
     return panels
+
+
+def _items(one_or_many: Any) -> list[Any]:
+    return list(one_or_many) if isinstance(one_or_many, Iterable) else [one_or_many]
 
 
 def _most_telling(result: BlowupResult[Any]) -> list[int]:
@@ -109,7 +121,9 @@ def _curve(result: BlowupResult[Any]) -> tuple[Array, Array]:
 
 def _mark_x_star(draw_line: Any, result: BlowupResult[Any]) -> None:
     if result.x_star is not None:
-        draw_line(result.x_star, color="0.3", linestyle=":", label=f"x* = {result.x_star:.7g}")
+        spread = np.ptp([result.x_star, *result.t[:1]]) or 1.0
+        digits = LABEL_DIGITS + int(np.log10(max(abs(result.x_star) / spread, 1.0)))
+        draw_line(result.x_star, color="0.3", linestyle=":", label=f"x* = {result.x_star:.{digits}g}")
 
 
 def _legend(panel: "Axes") -> None:
@@ -125,7 +139,7 @@ def _solution(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> No
     if result.x_star is not None and result.y_star is not None and y.size:
         left = abs(result.x_star - x)
         far = left >= SHOWN_SHARE * left.max()
-        shown = np.concatenate([y[:, far].ravel(), y[np.isfinite(result.y_star[chosen])].ravel()])
+        shown = y[:, far] if np.isinf(result.y_star[chosen]).any() else y
         low, high = np.nanmin(shown), np.nanmax(shown)
         if low < high:
             margin = MARGIN * (high - low)
@@ -148,16 +162,24 @@ def _approach(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> No
     else:
         left = abs(x_star - result.sol.ts[0]) * np.logspace(0, -DECADES, CURVE_POINTS)
         y = result.sol.before_singularity(left)
+    unbounded = [i for i in chosen if np.isinf(y_star[i])]
+    crowded = len(chosen) > MAX_LAWS and unbounded
     for colour, i in enumerate(chosen):
         size = abs(y[i] - (0 if np.isinf(y_star[i]) else y_star[i]))
-        if not (size > 0).any():
+        if not (size > 0).any() or (crowded and i not in unbounded):
             continue
         exponent, amplitude = exponents[i], abs(amplitudes[i])
         law = amplitude * (left**-exponent if exponent else np.log(1 / left))
         words = f"{amplitude:.4g} " + (f"$s^{{{-exponent:.4g}}}$" if exponent else "ln(1/s)")
         label = f"{_label(result, i)}: {'no law' if np.isnan(exponent) else words}"
-        panel.loglog(left, np.where(size > 0, size, np.nan), f"C{colour}", label=label, **_style(result))
-        panel.loglog(left, np.where(law > 0, law, np.nan), "k--", linewidth=0.8)
+        panel.loglog(
+            left,
+            np.where((size > 0) & (size < LARGEST_SHOWN), size, np.nan),
+            f"C{colour}",
+            label=label,
+            **_style(result),
+        )
+        panel.loglog(left, np.where((law > 0) & (law < LARGEST_SHOWN), law, np.nan), "k--", linewidth=0.8)
     if not panel.xaxis_inverted():
         panel.invert_xaxis()
     _legend(panel)
@@ -170,6 +192,9 @@ def _parameter(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> N
         xi = np.union1d(np.linspace(known[0], known[-1], CURVE_POINTS), known)
         x = result.parametric_sol(xi)[0]
     panel.plot(xi, x, **_style(result))
+    size = abs(known[known != 0])
+    if len(size) and size.max() > LINEAR_RANGE * np.median(size):  # t and the arc length grow as powers
+        panel.set_xscale("symlog", linthresh=np.quantile(size, 0.1))
     _mark_x_star(panel.axhline, result)
-    panel.set(xlabel=r"parameter $\xi$", ylabel="x", title="The change of variable")
+    panel.set(xlabel=r"parameter ($\xi$ or t)", ylabel="x", title="The change of variable")
     _legend(panel)

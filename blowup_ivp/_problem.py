@@ -81,7 +81,8 @@ def first_call(name: str, fun: Callable[..., Any], x: Each, y: Array, args: tupl
             raise TypeError(
                 f"`{name}` has the signature {signature}, but is called as {name}(x, y, *args) with "
                 f"{len(args)} extra argument(s). The whole state is in y: for a second-order equation, "
-                "y[0] is the value and y[1] its derivative. Pass parameters in `args`."
+                "y[0] is the value and y[1] its derivative. Parameters come from `args`, and in a "
+                "batch from `params` before them."
             ) from error
         raise
 
@@ -103,7 +104,8 @@ def derivatives(returned: Any, y: Array, order: int) -> Array:
         shapes = {(equations, *y.shape[1:]), y.shape}
         raise ValueError(
             f"`fun` returned shape {np.shape(f)} for a state of shape {y.shape} and order={order}; "
-            f"it must return shape {' or '.join(map(str, sorted(shapes)))}."
+            f"it must return shape {' or '.join(map(str, sorted(shapes)))}. To return only the highest "
+            "derivatives, set `order`."
         )
     if f.dtype.kind == "c" and y.dtype.kind != "c":
         f = np.where(f.imag == 0, f.real, np.nan)  # as from a fractional power of a negative float
@@ -163,7 +165,7 @@ class Problem:
         self.calls = 1
         self.jacobian_calls = 0  # spent on differences; solve_ivp leaves them out of nfev
         self.njev = self.nlu = 0
-        self.advice = ""  # on stiffness that the stepper is suffering from, for the final message
+        self.advice = ""  # what a pass wants added to the final message
         self.user_error: Exception | None = None
         self._limit = math.inf if max_nfev is None else max_nfev
         self._fun: Callable[..., Any] = (lambda x, y: fun(x, y, *args)) if args else fun

@@ -74,6 +74,10 @@ class Recorder:
         smallest = LAST_LEFT if self.watching else EPS * max(abs(start.x), travelled, left) / 4
         depths = np.arange(0.0, math.log(max(left / smallest, 1.0)) + TAIL_SPACING, TAIL_SPACING)
         xi = self.xi
+        if self.events is not None and self.watching:
+            self.events.note_limit(
+                singularity.position(self._direction).x, self._problem.native(singularity.limits())
+            )
         for block in _blocks(depths, len(singularity.point.y)):
             states = self._problem.native(singularity.state(block[1:])).T
             finite = int(np.isfinite(states).all(axis=1).cumprod().sum())

@@ -18,14 +18,13 @@ if TYPE_CHECKING:
     class _Base(OdeResult[Scalar], Generic[Scalar]):
         def __init__(self, **fields: object) -> None: ...
 
+        # SciPy's gives Any, which would let a misspelt field pass for whatever it is used as.
+        def __getattr__(self, name: str, /) -> object: ...
+
 else:
 
     class _Base(OdeResult, Generic[Scalar]):
         """SciPy's class is generic only in its stubs."""
-
-
-# A point of `t_eval` this near x*, and within its error, is x* itself: its y would be noise.
-AT_X_STAR = 1e-10
 
 
 def summary(result: Any, names: list[str]) -> str:
@@ -114,15 +113,11 @@ def assemble(problem: Problem, done: Pass) -> BlowupResult[Any]:
     ending, recorder, singularity = done.ending, done.recorder, done.ending.singularity
     t, xi, y = _columns(problem, done)
     x_star = error = y_star = exponent = amplitude = None
-    message = f"{ending.message} {problem.advice}".rstrip()
+    message = ending.message
     if singularity is not None:
         x_star, error, message = _locate(problem, done)
         y_star, exponent, amplitude = singularity.describe(problem.is_complex)
-        margin = (
-            0.0
-            if recorder.request.t_eval is None
-            else min(error, AT_X_STAR * abs(x_star - problem.span.start))
-        )
+        margin = 0.0 if recorder.request.t_eval is None else error  # within it, y(x) has no digits
         keep = (problem.direction * (x_star - t) > margin) | (t == problem.span.start)
         t, xi, y = t[keep], xi[keep], y[:, keep]
 
@@ -140,7 +135,7 @@ def assemble(problem: Problem, done: Pass) -> BlowupResult[Any]:
     status = status_of(ending.outcome)
     return BlowupResult(
         outcome=ending.outcome,
-        message=message,
+        message=f"{message} {problem.advice}".rstrip(),
         success=status >= 0,
         status=status,
         x_star=x_star,

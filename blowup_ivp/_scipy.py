@@ -41,6 +41,12 @@ def set_atol(stepper: Any, atol: Array) -> None:
         stepper.atol = atol
 
 
+def final_slope(radau: Any) -> Array:
+    """The derivative of Radau's own polynomial at the end of its last step."""
+    slope: Array = radau.sol.Q @ np.arange(1.0, 4.0) / radau.sol.h
+    return slope
+
+
 def is_breakdown(error: Exception) -> bool:
     """Whether a stepper raised this because its algebra met a non-finite or singular matrix.
 

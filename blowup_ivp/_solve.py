@@ -18,7 +18,7 @@ from ._problem import Span
 from ._recorder import Request
 from ._result import BlowupResult, assemble
 from ._transform import make_transformation
-from ._types import ComplexLike, Function, G, Keywords, Method, RealArray, RealLike, StepperLike
+from ._types import ComplexLike, Function, G, Keywords, Method, RealArray, RealLike, StepperLike, Whole
 
 _MISSING: Any = object()
 # What follows the stepper among solve_ivp's positional arguments.
@@ -30,7 +30,7 @@ def solve_blowup_ivp(  # type: ignore[overload-overlap]
     fun: Function,
     x_span: RealArray,
     y0: RealLike,
-    order: int | StepperLike = 1,
+    order: Whole | StepperLike = 1,
     method: Method | StepperLike = "nonlocal",
     g: G = None,
     **options: Unpack[Keywords],
@@ -40,7 +40,7 @@ def solve_blowup_ivp(
     fun: Function,
     x_span: RealArray,
     y0: ComplexLike,
-    order: int | StepperLike = 1,
+    order: Whole | StepperLike = 1,
     method: Method | StepperLike = "nonlocal",
     g: G = None,
     **options: Unpack[Keywords],
@@ -51,7 +51,7 @@ def solve_blowup_ivp(  # type: ignore[overload-overlap]
     *,
     t_span: RealArray,
     y0: RealLike,
-    order: int = 1,
+    order: Whole = 1,
     method: Method | StepperLike = "nonlocal",
     g: G = None,
     **options: Unpack[Keywords],
@@ -62,7 +62,7 @@ def solve_blowup_ivp(
     *,
     t_span: RealArray,
     y0: ComplexLike,
-    order: int = 1,
+    order: Whole = 1,
     method: Method | StepperLike = "nonlocal",
     g: G = None,
     **options: Unpack[Keywords],
@@ -158,13 +158,15 @@ def solve_blowup_ivp(
     if _arguments.is_stepper(order):
         if not isinstance(method, str) and not _arguments.is_stepper(method):
             keywords = (t_eval, dense_output, events, vectorized, args)
-            given = (method, dense_output if g is None else g, *positional)
+            is_flag = isinstance(g, int | np.bool_)
+            given = (method, g if is_flag else dense_output, *positional)
             t_eval, dense_output, events, vectorized, args, *_ = (*given, *keywords[len(given) :])
-            method, g, positional = "nonlocal", None, given[len(keywords) :]
+            method, g, positional = "nonlocal", None if is_flag else g, given[len(keywords) :]
         order, solver = 1, _arguments.make_stepper(order, solver)[1]
     elif isinstance(order, str):
         raise ValueError(
-            f"`order` is {order!r}; it must be a whole number, or one of {list(_arguments.STEPPERS)}."
+            f"`order` is {order!r}; it must be a whole number, or one of {list(_arguments.STEPPERS)}. "
+            "Name a transformation by keyword, as in method='differential'."
         )
     if positional:
         raise TypeError(f"Too many positional arguments: pass {', '.join(_POSITIONAL)} by keyword.")
@@ -186,7 +188,7 @@ def solve_blowup_ivp(
             transformation = make_transformation(problem, method, g, control.jacobian, dfdx, component)
         with _progress(span, _arguments.flag("progress", progress)) as report, _quiet():
             request = Request(t_eval, dense, events, report)
-            if transformation is None:
+            if transformation is None or span.start == span.end:
                 done = Referee(problem, control, request).solve()
             else:
                 done = solve_parametric(problem, control, request, transformation)

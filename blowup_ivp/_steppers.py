@@ -19,7 +19,7 @@ class _LostError(Exception):
 class Stepper:
     """An `OdeSolver` whose steps either advance to a finite state or are said to have failed.
 
-    `slope0`, the derivative at the start, is known already and is not computed again.
+    `slope0`, the derivative at the start, is not computed again if it is given.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Stepper:
         fun: Callable[[Any, Array], Array],
         span: tuple[float, float],
         y0: Array,
-        slope0: Array,
+        slope0: Array | None,
         options: dict[str, Any],
     ) -> None:
         self._problem = problem
@@ -42,7 +42,7 @@ class Stepper:
 
         def watched(t: Any, y: Array) -> Array:
             self._asked += 1
-            if self._asked == 1 and t == span[0] and np.array_equal(y.ravel(), y0):
+            if self._asked == 1 and slope0 is not None and t == span[0] and np.array_equal(y.ravel(), y0):
                 return slope0.reshape(y.shape).copy()
             if not low <= t <= high:  # rounding can take a last stage an ulp too far
                 if not math.isfinite(t):

@@ -3,14 +3,16 @@
 import numpy as np
 
 from ._arrays import EPS, TINY, Array, Each, choose, largest, least, most, pick
-from ._fit import Fit
+from ._fit import SINGULAR_POWER, Fit
+from ._stiffness import JITTER
 
 # The first step changes a component by about a tenth; from a zero state it is a guess in x.
 FIRST_CHANGE = 0.1
 # A chart's prediction error grows as exp(depth); beyond this one step amplifies it too much.
 MAX_DEPTH = 4.0
-# Nor may the slope grow by more than e ** this, so that a fit never spans an overflow.
-MAX_SWELL = 40.0
+# Nor may y grow by more than e ** this: the error is measured at the end of a step, and its
+# interpolant must be accurate at the start too.
+MAX_SWELL = 4.0
 # Where the law is exact, steps could skip all the way to x* and miss a pulse on the way.
 MAX_SHARE = 0.25
 # Larger systems are fields in one unit, whose far tails need no relative accuracy of their own.
@@ -19,6 +21,8 @@ FIELD_FLOOR = 1e-6
 # A component that is still zero is held to relative accuracy until this many steps have been
 # rejected: that works when it starts smoothly, in any units, and cannot when it starts as sqrt(x).
 PATIENCE = 8
+# A power that changes by less than this between fits is no accident of jitter.
+STEADY_POWER = 0.2
 # The lead's error is also held to this many rtol of its change per factor of e, since a quench
 # or a logarithm changes little beside its own size.
 LEAD_ALLOWANCE = 10.0
@@ -42,6 +46,20 @@ def absolute_tolerance(rtol: float, atol: Array, peak: Array, patient: Each) -> 
     return np.where((peak > 0) | patient, lowered, atol + TINY)
 
 
+def sunk(y: Array, peak: Array, atol: Array, rtol: float, fit: Fit) -> Array | None:
+    """Which components have decayed into the jitter of the tolerance, and so say nothing; None if none.
+
+    One that tends to zero as part of the singularity, by a steady law, still has its digits.
+    """
+    if len(y) == 1:
+        return None
+    small = abs(y) < JITTER * np.minimum(atol, rtol * peak)
+    if not np.count_nonzero(small):
+        return None
+    lost: Array = small & ~((fit.power > SINGULAR_POWER) & (fit.change < STEADY_POWER))
+    return lost
+
+
 def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
     """Tighten the lead's allowance to its change per factor of e, with `left` still to go."""
     held = LEAD_ALLOWANCE * rtol * left * abs(pick(slope, fit.lead))
@@ -58,7 +76,9 @@ def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -
     left = choose(fit.closing, fit.left, np.inf)
     share = MAX_SHARE * (1 + travelled / left)
     deepest = least(np.log(COARSEST_GRAIN / (grain + TINY)), MAX_DEPTH)
-    deepest = least(least(-np.log1p(-share), most(deepest, 1.0)), MAX_SWELL / abs(pick(fit.power, fit.lead)))
+    deepest = least(
+        least(-np.log1p(-share), most(deepest, 1.0)), MAX_SWELL / abs(pick(fit.power, fit.lead) - 1)
+    )
     stretch = least(deepest * left, stretch)
     landing = choose(fit.closing, -np.log1p(-longest / left) * left, longest)
     lands = landing <= stretch

@@ -13,7 +13,7 @@ from ._differential import Differential
 from ._g import Rate, general_rate, rate_of
 from ._jacobian import Jacobian
 from ._problem import Problem, Span
-from ._types import ComplexLike, Function, G, Method, Real, RealLike, Scalar, SparseMatrix, Vector
+from ._types import ComplexLike, Function, G, Method, Real, RealLike, Scalar, SparseMatrix, Vector, Whole
 
 # Derivatives by differences carry noise of 1e-12, which a tighter tolerance would chase.
 DIFFERENCES_RTOL = 1e-11
@@ -34,16 +34,17 @@ class Transformation:
         falls = self.differential is not None and self.rate(problem.span.start, problem.y0, problem.f0) < 0
         return -1.0 if falls else 1.0
 
-    def breakdown(self, x: float, rate: float) -> str:
+    def breakdown(self, x: float) -> str:
         """Which of the paper's conditions fails at x, and the way out."""
         if self.differential is not None:
+            other = ", or another `component`" if self.differential.has_choice else ""
             return (
                 "The differential transformation needs t = y' to be strictly monotone, but near "
-                f'x = {x:.10g} it is not (dt/dx = {rate:.3g}). Use method="nonlocal" instead.'
+                f'x = {x:.10g} it turns or stands still. Use method="nonlocal"{other}.'
             )
         return (
             "The non-local transformation needs g to stay positive, finite and smooth, but near "
-            f"x = {x:.10g} it does not (g = {rate:.3g}). Use g=None, which has no such condition."
+            f"x = {x:.10g} it does not. Use g=None, which has no such condition."
         )
 
 
@@ -102,7 +103,7 @@ def transform(  # type: ignore[overload-overlap]
     fun: Function,
     x0: Real,
     y0: RealLike,
-    order: int = 1,
+    order: Whole = 1,
     method: Method = "nonlocal",
     g: G = None,
     *,
@@ -116,7 +117,7 @@ def transform(
     fun: Function,
     x0: Real,
     y0: ComplexLike,
-    order: int = 1,
+    order: Whole = 1,
     method: Method = "nonlocal",
     g: G = None,
     *,
@@ -181,5 +182,5 @@ def transform(
         )
         rate = transformation.rate(span.start, problem.y0, problem.f0)
         if not 0 < transformation.sign(problem) * rate < np.inf:
-            raise ValueError(transformation.breakdown(span.start, rate))
+            raise ValueError(transformation.breakdown(span.start))
     return TransformedSystem(problem, transformation)

@@ -16,6 +16,7 @@ Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[Scalar]]
 Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[Scalar]]
 
 Real: TypeAlias = float | np.floating[Any] | np.integer[Any]
+Whole: TypeAlias = int | np.integer[Any]
 RealArray: TypeAlias = Sequence[Real] | NDArray[np.floating[Any] | np.integer[Any]]
 RealLike: TypeAlias = Real | RealArray
 ComplexLike: TypeAlias = (
@@ -64,7 +65,7 @@ class Keywords(Options, total=False):
     events: Events | None
     vectorized: bool
     args: Iterable[object] | None
-    max_nfev: int | None
+    max_nfev: Real | None
     progress: bool
 
 
@@ -80,4 +81,4 @@ class BatchKeywords(Options, total=False):
     g: G
     solver: StepperLike | None
     events: Events | None
-    max_nfev: int | None
+    max_nfev: Real | None

@@ -44,6 +44,8 @@ LOG_LARGEST = 667.0
 
 # Exponents this close to zero are taken as a logarithm.
 LOG_BAND = 1e-3
+# So is one within this many times its last change, where noise keeps it from settling.
+POWER_DOUBT = 2.0
 # Increments that fade like depth ** -a add up to infinity for a <= 1, and show as an exponent of
 # -a / depth; the margin allows for not knowing where depth is counted from.
 SLOWEST_DIVERGENCE = 1.3
@@ -191,5 +193,5 @@ def diverges(fit: Fit, depth: Each) -> Array:
     exponent = fit.power - 1
     drifting = fit.change / fit.depth * depth > -FADING_DRIFT * exponent
     fading = (exponent * depth > -SLOWEST_DIVERGENCE) & choose(depth > SUSTAINED, drifting, False)
-    unbounded: Array = (exponent > -LOG_BAND) | fading
+    unbounded: Array = (exponent > -np.maximum(LOG_BAND, POWER_DOUBT * fit.change)) | fading
     return unbounded

@@ -120,6 +120,8 @@ class OwnWalker:
         self._gauge.patient = self._rejections < _tolerance.PATIENCE
         if not math.isfinite(ratio):
             self._setbacks.note(point, finite=False)
+            if not self._problem.travelled(point.position):  # the first step was only a guess
+                self.stretch *= _dop853.MAX_CUT**self._rejections
         elif first and not self._gauge.patient:
             self._gauge.measure_rounding(point)
         if self.stretch < TINY:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from problems import Counted, square
 
-from blowup_ivp import RK4, arc_length, event, solve_blowup_ivp
+from blowup_ivp import RK4, arc_length, blowup_event, event, solve_blowup_ivp
 
 CLEAN = {"fun": square, "x_span": (0.0, 2.0), "y0": [1.0]}
 NAN = math.nan
@@ -30,7 +30,6 @@ NAN = math.nan
         {"order": np.int64(1)},
         {"max_nfev": 1e6},
     ],
-    ids=str,
 )
 @pytest.mark.parametrize("stepper", [None, "BDF"])
 def test_typed_input_gives_the_clean_result(typed, stepper):
@@ -86,6 +85,8 @@ def test_a_higher_order_takes_the_highest_derivatives_or_all():
         ({"t_eval": [1, 0.5]}, "`t_eval`.*sorted"),
         ({"events": 1}, "`events` is 1"),
         ({"events": lambda x, y: [1, 2]}, "`events`.*one real number"),
+        ({"events": blowup_event}, r"blowup_event\(\)"),
+        ({"args": {"p": 2}}, "`args`"),
         ({"args": 2}, r"args=\(2,\)"),
         ({"dense_output": "yes"}, "`dense_output`"),
         ({"max_nfev": 0}, "`max_nfev` is 0"),

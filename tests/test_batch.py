@@ -174,6 +174,7 @@ def test_a_missing_extra_is_named(module, extra, call, monkeypatch):
         ({"chunk_size": 0}, "`chunk_size` is 0"),
         ({"t_eval": [1]}, "`t_eval`"),
         ({"rtol": math.nan}, "`rtol`"),
+        ({"events": square}, "`events` has the signature"),
         ({"g": "f/x"}, "`g`"),
     ],
 )

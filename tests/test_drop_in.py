@@ -182,3 +182,33 @@ def test_the_result():
     assert 0 < result.x_star - result.t[-1] < 1e-14
     empty = solve_blowup_ivp(square, (0, 2), [1.0], t_eval=[1.5])
     assert (empty.t.shape, empty.y.shape, empty.xi.shape) == ((0,), (1, 0), (0,))
+
+
+@pytest.mark.parametrize("power", [1.05, 1.2])
+def test_dense_output_of_a_steep_law(power):
+    result = solve_blowup_ivp(lambda x, y: y**power, (0, 30), [1.0], dense_output=True, rtol=1e-8)
+    share = np.geomspace(1e-6, 1, 500)
+    assert_allclose(
+        result.sol.before_singularity(share / (power - 1))[0], share ** (1 / (1 - power)), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_touchdown_event_fires_at_the_quench(level):
+    events = [event(lambda x, y: y[0] - level, True, direction) for direction in (-1, 1)]
+    result = solve_blowup_ivp(lambda x, y: -((y - level) ** -2), (0, 5), [level + 1.0], events=events)
+    assert (result.outcome, len(result.t_events[1])) == ("quench", 0)
+    assert_allclose(result.t_events[0], [1 / 3], rtol=1e-8)
+
+
+@pytest.mark.parametrize("y0", [1, 2, 3])
+def test_sol_ends_on_a_terminal_event_that_x_cannot_resolve(y0):
+    stop = event(lambda x, y: y[0] - 1e20, terminal=True)
+    result = solve_blowup_ivp(square, (0, 2), [y0], events=stop, dense_output=True)
+    assert_allclose(result.sol(np.linspace(0, result.t[-1]))[0, [0, -1]], [y0, 1e20])
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
+def test_a_point_on_the_pole_is_left_out_and_one_beside_it_is_not(rtol):
+    result = solve_blowup_ivp(square, (0, 2), [1.0], t_eval=[1 - 1e-7, 1], rtol=rtol)
+    assert_allclose(result.y[0], [1e7], rtol=0.1)

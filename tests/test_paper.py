@@ -122,6 +122,7 @@ def test_arc_length_stops_at_a_quench_that_it_could_pass(options):
     [
         (square, 1.0, {"g": lambda x, y: -1.0}, "positive.*g=None"),
         (square, 1.0, {"g": lambda x, y: 0.5 - x}, "positive.*x = 0.[45].*g=None"),
+        (square, 1.0, {"g": lambda x, y: y[0] if y[0] < 20 else -1}, "positive.*x = 0.9[45].*g=None"),
         (tangent, 0.0, {"g": "f/y"}, "positive.*g=None"),
         (tangent, -1.0, {"g": "f/y"}, "positive.*x = 0.78.*g=None"),
         (tangent, 0.0, {"method": "differential"}, "monotone.*nonlocal"),
@@ -184,3 +185,19 @@ def test_rk4_in_x_lands_on_the_end_and_finds_a_blowup():
     )
     result = solve_blowup_ivp(square, (0, 2), [1.0], RK4, step=0.01)
     assert abs(result.x_star - 1) <= result.x_star_error < 1e-6
+
+
+@pytest.mark.parametrize("step", [0.1, 0.03, 0.01, 0.001])
+def test_a_fixed_step_does_not_cross_a_zero_of_g_unnoticed(step):
+    result = solve_blowup_ivp(lambda x, y: np.cos(x), (0, 3), [1.0], g="hodograph", solver=RK4, step=step)
+    assert result.outcome == "failed"
+    assert_allclose(result.y[0], 1 + np.sin(result.t), rtol=1e-2)
+
+
+def test_a_handover_to_the_default_method_is_said():
+    result = solve_blowup_ivp(
+        square, (0, 2), [1.0], g="hodograph", solver=RK4, step=0.1, t_eval=[0.5, 0.9999]
+    )
+    assert "the default method did the rest" in result.message
+    assert_allclose(result.y[0], [2, 1e4], rtol=0.1)
+    assert_allclose(result.xi, [1, np.nan], rtol=1e-3)

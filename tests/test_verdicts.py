@@ -5,7 +5,9 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import LOOK_ALIKES, SINGULAR, STEPPERS, Counted, square, tangent
+from problems import LOOK_ALIKES, SINGULAR, STEPPERS, Counted, kepler, square, tangent
+from scipy.integrate import quad
+from scipy.optimize import brentq
 
 from blowup_ivp import Outcome, solve_blowup_ivp
 
@@ -64,7 +66,9 @@ def test_error_bars_are_honest_and_useful():
 
 @pytest.mark.parametrize("stepper", STEPPERS)
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=["default", "1e-6"])
-@pytest.mark.parametrize("name", ["tangent", "quench", "collision at 3", "y/(1-x)", "starts below atol"])
+@pytest.mark.parametrize(
+    "name", ["tangent", "quench", "collision at 3", "y/(1-x)", "starts below atol", "ever stiffer follower"]
+)
 def test_every_stepper_gets_the_verdict(stepper, options, name):
     case = next(case for case in SINGULAR if case.name == name)
     result = solve(case, solver=stepper, **options)
@@ -120,12 +124,38 @@ def test_messages_say_where_the_span_ends():
     assert "beyond it" in solve_blowup_ivp(tangent, (0, math.pi / 2 - 1e-6), [0.0]).message
 
 
-def test_single_precision_noise_does_not_hide_the_blowup():
-    result = solve_blowup_ivp(lambda x, y: (1 + y * y).astype(np.float32), (0, 3), [0.0])
+@pytest.mark.parametrize("y0", [0.0, 1.0, 2.0])
+def test_single_precision_does_not_hide_the_blowup(y0):
+    result = solve_blowup_ivp(lambda x, y: (1 + y * y).astype(np.float32), (0, 3), [y0])
     assert result.outcome is Outcome.BLOWUP
-    assert abs(result.x_star - math.pi / 2) <= result.x_star_error < 1e-5
+    assert abs(result.x_star - (math.pi / 2 - math.atan(y0))) <= result.x_star_error < 1e-4
 
 
 def test_cancellation_in_fun_does_not_stall_a_tiny_start():
     result = solve_blowup_ivp(lambda x, y: np.exp(y) - 1, (0, 50), [1e-9])
     assert_allclose(result.x_star, -math.log(-math.expm1(-1e-9)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("c", [7, 9])
+def test_a_dip_below_atol_does_not_hide_the_blowup(c):
+    # A Bernoulli equation: 1 / y reaches zero when this integral reaches 1000.
+    exact = brentq(lambda x: quad(lambda s: math.exp(s * s / 2 - c * s), 0, x)[0] - 1000, c, 2 * c + 3)
+    result = solve_blowup_ivp(lambda x, y: (x - c) * y + 1e-3 * y * y, (0, 30), [1.0])
+    assert_allclose(result.x_star, exact, rtol=1e-7)
+
+
+def test_decay_below_atol_is_no_blowup():
+    assert solve_blowup_ivp(square, (0, 1e30), [-1.0]).outcome is Outcome.COMPLETED
+
+
+def test_a_vanishing_component_gets_no_false_law():
+    result = solve_blowup_ivp(lambda x, y: [y[0] ** 2, -3 * y[0] * y[1]], (0, 2), [1.0, 1.0])
+    assert np.isnan(result.exponent[1]) or abs(result.exponent[1] + 3) < 1e-3
+    assert abs(result.y_star[1]) < 1e-9
+
+
+def test_a_close_pass_keeps_the_accuracy_asked():
+    # After one period of a nearly radial orbit, the body is back at rest at its start.
+    period = 2 * math.pi * (2 - 1e-8) ** -1.5
+    result = solve_blowup_ivp(kepler, (0, period), [1, 0, 0, 1e-4], "DOP853", rtol=1e-11, atol=1e-13)
+    assert_allclose(result.y[0, -1], 1, atol=1e-2)

@@ -24,4 +24,5 @@ result = solve_blowup_ivp(fun, (0, 2), [1.0])
 where: float = result.x_star  # wrong
 text: str = result.nfev  # wrong
 values: str = result.y  # wrong
+misspelt: float = result.xstar  # wrong
 result.sol(0.5)  # wrong
