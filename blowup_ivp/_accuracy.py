@@ -9,6 +9,8 @@ ACCURATE_RTOL = 1e-10
 PROMISED_ERROR = 1e-8
 # With one given, an error bar above this share of the distance to x* locates nothing.
 USELESS_ERROR = 1e-2
+# A doubtful pass is repeated this much tighter.
+TIGHTER = 1e-3
 # A singularity within this many rtol of the way travelled could be on either side of where we stop.
 GRAZING = 30.0
 

@@ -179,7 +179,7 @@ def solve_blowup_batch(
     wanted = _arguments.flag("progress", progress)
     with progress_bar(total=len(family), unit="problem") if wanted else contextlib.nullcontext() as bar:
         for start, part in _solve_chunks(chunks, workers):
-            answers.insert(start, part)
+            answers.insert(slice(start, start + len(part.x)), part)
             if bar is not None:
                 bar.update(len(part.x))
     status = np.array([status_of(outcome) for outcome in OUTCOMES], np.int8)[answers.outcome]

@@ -122,7 +122,7 @@ class Chase:
         position = Position(stop, 0.0) if step.lands else start.moved(step.distance, problem.direction)
         self.point = Point(position, step.y, self.point.slope if step.slope is None else step.slope)
         self._gauge.peak = np.maximum(self._gauge.peak, abs(step.y))
-        self.shift += step.shift
+        self.shift += step.shift + self._gauge.noise_share * step.distance
         if self._recorder is not None and (ending := self._record(self._recorder, start, step)):
             return ending
         self._rise = self._rise + step.rise if self._distance else step.rise

@@ -1,7 +1,7 @@
 """Solve one chunk of a batch: in lockstep where that decides a member, and singly where not."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from . import _accuracy, _ending
 from ._arguments import OptionWarning
 from ._arrays import Array, as_complex
+from ._control import TIGHTEST_RTOL
 from ._family import Family
 from ._lockstep import ARRIVED, BLOWS_UP, QUENCHES, Lockstep, Record, Settings, last_states
 from ._outcome import Outcome
@@ -30,9 +31,9 @@ class Answers:
         self.x_star, self.x_star_error = np.full(k, np.nan), np.full(k, np.nan)
         self.x, self.y = np.full(k, family.span.start), np.array(family.y0)
 
-    def insert(self, start: int, part: "Answers") -> None:
+    def insert(self, members: slice | Array, part: "Answers") -> None:
         for name in self.FIELDS:
-            getattr(self, name)[..., start : start + len(part.x)] = getattr(part, name)
+            getattr(self, name)[..., members] = getattr(part, name)
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,21 @@ def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
 
 
 def _solve_together(family: Family, settings: Settings, answers: Answers) -> Array:
-    """Fill in the answers that a single solve would have no doubts about, and say which they are."""
+    """Fill in the answers that lockstep can give, tightening once as a single solve would, and say which."""
+    decided, inaccurate = _pass(family, settings, answers)
+    again = np.flatnonzero(inaccurate)
+    if len(again) and settings.rtol > TIGHTEST_RTOL:
+        rest = family.subset(again)
+        part = Answers(rest)
+        decided[again], _ = _pass(
+            rest, settings.at(max(settings.rtol * _accuracy.TIGHTER, TIGHTEST_RTOL)), part
+        )
+        answers.insert(again, part)
+    return decided
+
+
+def _pass(family: Family, settings: Settings, answers: Answers) -> tuple[Array, Array]:
+    """Fill in the answers that leave no doubt. Gives which those are, and which lack only accuracy."""
     span, direction = family.span, family.span.direction
     record = Lockstep(family, settings).run()
     x_star = Position(record.x, record.beyond).moved(record.left, direction).x
@@ -70,6 +85,7 @@ def _solve_together(family: Family, settings: Settings, answers: Answers) -> Arr
     integration = _accuracy.from_looser_pass(_differences(family, settings, record), record.shift, distance)
     error = _accuracy.error_bar(integration, record.left_error, x_star, distance)
     singular = _accuracy.accurate_enough(integration, x_star, distance, settings.tolerance_given)
+    inaccurate = ~singular & np.isfinite(integration)
     singular &= direction * (span.end - x_star) >= error
     decided: Array = np.zeros(len(family), bool)
     for outcome, members in (
@@ -90,7 +106,7 @@ def _solve_together(family: Family, settings: Settings, answers: Answers) -> Arr
     x, y = last_states(record, direction, np.maximum(abs(x_star), distance))
     answers.x[decided] = x[decided]
     answers.y[:, decided] = (as_complex(y) if family.y0.dtype.kind == "c" else y)[:, decided]
-    return decided
+    return decided, inaccurate
 
 
 def _differences(family: Family, settings: Settings, record: Record) -> Array:
@@ -99,9 +115,7 @@ def _differences(family: Family, settings: Settings, record: Record) -> Array:
     members = np.flatnonzero(singular & (abs(record.checkpoint_x - family.span.start) > 0))
     differences = np.full(len(family), np.inf)
     if len(members):
-        looser = replace(
-            settings, rtol=settings.rtol * _accuracy.LOOSER, atol=settings.atol * _accuracy.LOOSER
-        )
+        looser = settings.at(settings.rtol * _accuracy.LOOSER)
         second = Lockstep(family.subset(members), looser, record.checkpoint_x[members]).run()
         other = second.y[record.checkpoint_lead[members], np.arange(len(members))]
         shift = _accuracy.shift_between(

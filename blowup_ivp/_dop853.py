@@ -41,8 +41,12 @@ ERROR_FLOOR = 1e-9
 CHANCE_FLOOR = 3e-3
 # Across a jump in f, where its two estimates are alike, DOP853's error can be this many times theirs.
 JUMP_UNDERESTIMATE = 100.0
-# ... and this many times the third-order one alone.
-JUMP_SHARE = 3.0
+# Where a jump is suspected, the error is put at this many times the undamped estimates, up to this
+# many tolerances.
+JUMP_SHARE = 10.0
+JUMP_CEILING = 300.0
+# The controller misses a smooth step by a few tolerances; a miss by this many hints at a jump.
+SURPRISE = 20.0
 
 _LAST = len(NODES) - 1
 _COLUMN = NODES[:, None]
@@ -110,8 +114,7 @@ def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each
     """The error as a share of what is allowed, NaN if the step is not finite; and a safer, larger one.
 
     The worst component counts, since a mean would let idle ones dilute the one that blows up.
-    `suspect` says that repeated rejections hint at a jump in f nearby, which the fifth-order
-    estimate can miss altogether.
+    `suspect` says that a rejection has hinted at a jump in f nearby, which the estimate can miss.
     """
     scaled = abs(trial.errors) / allowed
     fifth, third = largest(scaled[0]), largest(scaled[1])
@@ -119,7 +122,9 @@ def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each
     curvature = abs(trial.errors[1]) / (np.maximum.reduce(abs(trial.stages[4::4])) + TINY)
     floor = CHANCE_FLOOR * largest(scaled[1] * np.minimum(curvature, 1.0))
     ratio = most(fifth * smoothness, floor) + 0 * (fifth + largest(abs(trial.y)))
-    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness) + suspect * JUMP_SHARE * third
+    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness) + suspect * least(
+        JUMP_SHARE * (fifth + floor / CHANCE_FLOOR), JUMP_CEILING
+    )
 
 
 def ideal_factor(ratio: Each) -> Each:
@@ -132,9 +137,9 @@ def retry_factor(ratio: Each) -> Each:
     return most(SAFETY * ideal_factor(ratio), MAX_CUT)
 
 
-def hints_at_jump(error_cut: Each, step_cut: Each) -> Each:
-    """Whether the error of a second rejected step fell far more slowly than a smooth f allows."""
-    return error_cut > step_cut * step_cut * step_cut
+def hints_at_jump(ratio: Each, travelled: Each) -> Each:
+    """Whether a rejected step, other than the first guess, failed by far more than a smooth f explains."""
+    return (ratio > SURPRISE) & (ratio < np.inf) & (travelled > 0)
 
 
 def next_factor(ideal: Each, trend: Each, after_rejection: Each) -> Each:

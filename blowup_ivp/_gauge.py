@@ -22,6 +22,8 @@ NOISE_RTOL = 3.0
 NOISE_FADING = 0.3
 # Rounding that matters to an implicit stepper never exceeds this share of a slope before a verdict.
 MAX_IMPLICIT_NOISE = 2e-3
+# Solving a linear system costs about this share of its largest value.
+ALGEBRA_ROUNDING = 100 * EPS
 # An approach that has lasted this many factors of e has shown a scale that atol must respect.
 SCALE_RUN = 4.5
 
@@ -47,6 +49,11 @@ class Gauge:
         # SciPy's steppers cannot fall back on atol when a zero component turns out to need it.
         self.patient = self.patient and not scipy_stepper
 
+    @property
+    def noise_share(self) -> float:
+        """By how much noise has raised rtol, which may also be a bias that no second pass reveals."""
+        return self.rtol - self._asked_rtol
+
     def absolute(self) -> Array:
         lowered = _tolerance.absolute_tolerance(self.rtol, self.atol, self.peak, self.patient)
         return lowered if self._noisy is None else np.maximum(lowered, self._noisy * self.atol)
@@ -55,7 +62,10 @@ class Gauge:
         """The same for a stepper that divides by it, and is about to step `distance` along `slope`."""
         atol, foreseen = self.absolute(), self.rtol * abs(slope) * distance
         atol = np.where((self.peak == 0) & (foreseen > 0), np.minimum(atol, foreseen), atol)
-        return np.where(atol > 2 * TINY, atol, EPS * self.rtol * (self.peak.max() or 1.0))
+        # Its linear algebra leaves the rounding of the largest component in every other.
+        rounding = ALGEBRA_ROUNDING * self.peak.max()
+        atol = np.maximum(atol, np.minimum(self.atol, rounding))
+        return np.where(atol > 2 * TINY, atol, self.rtol * (rounding or ALGEBRA_ROUNDING))
 
     def allowed(self, size: Array) -> Array:
         """The error allowed to components of the given sizes."""

@@ -8,7 +8,7 @@ from . import _ending, _verdict
 from ._accuracy import CHECKPOINT_SHARE
 from ._arrays import EPS, Array, largest
 from ._ending import Ending
-from ._fit import Fit, no_fit, refit
+from ._fit import SINGULAR_POWER, Fit, no_fit, refit
 from ._gauge import Gauge
 from ._law import Checkpoint, Point, Singularity, no_law, read_law
 from ._milestones import Milestones
@@ -27,6 +27,11 @@ OVERFLOWING = 1e150
 SETTLED_AT_OVERFLOW = 1e-6
 # A diverging component changes by more than this share of its size per factor of e, even at a turn.
 LIVELY = 1e-7
+
+
+def _unsteadiness(fit: Fit) -> float:
+    """The largest change of power in the lead, or in any component that grows as fast."""
+    return float(fit.change[fit.power > fit.power[fit.lead] - SINGULAR_POWER].max())
 
 
 class Judge:
@@ -108,10 +113,12 @@ class Judge:
 
     def _spoils(self, best: Fit) -> bool:
         """Whether the latest fit is worse than `best`: blurred by rounding, or leaving a repelling path."""
-        change, least = float(self.fit.change[self.fit.lead]), float(best.change[best.lead])
+        if not (self._confirmed or self._gauge.grain > LAW_GRAIN):
+            return False
+        change, least = _unsteadiness(self.fit), _unsteadiness(best)
         if self._gauge.grain > LAW_GRAIN:
             return bool(change + GRAIN_IN_POWER * self._gauge.grain > least)
-        return self._confirmed and change > max(least, FINEST_LAW)
+        return change > max(least, FINEST_LAW)
 
     def _shortcut(self, travelled: float) -> Singularity | None:
         """Probe the rest of the way, if the law is good enough to stand in for it."""

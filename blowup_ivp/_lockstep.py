@@ -5,7 +5,7 @@ needs anything more is left undecided, for the single solver.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,10 @@ class Settings:
     max_nfev: int | None
     tolerance_given: bool
 
+    def at(self, rtol: float) -> "Settings":
+        """The same with both tolerances scaled."""
+        return replace(self, rtol=rtol, atol=self.atol * (rtol / self.rtol))
+
 
 @dataclass
 class Members:
@@ -57,8 +61,7 @@ class Members:
     grain: Array
     stretch: Array
     ideal: Array
-    rejected: Array  # the error ratio of the last attempt if it was rejected, else NaN
-    rejected_stretch: Array
+    rejected: Array  # whether the last attempt was
     rejections: Array
     setbacks: Array
     suspect: Array
@@ -112,8 +115,7 @@ class Lockstep:
             grain=np.zeros(k),
             stretch=np.zeros(k) + stretch,
             ideal=np.full(k, np.nan),
-            rejected=np.full(k, np.nan),
-            rejected_stretch=np.ones(k),
+            rejected=np.zeros(k, bool),
             rejections=np.zeros(k, np.int32),
             setbacks=np.zeros(k, np.int32),
             suspect=np.zeros(k),
@@ -185,7 +187,7 @@ class Lockstep:
         accepted = ratio <= 1
 
         ideal = _dop853.ideal_factor(ratio)
-        factor = _dop853.next_factor(ideal, ideal * stretch / m.ideal, m.rejected == m.rejected)
+        factor = _dop853.next_factor(ideal, ideal * stretch / m.ideal, m.rejected)
         ignored = _tolerance.sunk(trial.y, m.peak, settings.atol, settings.rtol, fit)
         new_fit = refit(fit, trial.distance, trial.rise, m.slope, trial.slope, ignored)
         entering = new_fit.closing & ~fit.closing
@@ -202,27 +204,33 @@ class Lockstep:
             "ideal": np.where(entering, np.nan, ideal * stretch * shrink),
             "suspect": m.suspect - trial.distance,
             "shift": m.shift + _tolerance.time_shift(bound, allowed, trial.y, trial.rise, trial.distance),
-            "rejected": np.full(len(x), np.nan),
+            "rejected": np.zeros(len(x), bool),
         }
         if not accepted.all():
             back = np.flatnonzero(~accepted)
             new_fit = Fit(*map(np.array, new_fit))
             for new, old in (*zip(new_fit, fit, strict=True), *((after[k], getattr(m, k)) for k in after)):
                 new[..., back] = old[..., back]
-            self._retry(back, after, stretch[back], ratio[back], trial.distance[back])
+            self._retry(back, after, stretch, ratio, trial.distance, travelled)
         vars(m).update(after, fit=new_fit)
         return accepted, lands, trial.rise
 
     def _retry(
-        self, back: Array, after: dict[str, Array], stretch: Array, ratio: Array, distance: Array
+        self,
+        back: Array,
+        after: dict[str, Array],
+        stretch: Array,
+        ratio: Array,
+        distance: Array,
+        travelled: Array,
     ) -> None:
         m = self._members
-        jumps = _dop853.hints_at_jump(ratio / m.rejected[back], stretch / m.rejected_stretch[back])
-        after["suspect"][back[jumps]] = distance[jumps]
-        after["stretch"][back] = stretch * _dop853.retry_factor(ratio)
-        after["rejected"][back], m.rejected_stretch[back] = np.where(ratio == ratio, ratio, np.inf), stretch
+        jumps = back[_dop853.hints_at_jump(ratio[back], travelled[back])]
+        after["suspect"][jumps] = np.maximum(distance[jumps], m.suspect[jumps])
+        after["stretch"][back] = stretch[back] * _dop853.retry_factor(ratio[back])
+        after["rejected"][back] = True
         m.rejections[back] += 1
-        m.setbacks[back] += ~np.isfinite(ratio)
+        m.setbacks[back] += ~np.isfinite(ratio[back])
 
     def _judge(self, accepted: Array, ending: Array) -> None:
         """Mark in `ending` the members whose last step proves a singularity."""

@@ -69,7 +69,9 @@ class Pace:
         if self.stiff and not self.wants_implicit:
             problem.advice = _ending.stiffness_advice(self._control.jacobian.affordable)
         slow = remaining > HOPELESS_IF_DIAGNOSED
-        chatters = slow and not self.stiff and self._is_pinned(x, y, moved, advance)
+        chatters = (
+            slow and not self.stiff and self._is_pinned(x, y, np.maximum(abs(moved), abs(rise)), advance)
+        )
         stalled = pace <= STALLED_PACE * self._best_pace and remaining > HOPELESS
         if climbing or not (stalled or chatters or (self.stiff and slow)):
             self._healthy_at, self._healthy_slope = problem.nfev, self._top_slope
@@ -106,5 +108,5 @@ class Pace:
     def _is_pinned(self, x: float, y: Array, moved: Array, advance: float) -> bool:
         """Whether a component has stayed put although its slope should have carried it far."""
         jitter = _stiffness.JITTER * (self.atol + self._control.rtol * abs(y))
-        still = abs(moved) < jitter
+        still = moved < jitter
         return bool(still.any() and (still & (abs(self._problem.flow(x, y)) * advance > jitter)).any())

@@ -41,6 +41,8 @@ MAX_STEP_SAFETY = 0.8
 # A stepper that fails is rebuilt this many times, with steps this much shorter, before we give up.
 MAX_FAILURES = 4
 FAILURE_CUT = 0.1
+# The count starts again once the way travelled has grown by this factor.
+FAILURES_APART = 1.01
 # Steps go on until x stops moving; with dense output, or no singularity in sight, for six decades more.
 DEEP_STANDSTILL = 1e-6 * EPS
 # With events they go on to this size, far from overflow, and the law serves the rest.
@@ -92,7 +94,7 @@ class ParametricPass:
             start.y, start.slope, problem.room(start.position)
         )
         self._final_steps = self._failures = 0
-        self._lead_slope = math.nan
+        self._failed_at, self._lead_slope = 0.0, math.nan
         self._last_rate = math.nan
         self._wrong_rate: float | None = None  # one that broke the conditions, on a trial in this leg
         self._bound = math.inf  # on u, for the next leg
@@ -277,7 +279,9 @@ class ParametricPass:
         return distance < (DEEP_STANDSTILL if recorder.request.dense else EPS) * travelled
 
     def _failed(self) -> Ending | None:
-        self._failures += 1
+        travelled = self._problem.travelled(self._recorder.position)
+        self._failures = 1 if travelled > FAILURES_APART * self._failed_at else self._failures + 1
+        self._failed_at = travelled
         self._distance *= FAILURE_CUT
         return self._give_out() if self._failures > MAX_FAILURES or self._control.fixed_step else None
 

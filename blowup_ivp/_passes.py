@@ -16,8 +16,6 @@ from ._plain import PlainPass
 from ._problem import BudgetSpentError, Problem
 from ._recorder import Recorder, Request
 
-# A doubtful pass is repeated this much tighter.
-TIGHTER = 1e-3
 # An atol that leaves every component under relative control.
 NO_ATOL = 1e-290
 # A solution that sank below atol and rose again is checked with atol scaled by this.
@@ -126,7 +124,9 @@ class Referee:
             if not _accuracy.accurate_enough(done.error, x_star, distance, tolerance_given=True):
                 return replace(control, atol=np.minimum(control.atol, NO_ATOL))
         return (
-            control.at(max(control.rtol * TIGHTER, TIGHTEST_RTOL)) if control.rtol > TIGHTEST_RTOL else None
+            control.at(max(control.rtol * _accuracy.TIGHTER, TIGHTEST_RTOL))
+            if control.rtol > TIGHTEST_RTOL
+            else None
         )
 
     def _with_doubts(self, best: Pass, lost: Pass | None, flipped: bool) -> Pass:

@@ -129,4 +129,7 @@ class PlainPass:
             return _ending.not_finite(x)
         if not self._control.options.get("min_step"):
             return chase.run()
-        return chase.run_until(self._problem.span.end, calm_after=x) or _ending.step_too_short(x)
+        ending = chase.run_until(self._problem.span.end, calm_after=x)
+        if ending is None or ending.outcome is Outcome.COMPLETED:
+            return _ending.step_too_short(x)
+        return ending

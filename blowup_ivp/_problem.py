@@ -115,6 +115,8 @@ def derivatives(returned: Any, y: Array, order: int) -> Array:
 def _numbers(returned: Any, y: Array) -> Array:
     """A sequence that mixes scalars with arrays, or holds other kinds of number, as one array."""
     try:
+        if isinstance(returned, str | dict):
+            raise TypeError
         rows = [np.asarray(row, dtype=y.dtype) for row in returned if row is not None]
         if len(rows) == len(returned):
             return np.array([np.broadcast_to(row, y.shape[1:] or (1,)) for row in rows])

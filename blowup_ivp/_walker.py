@@ -74,7 +74,6 @@ class OwnWalker:
         position, y, slope = point
         place, travelled = problem.span.placer(position), problem.travelled(position)
         longest, rejected = min(room, gauge.max_step), False
-        rejected_ratio = rejected_stretch = math.nan
         if fit.run == fit.depth > 0:
             self.stretch, self._ideal = self.stretch * _dop853.CHART_BOOST, math.nan
         while True:
@@ -88,9 +87,9 @@ class OwnWalker:
             if ratio <= 1:
                 break
             self._retry(point, stretch, ratio, first=not rejected)
-            if _dop853.hints_at_jump(ratio / rejected_ratio, stretch / rejected_stretch):
-                self._suspect = trial.distance
-            rejected, rejected_ratio, rejected_stretch = True, ratio, stretch
+            if _dop853.hints_at_jump(ratio, travelled):
+                self._suspect = max(trial.distance, self._suspect)
+            rejected = True
         if rejected and position.moved(trial.distance, 1.0) == position and np.array_equal(trial.y, y):
             raise StuckError(finite=True)
 

@@ -18,13 +18,13 @@ PATIENT_RATE_RISE = 15.0
 # share of its own change, which a large y or atol lets pass, or a record slope lies inside it, this
 # many times those at its ends.
 ROUGH = 4e-3
+ROUGH_FOR_RK23 = 4e-2  # its estimate is of second order, and so is larger on any step
 SPIKE = 1.2
+RK23_STAGES = 4
 # Near its stability limit a stepper's stages swing widely, but only by some multiple of atol.
 SWING = 100.0
 # A stepper that keeps its step length to within this factor has met nothing new.
 STEADY_STEP = 1.2
-# Growth that gets this far is heading for overflow, whose verdict needs the decades before it.
-HUGE_RISE = 1e60
 # Records are forgotten as the way travelled grows by this factor, so that a steep start hides nothing.
 FORGET_EVERY = 2.0
 # A start within `SWING` atol of zero that changes by this share of itself was not under error control.
@@ -41,12 +41,12 @@ class Watch:
     ) -> None:
         self._rate_rise = PATIENT_RATE_RISE if patient else RATE_RISE
         self._swing, self._weights = SWING * atol, weights
+        self._rough = ROUGH_FOR_RK23 if weights is not None and len(weights) == RK23_STAGES else ROUGH
         self._record: Array = abs(slope)
         self._limit = RECORD_RISE * self._record
         self._recent = np.zeros(len(slope))
         self._recorded_at = np.zeros(len(slope))
         self._slowest = np.full(len(slope), np.inf)
-        self._huge = HUGE_RISE * self._record.max(initial=1.0)
         self._forget_at = self._quiet_until = self._rough_until = self._distance = 0.0
 
     def alarmed(self, slopes: Array, travelled: float, distance: float) -> bool:
@@ -60,7 +60,7 @@ class Watch:
         if self._weights is not None and not alarm and travelled > self._rough_until:
             change, self._distance = distance / (self._distance or distance / 2), distance
             if records or not 1 / STEADY_STEP < change < STEADY_STEP:
-                rough = (abs(self._weights.dot(slopes)) > ROUGH * top) & (top > self._swing / distance)
+                rough = (abs(self._weights.dot(slopes)) > self._rough * top) & (top > self._swing / distance)
                 alarm = bool(np.count_nonzero(rough))
                 self._rough_until = FORGET_EVERY * travelled * alarm
         if travelled > self._forget_at:
@@ -78,7 +78,7 @@ class Watch:
     def _note_records(self, new: Array, top: Array, travelled: float) -> bool:
         """Take new records, and say whether they are coming too fast."""
         rate = np.log(top / self._record) / (travelled - self._recorded_at)
-        alarm = new & ((rate > self._rate_rise * self._slowest) | (top > self._huge))
+        alarm = new & (rate > self._rate_rise * self._slowest)
         if travelled > self._quiet_until:
             np.fmin(self._slowest, rate, out=self._slowest, where=new)
             self._recorded_at[new] = travelled

@@ -107,6 +107,8 @@ SINGULAR = [
     by_quadrature("exp(y^2)", lambda y: np.exp(y * y), 1.0, end=20, y_star=[INF]),
     by_quadrature("exp(exp(y))", lambda y: np.exp(np.exp(y)), 0.0, end=6),
     Case("y ln^2 y", lambda x, y: y * np.log(y) ** 2, (0, 5), [2.0], 1 / math.log(2), accuracy=1e-5),
+    Case("y ln^1.5 y", lambda x, y: y * 5e6 * np.log(y * 5e6) ** 1.5 / 1e13, (0, 1e7), [math.e / 5e6], 4e6,
+         accuracy=1e-4),
     Case("math.exp", lambda x, y: [math.exp(y[0])], (0, 2), [0.0], 1.0),
     Case("after a jump", lambda x, y: y * (1 - y / 12) - 4 * (x <= 5), (0, 10), [6.0], 5.45130994461523,
          law=(0, 1, -12), accuracy=1e-7),

@@ -112,7 +112,7 @@ def test_options_reach_every_member_with_its_parameters():
         vectorized=True,
     )
     assert_allclose(result.y[0], [5, 10])
-    assert set(mixed(vectorized=True, max_nfev=30).outcome) == {"budget", "failed"}
+    assert list(mixed(vectorized=True, max_nfev=30).outcome[:5]) == ["budget"] * 5
 
 
 @pytest.mark.parametrize(

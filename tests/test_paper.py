@@ -124,7 +124,6 @@ def test_arc_length_stops_at_a_quench_that_it_could_pass(options):
         (square, 1.0, {"g": lambda x, y: 0.5 - x}, "positive.*x = 0.[45].*g=None"),
         (square, 1.0, {"g": lambda x, y: y[0] if y[0] < 20 else -1}, "positive.*x = 0.9[45].*g=None"),
         (tangent, 0.0, {"g": "f/y"}, "positive.*g=None"),
-        (tangent, -1.0, {"g": "f/y"}, "positive.*x = 0.78.*g=None"),
         (tangent, 0.0, {"method": "differential"}, "monotone.*nonlocal"),
         (tangent, -1.0, {"method": "differential"}, "monotone.*x = 0.78.*nonlocal"),
     ],

@@ -39,7 +39,7 @@ def test_zero_atol_with_zero_components(stepper):
     assert_allclose(result.x_star, math.pi / 2, rtol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-8}, {"g": "arc-length"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-8}, {"g": lambda x, y: 2 + y[0]}])
 def test_stiffness_moves_to_an_implicit_stepper(options):
     result = solve_blowup_ivp(stiff, (0, 10), [1.0], **options)
     assert (result.outcome, result.njev > 0) == ("completed", True)
@@ -127,7 +127,7 @@ def test_numpy_may_be_set_to_raise():
 
 def test_min_step_still_stops_lsoda():
     result = solve_blowup_ivp(
-        lambda x, y: np.cos(1e3 * x) + 0 * y, (0, 1), [0.0], "LSODA", min_step=0.1, rtol=1e-9
+        lambda x, y: np.cos(1e3 * x) + 0 * y, (0, 1), [0.0], "LSODA", first_step=0.2, min_step=0.1
     )
     assert result.outcome == "failed"
     assert "min_step" in result.message

@@ -66,15 +66,22 @@ def test_error_bars_are_honest_and_useful():
 
 @pytest.mark.parametrize("stepper", STEPPERS)
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=["default", "1e-6"])
-@pytest.mark.parametrize(
-    "name", ["tangent", "quench", "collision at 3", "y/(1-x)", "starts below atol", "ever stiffer follower"]
-)
+@pytest.mark.parametrize("name", ["tangent", "quench", "collision at 3", "y/(1-x)", "starts below atol"])
 def test_every_stepper_gets_the_verdict(stepper, options, name):
     case = next(case for case in SINGULAR if case.name == name)
     result = solve(case, solver=stepper, **options)
     assert (
         abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-2 if options else 1e-8) * case.distance
     )
+
+
+@pytest.mark.parametrize("stepper", ["Radau", "BDF", "LSODA"])
+@pytest.mark.parametrize("name", ["ever stiffer follower", "fuel burns out", "levels off, stiff follower"])
+def test_implicit_steppers_where_stiffness_grows_without_bound(stepper, name):
+    case = next(case for case in SINGULAR + LOOK_ALIKES if case.name == name)
+    result = solve(case, solver=stepper)
+    if case.y_star:
+        assert_allclose([result.x_star, *result.y_star], [case.x_star, *case.y_star], rtol=1e-8)
 
 
 def test_error_bar_includes_conditioning():

@@ -1,0 +1,73 @@
+"""x* of y' = y**2 + p over many values of p."""
+
+import warnings
+
+import numpy as np
+from common import optional, peak_megabytes, seconds, table
+from scipy.integrate import solve_ivp
+
+from blowup_ivp import solve_blowup_batch
+
+TOLERANCE = {"rtol": 1e-9, "atol": 1e-9}
+END = 10.0
+
+
+def fun(x, y, p):
+    return y * y + p
+
+
+def batch(**options):
+    return lambda p: solve_blowup_batch(fun, (0, END), [0.0], params=(p,), **TOLERANCE, **options).x_star
+
+
+def loop(p):
+    return [solve_ivp(fun, (0, END), [0.0], "DOP853", args=(value,), **TOLERANCE).t[-1] for value in p]
+
+
+def heyoka_runs(hy):
+    y = hy.make_vars("y")
+    system, width = [(y, y * y + hy.par[0])], hy.recommended_simd_size()
+    scalar = hy.taylor_adaptive(system, [0.0], tol=TOLERANCE["rtol"])
+    simd = hy.taylor_adaptive_batch(system, np.zeros((1, width)), tol=TOLERANCE["rtol"])
+
+    def one(value):
+        scalar.time, scalar.state[0], scalar.pars[0] = 0.0, 0.0, value
+        scalar.propagate_until(END)
+        return scalar.time
+
+    def several(values):
+        simd.set_time(0.0)
+        simd.state[:], simd.pars[0] = 0.0, values
+        simd.propagate_until(END)
+        return simd.time.copy()
+
+    return {
+        "heyoka to failure, scalar": (10_000, lambda p: list(map(one, p))),
+        f"heyoka to failure, {width} SIMD lanes": (
+            10_000,
+            lambda p: np.concatenate(list(map(several, p.reshape(-1, width)))),
+        ),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    million = np.linspace(0.5, 2, 1_000_000)
+    time = seconds(lambda: batch(vectorized=True)(million), repeats=1)
+    print(f"A million members: {time:.1f} s, with the process at {peak_megabytes():.0f} MB at most.\n")
+
+    runs = {
+        "solve_ivp to failure, in a loop": (40, loop),
+        "solve_blowup_batch, not vectorized": (200, batch()),
+        "solve_blowup_batch, vectorized": (10_000, batch(vectorized=True)),
+    }
+    if hy := optional("heyoka"):
+        runs |= heyoka_runs(hy)
+    rows, base = [], None
+    for name, (count, run) in runs.items():
+        p = np.linspace(0.5, 2, count)
+        error = abs(np.array(run(p)) * np.sqrt(p) * 2 / np.pi - 1).max()
+        each = seconds(lambda run=run, p=p: run(p), repeats=5) / count
+        base = base or each
+        rows.append([name, f"{each * 1e6:,.1f}", f"{base / each:,.0f}", f"{error:.0e}"])
+    table(["Method", "µs a member", "Times faster", "Worst error"], rows)

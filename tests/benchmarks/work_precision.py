@@ -1,0 +1,187 @@
+"""The cost of x* against its accuracy, for us and our peers. An argument names a PNG to write."""
+
+import sys
+import warnings
+from unittest import mock
+
+import numpy as np
+from common import geomean, optional, problems, seconds, table
+from scipy.integrate import DOP853, solve_ivp
+
+from blowup_ivp import _chase, _legs, solve_blowup_ivp
+
+CASES = problems.EXACT_LAWS + problems.ASYMPTOTIC_LAWS
+TOLERANCES = 10.0 ** -np.arange(3, 13.6, 0.5)
+TARGET = 1e-10
+THRESHOLD = 1e12
+
+
+def ours(**how):
+    return lambda case, fun, tol: solve_blowup_ivp(fun, case.span, case.y0, rtol=tol, atol=tol, **how).x_star
+
+
+def scipy_until(**how):
+    return lambda case, fun, tol: solve_ivp(fun, case.span, case.y0, "DOP853", rtol=tol, atol=tol, **how).t[
+        -1
+    ]
+
+
+def too_large(x, y):
+    return abs(y).max() - THRESHOLD
+
+
+too_large.terminal = True
+
+
+def charts_on_scipys_stepper(case, fun, tol):
+    """The default method with SciPy's DOP853, rebuilt for each chart, in place of our own."""
+
+    def new_walker(self, stiff, stretch):
+        self._gauge.suit(scipy_stepper=True)
+        walker = _legs.LegWalker(self._problem, self._control.jacobian, self._gauge, stretch)
+        walker.explicit = True
+        return walker
+
+    def point(self):
+        x, y, _ = self.locate(self.stepper.t, self.stepper.y)
+        return _legs.Point(self.position(), y, self._setup.problem.flow(x, y))
+
+    with (
+        mock.patch.object(_chase.Chase, "_new_walker", new_walker),
+        mock.patch.object(_legs._Leg, "point", point),
+        mock.patch.object(_legs, "Radau", DOP853),
+    ):
+        return ours()(case, fun, tol)
+
+
+def cyrk_until_failure(cyrk):
+    def find(case, fun, tol):
+        def derivative(x, y):
+            return np.asarray(fun(x, y), dtype=float)
+
+        span, y0 = tuple(map(float, case.span)), np.array(case.y0, dtype=float)
+        return cyrk.pysolve_ivp(derivative, span, y0, method="DOP853", rtol=tol, atol=tol).t[-1]
+
+    return find
+
+
+def heyoka_until_failure(hy, compiled):
+    """With `compiled` None, every run compiles; otherwise integrators are kept there."""
+    a, b, c = hy.make_vars("a", "b", "c")
+    systems = {
+        "y^2": [a * a],
+        "y^3": [a**3],
+        "y^1.2": [a**1.2],
+        "e^y": [hy.exp(a)],
+        "y''=2y^3": [b, 2 * a**3],
+        "y'''=6y^4": [b, c, 6 * a**4],
+        "tangent": [1 + a * a],
+        "x^2+y^2": [hy.time * hy.time + a * a],
+        "y''=y^3": [b, a**3],
+        "Painleve I": [b, 6 * a * a + hy.time],
+    }
+
+    def find(case, fun, tol):
+        integrator = None if compiled is None else compiled.get((case.name, tol))
+        if integrator is None:
+            hy.llvm_state.clear_memcache()
+            system = list(zip((a, b, c), systems[case.name], strict=False))
+            integrator = hy.taylor_adaptive(system, list(case.y0), tol=tol)
+            if compiled is not None:
+                compiled[case.name, tol] = integrator
+        integrator.time, integrator.state[:] = 0.0, case.y0
+        integrator.propagate_until(float(case.span[1]), max_steps=100_000)
+        return integrator.time
+
+    return find
+
+
+def contenders():
+    found = {
+        "blowup_ivp": ours(),
+        "blowup_ivp on SciPy's DOP853": charts_on_scipys_stepper,
+        'blowup_ivp, g="f/y"': ours(g="f/y"),
+        'blowup_ivp, g="hodograph"': ours(g="hodograph"),
+        'blowup_ivp, g="arc-length"': ours(g="arc-length"),
+        "blowup_ivp, differential": ours(method="differential"),
+        "solve_ivp to failure": scipy_until(),
+        "solve_ivp to a threshold of 1e12": scipy_until(events=too_large),
+    }
+    if cyrk := optional("CyRK"):
+        found["CyRK to failure"] = cyrk_until_failure(cyrk)
+    if hy := optional("heyoka"):
+        hy.set_logger_level_critical()
+        if hasattr(hy.llvm_state, "set_diskcache_enabled"):
+            hy.llvm_state.set_diskcache_enabled(False)
+        found["heyoka to failure, compiled before"] = heyoka_until_failure(hy, {})
+        found["heyoka to failure, with compiling"] = heyoka_until_failure(hy, None)
+    return found
+
+
+def measure(find, case):
+    """Relative error, calls and seconds at each tolerance."""
+    rows = []
+    for tol in TOLERANCES:
+        fun = problems.Counted(case.fun)
+        x_star = find(case, fun, tol)
+        if x_star is None or not np.isfinite(x_star):
+            rows.append((np.inf, np.nan, np.nan))
+            continue
+        time = seconds(lambda tol=tol: find(case, case.fun, tol), repeats=3)
+        rows.append((abs(x_star - case.x_star) / case.distance, fun.calls or np.nan, time))
+    return np.array(rows)
+
+
+def cost(rows, target):
+    """Calls and seconds at the loosest tolerance that meets the target, as does the next; else NaN."""
+    met = rows[:, 0] <= target
+    good = np.flatnonzero(met & np.append(met[1:], True))
+    return rows[good[0], 1:] if len(good) else np.full(2, np.nan)
+
+
+def summary(runs, base, cases):
+    rows = []
+    for name, measured in runs.items():
+        costs = np.array([cost(measured[case.name], TARGET) for case in cases])
+        gains = np.array([cost(base[case.name], TARGET) for case in cases]) / costs
+        solved = np.isfinite(costs[:, 1])
+        if not solved.any():
+            rows.append([name, f"0 of {len(cases)}", *[""] * 4])
+            continue
+        (calls, time), (fewer, faster) = (map(geomean, values[solved].T) for values in (costs, gains))
+        counts = ["", ""] if np.isnan(calls) else [f"{calls:,.0f}", f"{fewer:.1f}"]
+        rows.append([name, f"{solved.sum()} of {len(cases)}", *counts, f"{time * 1e3:.3g}", f"{faster:.3g}"])
+    table(["Method", "Reach 1e-10", "Calls", "Times fewer", "ms", "Times faster"], rows)
+
+
+def draw(runs, path):
+    import matplotlib.pyplot as plt
+
+    targets = 10.0 ** -np.arange(4, 13)
+    figure, panels = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    shown = [
+        name
+        for name in runs
+        if not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's"))
+    ]
+    for name in shown:
+        costs = np.array([[cost(runs[name][case.name], target) for case in CASES] for target in targets])
+        for panel, values in zip(panels, np.exp(np.log(costs).mean(axis=1)).T * [[1], [1e3]], strict=True):
+            panel.loglog(targets, values, "o-", markersize=4, label=name)
+    for panel, label in zip(panels, ("calls of fun", "milliseconds"), strict=True):
+        panel.set(xlabel="relative error of x*", ylabel=label)
+        panel.invert_xaxis()
+        panel.grid(alpha=0.3)
+    figure.legend(*panels[1].get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    runs = {name: {case.name: measure(find, case) for case in CASES} for name, find in contenders().items()}
+    summary(runs, runs["solve_ivp to failure"], CASES)
+    for cases in (problems.EXACT_LAWS, problems.ASYMPTOTIC_LAWS):
+        print(", ".join(map(str, cases)), end="\n\n")
+        summary({"blowup_ivp": runs["blowup_ivp"]}, runs["solve_ivp to failure"], cases)
+    if len(sys.argv) > 1:
+        draw(runs, sys.argv[1])
