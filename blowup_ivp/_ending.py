@@ -76,10 +76,6 @@ def no_step(x: float) -> Ending:
     )
 
 
-def step_too_short(x: float) -> Ending:
-    return failed(f"The stepper failed at x = {x:.10g}, where there is no singularity. Lower `min_step`.")
-
-
 def stalled(x: float, rising: bool) -> Ending:
     cause = (
         "The slope is still growing, so a singularity may lie ahead, but it is too costly to confirm. If "

@@ -100,12 +100,12 @@ class Gauge:
             self.grain = 0.0
             return
         scale = max(abs(position.x), travelled)
-        in_x, in_y = _noise.possible_grains(fit, scale, self.peak, slope)
-        if _noise.may_matter(max(in_x, in_y), self.rtol):
+        regular, singular = _noise.possible_grains(fit, scale, self.peak, slope)
+        if _noise.may_matter(max(regular, singular), self.rtol):
             span, flow = self._problem.span, self._problem.flow
             raw = flow(position.x, y) if self._implicit else slope  # Radau's may be its polynomial's
-            in_x *= _noise.feels_x(flow, span, position.x, scale, fit, y, raw)
-            if _noise.may_matter(possible := max(in_x, in_y), self.rtol):
+            regular = _noise.regular_grain(flow, span, position.x, scale, fit, y, raw, self.peak)
+            if _noise.may_matter(possible := max(regular, singular), self.rtol):
                 self.grain, noise = _noise.measure_grain(
                     flow, span.placer(position), fit, y, slope, possible, self.grain
                 )

@@ -116,7 +116,9 @@ class Singularity:
         exponent, amplitude = self.law.exponent, self.law.amplitude
         if not is_complex:
             return self.limits(), exponent, amplitude
-        # The part that changes faster sets the exponent; the slope's phase is the amplitude's.
+        # The part that changes faster sets the exponent, and the other counts if it shares it.
         slope = as_complex(self.point.slope)
-        main = 2 * np.arange(len(slope)) + (abs(slope.imag) > abs(slope.real))
-        return as_complex(self.limits()), exponent[main], slope * (amplitude / self.point.slope)[main]
+        exponents = exponent[2 * np.arange(len(slope)) + (abs(slope.imag) > abs(slope.real))]
+        shared = abs(exponent - exponents.repeat(2)) < LAW_UNCERTAINTY
+        amplitudes = as_complex(np.where(shared, amplitude, 0.0))
+        return as_complex(self.limits()), exponents, np.where(np.isnan(exponents), np.nan, amplitudes)

@@ -275,12 +275,14 @@ class Lockstep:
     def _measure_grain(self, closing: Array, travelled: Array) -> None:
         m = self._members
         scale, rtol = np.maximum(abs(m.x), travelled), self._settings.rtol
-        in_x, in_y = _noise.possible_grains(m.fit, scale, m.peak, m.slope)
-        members = np.flatnonzero(closing & _noise.may_matter(np.maximum(in_x, in_y), rtol))
+        regular, singular = _noise.possible_grains(m.fit, scale, m.peak, m.slope)
+        members = np.flatnonzero(closing & _noise.may_matter(np.maximum(regular, singular), rtol))
         if len(members):
             flow, _, fit, y, slope = self._path(members)
-            in_x[members] *= _noise.feels_x(flow, self._span, m.x[members], scale[members], fit, y, slope)
-        possible = np.maximum(in_x, in_y)
+            regular[members] = _noise.regular_grain(
+                flow, self._span, m.x[members], scale[members], fit, y, slope, m.peak[:, members]
+            )
+        possible = np.maximum(regular, singular)
         members = members[_noise.may_matter(possible[members], rtol)]
         if len(members):
             m.grain[members], noise = _noise.measure_grain(

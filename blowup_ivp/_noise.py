@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from ._arrays import EPS, Array, Each, Flow, largest, leading, least, most, pick
+from ._arrays import EPS, HUGE, Array, Each, Flow, largest, leading, least, most, pick
 from ._fit import SINGULAR_POWER, Fit
 from ._problem import Span
 from ._tolerance import MAX_DEPTH
@@ -27,7 +27,7 @@ MAX_SAMPLE_DEPTH = 2e-2
 # Rounding inside `fun` may be this much coarser than that of x and y; more noise is stiffness.
 MAX_COARSENING = 1000.0
 # Rounding moves each component by its own number of ulps, so that differences move too.
-ULP_CYCLE = np.array([1.0, -1.0, 2.0, -2.0, 3.0])
+ULP_CYCLE = np.array([1.0, -2.0, 3.0, -1.0, 2.0])
 # Along a chord, the differences of a smooth function fall fast with their order; those of noise,
 # suitably scaled, stay within this factor of each other.
 CHORD_POINTS = 10
@@ -36,20 +36,25 @@ CHORD_AGREEMENT = 4.0
 
 
 def possible_grains(fit: Fit, scale: Each, peak: Array, slope: Array) -> tuple[Each, Each]:
-    """The shares of the distance left by which rounding x, and y, would blur the singular point.
+    """The shares of the distance left by which rounding would blur the singular point.
 
-    `scale` and `peak` are the largest x and y so far, whose rounding `fun` may still carry.
+    The first is for x and the regular components, and the second for the singular ones. `scale` and
+    `peak` are the largest x and y so far, whose rounding `fun` may still carry.
     """
-    coarse = largest(np.where(fit.power > SINGULAR_POWER, peak / abs(slope), 0.0))
-    return EPS * scale / fit.left, EPS * coarse / fit.left
+    coarse, singular = peak / (abs(slope) + (slope == 0) * HUGE), fit.power > SINGULAR_POWER
+    per_left = EPS / fit.left
+    return most(scale, largest(coarse * ~singular)) * per_left, largest(coarse * singular) * per_left
 
 
-def feels_x(flow: Flow, span: Span, x: Each, scale: Each, fit: Fit, y: Array, slope: Array) -> Each:
-    """How much of the lead's growth comes from x itself, and not from y: between 0 and 1."""
-    back = STAIRS * EPS * scale
-    earlier = np.clip(x - span.direction * back, min(span), max(span))
-    change = pick(abs(flow(earlier, y) / slope - 1) / fit.power, fit.lead)
-    return least(change / least(back / fit.left, MAX_SAMPLE_DEPTH), 1.0)
+def regular_grain(
+    flow: Flow, span: Span, x: Each, scale: Each, fit: Fit, y: Array, slope: Array, peak: Array
+) -> Each:
+    """The first of those as far as `fun` really feels it, found by moving x and those components back."""
+    back = STAIRS * EPS
+    uneven = abs(leading(np.resize(ULP_CYCLE, len(y)), y[0])) * (fit.power <= SINGULAR_POWER)
+    earlier = np.clip(x - span.direction * back * scale, min(span), max(span))
+    moved = flow(earlier, y - back * uneven * peak * np.sign(slope))
+    return least(pick(abs(moved / slope - 1) / fit.power, fit.lead), 1.0) / STAIRS
 
 
 def may_matter(grain: Each, rtol: float) -> Each:

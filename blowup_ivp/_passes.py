@@ -59,17 +59,21 @@ class Referee:
         recorder = self._new_recorder()
         plain = PlainPass(problem, control, recorder)
         first = Pass(control, recorder, plain.run())
-        if (
-            first.ending.singularity is None
-            and problem.travelled(recorder.position)
-            and plain.may_have_missed()
-        ):
+        if first.ending.outcome is Outcome.OVERFLOW:  # that verdict needs all the decades before it
+            return self._transformed_pass(control)
+        if first.ending.singularity is None and plain.may_have_missed():
             control = replace(control, atol=control.atol * (DIP_ATOL if plain.dipped() else 1.0))
-            check = Chase(problem, control, start_of(problem)).run_until(recorder.position.x)
-            if check is not None and check.singularity is not None:
+            if self._is_singular_before(recorder.position.x, control):
                 self._control = control
                 return self._transformed_pass(control)
         return first
+
+    def _is_singular_before(self, x: float, control: Control) -> bool:
+        problem = self._problem
+        if x == problem.span.start or not len(problem.y0):
+            return False
+        ending = Chase(problem, control, start_of(problem)).run_until(x)
+        return ending is not None and ending.singularity is not None
 
     def _needs_no_plain_pass(self) -> bool:
         """Whether solve_ivp's own answer is not promised, or (atol=0 on a zero) does not exist."""

@@ -123,13 +123,5 @@ class PlainPass:
 
     def _take_over(self) -> Ending:
         """The stepper has failed, which a transformed one may not."""
-        x = self._recorder.position.x
         chase = self._chase(self._recorder)
-        if chase is None:
-            return _ending.not_finite(x)
-        if not self._control.options.get("min_step"):
-            return chase.run()
-        ending = chase.run_until(self._problem.span.end, calm_after=x)
-        if ending is None or ending.outcome is Outcome.COMPLETED:
-            return _ending.step_too_short(x)
-        return ending
+        return chase.run() if chase else _ending.not_finite(self._recorder.position.x)

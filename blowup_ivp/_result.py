@@ -163,8 +163,8 @@ def _columns(problem: Problem, done: Pass) -> tuple[Array, Array, Array]:
         points = [points[0], *points[2:]]  # the first steps were too short to move x
     if not points:
         return np.empty(0), np.empty(0), np.empty((len(problem.y0), 0), problem.y0.dtype)
-    t, xi, y = map(np.array, zip(*points, strict=True))
-    return t, xi, y.T
+    t, xi, y = zip(*points, strict=True)
+    return np.array(t), np.array(xi), np.concatenate(y).reshape(len(t), len(problem.y0)).T
 
 
 def _locate(problem: Problem, done: Pass) -> tuple[float, float, str]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import EPS, TINY, Array, Each, Flow, choose, largest, leading, least, most, pick, some
+from ._arrays import EPS, TINY, Array, Each, Flow, largest, leading, least, most, pick, some
 from ._fit import SINGULAR_POWER, Fit, slowest_exponent
 
 # The horizon, in factors of e. The distance left must fall below what x can resolve (1e-16) and
@@ -51,6 +51,8 @@ POWER_DOUBT = 2.0
 SLOWEST_DIVERGENCE = 1.3
 # Such an exponent moves by a fair part of itself over the depth; a true power does not.
 FADING_DRIFT = 0.3
+# Any nearer the start, ordinary corrections to a law drift as much.
+FADING_DEPTH = 10.0
 
 # A Jacobian by differences costs a call per component; larger systems are followed instead.
 MAX_STABILITY_SIZE = 32
@@ -192,6 +194,6 @@ def diverges(fit: Fit, depth: Each) -> Array:
     """Which components become infinite, by their fitted powers at the given depth."""
     exponent = fit.power - 1
     drifting = fit.change / fit.depth * depth > -FADING_DRIFT * exponent
-    fading = (exponent * depth > -SLOWEST_DIVERGENCE) & choose(depth > SUSTAINED, drifting, False)
+    fading = (exponent * depth > -SLOWEST_DIVERGENCE) & drifting & (depth > FADING_DEPTH)
     unbounded: Array = (exponent > -np.maximum(LOG_BAND, POWER_DOUBT * fit.change)) | fading
     return unbounded

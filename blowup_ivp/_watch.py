@@ -24,7 +24,7 @@ RK23_STAGES = 4
 # Near its stability limit a stepper's stages swing widely, but only by some multiple of atol.
 SWING = 100.0
 # A stepper that keeps its step length to within this factor has met nothing new.
-STEADY_STEP = 1.2
+STEADY_STEP = 1.5
 # Records are forgotten as the way travelled grows by this factor, so that a steep start hides nothing.
 FORGET_EVERY = 2.0
 # A start within `SWING` atol of zero that changes by this share of itself was not under error control.

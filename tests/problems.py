@@ -160,6 +160,7 @@ SINGULAR = [
          law=(1, 1 / 3, -((4 / 3) ** (1 / 3))), y_star=[3, -INF]),
     Case("fall in the plane", kepler, (0, 5), [0.6, 0.8, 0, 0], FALL_TIME, y_star=[0, 0, -INF, -INF]),
     Case("logarithmic speed", lambda x, y: [y[1], -1 / y[0]], (0, 5), [1.0, 0.0], (PI / 2) ** 0.5),
+    Case("logarithmic speed at 3", lambda x, y: [y[1], -1 / (y[0] - 3)], (0, 5), [4.0, 0.0], (PI / 2) ** 0.5),
     Case("heat, 31 states", heat(32)[0], (0, 1), heat(32)[2], HEAT_X_STAR[32]),
 ]
 

@@ -123,11 +123,3 @@ def test_numpy_may_be_set_to_raise():
         result = solve_blowup_ivp(lambda x, y: np.exp(y), (0, 2), [0.0], dense_output=True)
         assert_allclose(result.sol.before_singularity(1e-300), 300 * math.log(10), rtol=1e-6)
         assert np.geterr()["over"] == "raise"
-
-
-def test_min_step_still_stops_lsoda():
-    result = solve_blowup_ivp(
-        lambda x, y: np.cos(1e3 * x) + 0 * y, (0, 1), [0.0], "LSODA", first_step=0.2, min_step=0.1
-    )
-    assert result.outcome == "failed"
-    assert "min_step" in result.message

@@ -135,7 +135,7 @@ def test_messages_say_where_the_span_ends():
 def test_single_precision_does_not_hide_the_blowup(y0):
     result = solve_blowup_ivp(lambda x, y: (1 + y * y).astype(np.float32), (0, 3), [y0])
     assert result.outcome is Outcome.BLOWUP
-    assert abs(result.x_star - (math.pi / 2 - math.atan(y0))) <= result.x_star_error < 1e-4
+    assert abs(result.x_star - (math.pi / 2 - math.atan(y0))) < min(1e-6, 10 * result.x_star_error)
 
 
 def test_cancellation_in_fun_does_not_stall_a_tiny_start():

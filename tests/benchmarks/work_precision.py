@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from functools import cache
+from itertools import pairwise
 from unittest import mock
 
 import numpy as np
@@ -27,7 +29,7 @@ def scipy_until(**how):
 
 
 def too_large(x, y):
-    return abs(y).max() - THRESHOLD
+    return np.abs(y).max() - THRESHOLD
 
 
 too_large.terminal = True
@@ -118,25 +120,31 @@ def contenders():
     return found
 
 
-def measure(find, case):
-    """Relative error, calls and seconds at each tolerance."""
-    rows = []
-    for tol in TOLERANCES:
-        fun = problems.Counted(case.fun)
-        x_star = find(case, fun, tol)
-        if x_star is None or not np.isfinite(x_star):
-            rows.append((np.inf, np.nan, np.nan))
-            continue
-        time = seconds(lambda tol=tol: find(case, case.fun, tol), repeats=3)
-        rows.append((abs(x_star - case.x_star) / case.distance, fun.calls or np.nan, time))
-    return np.array(rows)
+class Runs:
+    """One method on one problem, at as many tolerances as turn out to be needed."""
+
+    def __init__(self, find, case):
+        self.find, self.case = find, case
+        self.at, self.time = cache(self._at), cache(self._time)
+
+    def _at(self, tol):
+        fun = problems.Counted(self.case.fun)
+        x_star = self.find(self.case, fun, tol)
+        return np.nan if x_star is None else abs(x_star - self.case.x_star) / self.case.distance, fun.calls
+
+    def _time(self, tol):
+        return seconds(lambda: self.find(self.case, self.case.fun, tol), repeats=5)
 
 
-def cost(rows, target):
+def cost(runs, target):
     """Calls and seconds at the loosest tolerance that meets the target, as does the next; else NaN."""
-    met = rows[:, 0] <= target
-    good = np.flatnonzero(met & np.append(met[1:], True))
-    return rows[good[0], 1:] if len(good) else np.full(2, np.nan)
+    for tol, tighter in pairwise([*TOLERANCES, TOLERANCES[-1]]):
+        error, calls = runs.at(tol)
+        if np.isnan(error) and np.isnan(runs.at(tighter)[0]):  # the method does not apply
+            break
+        if error <= target and runs.at(tighter)[0] <= target:
+            return np.array([calls or np.nan, runs.time(tol)])
+    return np.full(2, np.nan)
 
 
 def summary(runs, base, cases):
@@ -178,7 +186,7 @@ def draw(runs, path):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    runs = {name: {case.name: measure(find, case) for case in CASES} for name, find in contenders().items()}
+    runs = {name: {case.name: Runs(find, case) for case in CASES} for name, find in contenders().items()}
     summary(runs, runs["solve_ivp to failure"], CASES)
     for cases in (problems.EXACT_LAWS, problems.ASYMPTOTIC_LAWS):
         print(", ".join(map(str, cases)), end="\n\n")
