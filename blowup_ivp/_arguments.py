@@ -209,11 +209,11 @@ def make_tolerances(options: dict[str, Any], n: int) -> dict[str, Any]:
                     f"`{name}` has shape {value.shape}; it must be a number or have shape {(n,)}."
                 )
             tolerances[name] = value if value.ndim else float(value)
-    if np.any(tolerances.get("atol", 0) < 0):
+    if np.count_nonzero(tolerances.get("atol", 0) < 0):
         raise ValueError(f"`atol` is {options['atol']!r}; it must not be negative.")
-    if np.any(tolerances.get("rtol", 1) == math.inf):
+    if np.count_nonzero(tolerances.get("rtol", 1) == math.inf):
         raise ValueError(f"`rtol` is {options['rtol']!r}; it must be finite.")
-    if np.any(tolerances.get("rtol", 1) < LEAST_RTOL):
+    if np.count_nonzero(tolerances.get("rtol", 1) < LEAST_RTOL):
         warn(f"At least one element of `rtol` is too small for floats, and is raised to {LEAST_RTOL}.")
         tolerances["rtol"] = np.maximum(tolerances["rtol"], LEAST_RTOL)
     return tolerances

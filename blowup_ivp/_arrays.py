@@ -58,7 +58,9 @@ def pick(values: Array, component: Each) -> Each:
 
 def largest(values: Array) -> Each:
     """The maximum over each problem's components."""
-    return values[0] if len(values) == 1 else np.maximum.reduce(values)
+    if len(values) == 1:
+        return values[0]
+    return values[values.argmax()] if values.ndim == 1 else np.maximum.reduce(values)  # argmax is quicker
 
 
 def leading(values: Array, like: Array) -> Array:

@@ -70,7 +70,7 @@ class Chase:
             problem, control, start.position, start.y, may_switch=stretch is None or not control.explicit
         )
         self._distance, self._rise = 0.0, np.zeros_like(start.y)  # since the last fit
-        self._calm, self._longest_run = 0, 0.0
+        self._scouting, self._calm, self._longest_run = False, 0, 0.0
         natural = stretch or _tolerance.first_stretch(start.y, start.slope, problem.room(start.position))
         if not stiff and (control.implicit or problem.was_stiff):
             stiff = self._stiffness(natural) > STIFF_STEP
@@ -85,6 +85,7 @@ class Chase:
     def run_until(self, stop: float, calm_after: float | None = None) -> Ending | None:
         """Go on to the end of the pass, or pause: exactly at `stop`, or when calm past `calm_after`."""
         ending, self._judge.may_probe = None, stop == self._problem.span.end
+        self._scouting = calm_after is not None
         try:
             while ending is None:
                 step = self._walker.step(self.point, self._judge.fit, self._room(stop))
@@ -152,11 +153,15 @@ class Chase:
         singularity = judge.observe(self.point, distance, self._rise)
         if singularity is not None:
             return self._conclude(singularity)
-        fit, slope = judge.fit, abs(self.point.slope)
-        self._longest_run = max(self._longest_run, fit.run)
-        restless = fit.closing or (fit.left < math.inf and (slope > self.top_slope).any())
-        self._calm = 0 if restless else self._calm + 1
-        self.top_slope = np.maximum(self.top_slope, slope)
+        fit = judge.fit
+        if self._scouting:
+            slope = abs(self.point.slope)
+            restless = fit.closing or (fit.left < math.inf and (slope > self.top_slope).any())
+            self._calm = 0 if restless else self._calm + 1
+            self._longest_run, self.top_slope = (
+                max(self._longest_run, fit.run),
+                np.maximum(self.top_slope, slope),
+            )
         if fit.closing and not self._walker.explicit and self._stiffness(fit.left) < STIFF_APPROACH:
             self._switch(stiff=False)
         return None

@@ -49,6 +49,7 @@ JUMP_CEILING = 300.0
 SURPRISE = 20.0
 
 _LAST = len(NODES) - 1
+_MIDDLE = int(abs(NODES - 0.5).argmin())
 _COLUMN = NODES[:, None]
 _LATER_WEIGHTS = WEIGHTS[:, 1:].copy()
 
@@ -75,8 +76,8 @@ def attempt(flow: Flow, chart: Chart, place: Callable[[Array], Array]) -> Trial:
     xs, weights = place(distances), WEIGHTS * paces
     starts = chart.y + rises - _LATER_WEIGHTS.dot(speeds[1:])
     slopes = np.zeros(starts.shape)
-    for s in range(1, _LAST):
-        slopes[s] = flow(xs[s], starts[s] + weights[s].dot(slopes))
+    for s, x, start, row in zip(range(1, _LAST), xs[1:], starts[1:], weights[1:], strict=False):
+        slopes[s] = flow(x, start + row.dot(slopes))
     stages = slopes * paces[:, None] - speeds
     stages[0] = 0.0  # the prediction starts with the true slope
     rise = rises[_LAST] + WEIGHTS[_LAST].dot(stages)
@@ -116,11 +117,12 @@ def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each
     The worst component counts, since a mean would let idle ones dilute the one that blows up.
     `suspect` says that a rejection has hinted at a jump in f nearby, which the estimate can miss.
     """
-    scaled = abs(trial.errors) / allowed
+    errors = abs(trial.errors)
+    scaled = errors / allowed
     fifth, third = largest(scaled[0]), largest(scaled[1])
-    smoothness = fifth / np.sqrt(fifth * fifth + 0.01 * third * third + TINY)
-    curvature = abs(trial.errors[1]) / (np.maximum.reduce(abs(trial.stages[4::4])) + TINY)
-    floor = CHANCE_FLOOR * largest(scaled[1] * np.minimum(curvature, 1.0))
+    smoothness = fifth / (fifth * fifth + 0.01 * third * third + TINY) ** 0.5
+    size = np.maximum(abs(trial.stages[_MIDDLE]), abs(trial.stages[_LAST]))
+    floor = CHANCE_FLOOR * largest(scaled[1] * (errors[1] / (errors[1] + size + TINY)))
     ratio = most(fifth * smoothness, floor) + 0 * (fifth + largest(abs(trial.y)))
     return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness) + suspect * least(
         JUMP_SHARE * (fifth + floor / CHANCE_FLOOR), JUMP_CEILING
@@ -129,7 +131,7 @@ def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each
 
 def ideal_factor(ratio: Each) -> Each:
     """By how much the step could have been longer and just met the tolerance."""
-    return 1 / np.sqrt(np.sqrt(np.sqrt(ratio + ERROR_FLOOR)))
+    return (ratio + ERROR_FLOOR) ** -0.125
 
 
 def retry_factor(ratio: Each) -> Each:

@@ -68,11 +68,12 @@ def refit(
         ratio[ignored] = 1.0
     gain = np.log(ratio)
     mean = rise / distance / before
-    # An exponential slope has mean * gain == ratio - 1; one that diverges ahead lags behind it.
-    lag = 1 - mean * gain / (ratio - 1)
-    convex = (gain > MIN_GAIN) & (mean > 1) & (lag > MIN_CONVEXITY * gain * gain)
-    lead = 0 * last.lead if len(gain) == 1 else (np.fmax(gain, 0) * convex).argmax(axis=0)
-    valid = pick(convex, lead)
+    if len(gain) == 1:
+        lead, valid = 0 * last.lead, _is_convex(ratio[0], gain[0], mean[0])
+    else:
+        convex = _is_convex(ratio, gain, mean)
+        lead = np.where(convex, gain, 0.0).argmax(axis=0)
+        valid = pick(convex, lead)
     if not some(valid):
         return no_fit(rise)
 
@@ -97,6 +98,12 @@ def refit(
         run=choose(closing, last.run + depth, 0.0),
         growth=choose(closing, last.growth + depth * slowest_exponent(power, lead), 0.0),
     )
+
+
+def _is_convex(ratio: Each, gain: Each, mean: Each) -> Each:
+    """An exponential slope has ``mean * gain == ratio - 1``; one that diverges ahead lags behind it."""
+    lag = 1 - mean * gain / (ratio - 1)
+    return (gain > MIN_GAIN) & (mean > 1) & (lag > MIN_CONVEXITY * gain * gain)
 
 
 def slowest_exponent(power: Array, lead: Each) -> Each:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from . import _noise, _tolerance
+from ._accuracy import CHECKPOINT_SHARE
 from ._arrays import EPS, TINY, Array
 from ._control import Control
 from ._fit import Fit
@@ -98,6 +99,8 @@ class Gauge:
             self.noise = _noise.NOISE_MEMORY * self.noise
         if not fit.closing:
             self.grain = 0.0
+            return
+        if fit.left > CHECKPOINT_SHARE * travelled:
             return
         scale = max(abs(position.x), travelled)
         regular, singular = _noise.possible_grains(fit, scale, self.peak, slope)

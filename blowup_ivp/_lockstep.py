@@ -178,7 +178,8 @@ class Lockstep:
             self._family.flow, Chart(m.y, m.slope, stretch, depth, fit.power), self._span.placer(position)
         )
         shrink = np.exp(-depth)
-        allowed = self._allowed(m, np.maximum(abs(m.y), abs(trial.y)))
+        size = np.maximum(abs(m.y), abs(trial.y))
+        allowed = self._allowed(m, size)
         left = np.where(fit.closing, fit.left * shrink, np.inf)
         allowed = _tolerance.hold_lead(allowed, settings.rtol, fit, trial.slope, left)
         if m.noise.any():
@@ -203,7 +204,7 @@ class Lockstep:
             "stretch": stretch * shrink * factor * np.where(entering, _dop853.CHART_BOOST, 1.0),
             "ideal": np.where(entering, np.nan, ideal * stretch * shrink),
             "suspect": m.suspect - trial.distance,
-            "shift": m.shift + _tolerance.time_shift(bound, allowed, trial.y, trial.rise, trial.distance),
+            "shift": m.shift + _tolerance.time_shift(bound, allowed, size, trial.rise, trial.distance),
             "rejected": np.zeros(len(x), bool),
         }
         if not accepted.all():

@@ -61,12 +61,11 @@ def sunk(y: Array, peak: Array, atol: Array, rtol: float, fit: Fit) -> Array | N
 
 
 def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
-    """Tighten the lead's allowance to its change per factor of e, with `left` still to go."""
+    """Tighten the lead's allowance, in place, to its change per factor of e, with `left` still to go."""
     held = LEAD_ALLOWANCE * rtol * left * abs(pick(slope, fit.lead))
-    if len(allowed) == 1:
-        return np.fmin(allowed, held)  # type: ignore[no-any-return, unused-ignore]
-    allowed = allowed.copy()
-    lead = fit.lead if allowed.ndim == 1 else (fit.lead, np.arange(allowed.shape[1]))
+    lead = (
+        fit.lead if allowed.ndim == 1 else 0 if len(allowed) == 1 else (fit.lead, np.arange(allowed.shape[1]))
+    )
     allowed[lead] = least(held, allowed[lead])
     return allowed
 
@@ -86,8 +85,7 @@ def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -
     return stretch, stretch / left, lands
 
 
-def time_shift(ratio: Each, allowed: Array, y: Array, rise: Array, distance: Each) -> Each:
+def time_shift(ratio: Each, allowed: Array, size: Array, rise: Array, distance: Each) -> Each:
     """A step's error and rounding, as the shift in x that would have the same effect."""
-    progress = largest(abs(rise) / allowed)
-    rounding = EPS * largest(abs(y) / allowed)
+    progress, rounding = largest(abs(rise) / allowed), EPS * largest(size / allowed)
     return least(distance * (ratio + rounding) / progress, distance) * (progress > 1)

@@ -80,9 +80,8 @@ class OwnWalker:
             stretch, depth, lands = _tolerance.plan(self.stretch, fit, travelled, longest, gauge.grain)
             chart = Chart(y, slope, stretch, depth, fit.power)
             trial = _dop853.attempt(problem.flow, chart, place)
-            allowed = gauge.allowed_on_chart(
-                np.maximum(abs(y), abs(trial.y)), fit, trial.slope, stretch, depth
-            )
+            size = np.maximum(abs(y), abs(trial.y))
+            allowed = gauge.allowed_on_chart(size, fit, trial.slope, stretch, depth)
             ratio, bound = _dop853.error_ratio(trial, allowed, self._suspect > 0)
             if ratio <= 1:
                 break
@@ -102,7 +101,7 @@ class OwnWalker:
         def piece() -> Piece:
             return ChartPiece(chart, _dop853.interpolant(problem.flow, chart, place, trial), 0.0, 1.0)
 
-        shift = _tolerance.time_shift(bound, allowed, trial.y, trial.rise, trial.distance)
+        shift = _tolerance.time_shift(bound, allowed, size, trial.rise, trial.distance)
         return Step(
             trial.distance, trial.rise, trial.y, trial.slope, lands and longest == room, stretch, piece, shift
         )

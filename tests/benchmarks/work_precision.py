@@ -133,7 +133,7 @@ class Runs:
         return np.nan if x_star is None else abs(x_star - self.case.x_star) / self.case.distance, fun.calls
 
     def _time(self, tol):
-        return seconds(lambda: self.find(self.case, self.case.fun, tol), repeats=5)
+        return seconds(lambda: self.find(self.case, self.case.fun, tol), repeats=9)
 
 
 def cost(runs, target):
@@ -170,12 +170,16 @@ def draw(runs, path):
     shown = [
         name
         for name in runs
-        if not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's"))
+        if not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's", "threshold"))
     ]
+    cases = [
+        case for case in CASES if all(np.isfinite(cost(runs[name][case.name], TARGET)[1]) for name in shown)
+    ]
+    print("Drawn for", ", ".join(map(str, cases)))
     for name in shown:
-        costs = np.array([[cost(runs[name][case.name], target) for case in CASES] for target in targets])
+        costs = np.array([[cost(runs[name][case.name], target) for case in cases] for target in targets])
         for panel, values in zip(panels, np.exp(np.log(costs).mean(axis=1)).T * [[1], [1e3]], strict=True):
-            panel.loglog(targets, values, "o-", markersize=4, label=name)
+            panel.loglog(targets, values, "x--" if "CyRK" in name else "o-", markersize=4, label=name)
     for panel, label in zip(panels, ("calls of fun", "milliseconds"), strict=True):
         panel.set(xlabel="relative error of x*", ylabel=label)
         panel.invert_xaxis()
