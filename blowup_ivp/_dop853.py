@@ -131,7 +131,7 @@ def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each
 
 def ideal_factor(ratio: Each) -> Each:
     """By how much the step could have been longer and just met the tolerance."""
-    return (ratio + ERROR_FLOOR) ** -0.125
+    return 1 / np.sqrt(np.sqrt(np.sqrt(ratio + ERROR_FLOOR)))
 
 
 def retry_factor(ratio: Each) -> Each:

@@ -30,6 +30,7 @@ MAX_LAWS = 3
 LARGEST_SHOWN = 1e200
 # A parameter that ranges more widely than this gets a logarithmic axis.
 LINEAR_RANGE = 1e3
+MAX_TICKS = 7
 LABEL_DIGITS = 7
 
 
@@ -194,7 +195,8 @@ def _parameter(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> N
     panel.plot(xi, x, **_style(result))
     size = abs(known[known != 0])
     if len(size) and size.max() > LINEAR_RANGE * np.median(size):  # t and the arc length grow as powers
-        panel.set_xscale("symlog", linthresh=np.quantile(size, 0.1))
+        panel.set_xscale("log" if (known > 0).all() else "symlog")
+        panel.locator_params(axis="x", numticks=MAX_TICKS)
     _mark_x_star(panel.axhline, result)
     panel.set(xlabel=r"parameter ($\xi$ or t)", ylabel="x", title="The change of variable")
     _legend(panel)

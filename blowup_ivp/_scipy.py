@@ -1,6 +1,7 @@
 """Everything that we take from SciPy beyond its documented interface."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,12 @@ def stage_slopes(stepper: OdeSolver) -> tuple[Array | None, Array | None]:
         return None, None
     known: Any = stepper
     return known.K, known.E5 if isinstance(stepper, DOP853) else known.E
+
+
+def call_directly(stepper: OdeSolver, fun: Callable[[Any, Array], Array]) -> None:
+    """Spare SciPy's explicit steppers their own counting and casting, which `fun` has done already."""
+    if type(stepper) in METHODS.values() and isinstance(stepper, RungeKutta) and not stepper.vectorized:
+        vars(stepper)["fun"] = fun
 
 
 def later_segment(stepper: type[OdeSolver] | None) -> tuple[bool, ...]:

@@ -9,7 +9,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 
 from ._arrays import HUGE, Array
 from ._problem import Problem
-from ._scipy import is_breakdown
+from ._scipy import call_directly, is_breakdown
 
 
 class _LostError(Exception):
@@ -52,6 +52,7 @@ class Stepper:
 
         try:
             self.solver: Any = kind(watched, span[0], y0, span[1], **options)
+            call_directly(self.solver, watched)
         except (_LostError, ValueError, RuntimeError) as error:
             self._forgive(error)
             self.solver = None

@@ -41,27 +41,30 @@ class Watch:
     ) -> None:
         self._rate_rise = PATIENT_RATE_RISE if patient else RATE_RISE
         self._swing, self._weights = SWING * atol, weights
-        self._rough = ROUGH_FOR_RK23 if weights is not None and len(weights) == RK23_STAGES else ROUGH
-        self._record: Array = abs(slope)
-        self._limit = RECORD_RISE * self._record
-        self._recent = np.zeros(len(slope))
+        self._rough = 0.0  # short steps are never rough enough to hide a singularity
+        if weights is not None and not patient:
+            self._rough = ROUGH_FOR_RK23 if len(weights) == RK23_STAGES else ROUGH
+        # Shaped like the slopes of a step, so that the usual step costs no reduction or broadcast.
+        shape = slope.shape if weights is None else (len(weights), len(slope))
+        self._limit, self._recent = np.empty(shape), np.zeros(shape)
+        self._set_records(abs(slope))
         self._recorded_at = np.zeros(len(slope))
         self._slowest = np.full(len(slope), np.inf)
         self._forget_at = self._quiet_until = self._rough_until = self._distance = 0.0
 
     def alarmed(self, slopes: Array, travelled: float, distance: float) -> bool:
         """Look at a step. `slopes` are its stages, one a row from its start to its end, or its mean."""
-        top = abs(slopes) if self._weights is None else np.maximum.reduce(abs(slopes))
-        np.maximum(self._recent, top, out=self._recent)
-        new = top > self._limit
-        alarm = records = bool(np.count_nonzero(new))
+        size = abs(slopes)
+        np.maximum(self._recent, size, out=self._recent)
+        alarm = records = bool(np.count_nonzero(size > self._limit))
         if records:
-            alarm = self._note_records(new, top, travelled) or self._has_spike(slopes, new, top, distance)
-        if self._weights is not None and not alarm and travelled > self._rough_until:
+            top = size if self._weights is None else size.max(axis=0)
+            new = top > RECORD_RISE * self._record
+            alarm = self._note_records(new, top, travelled) or self._has_spike(size, new, top, distance)
+        if self._rough and not alarm and travelled > self._rough_until:
             change, self._distance = distance / (self._distance or distance / 2), distance
             if records or not 1 / STEADY_STEP < change < STEADY_STEP:
-                rough = (abs(self._weights.dot(slopes)) > self._rough * top) & (top > self._swing / distance)
-                alarm = bool(np.count_nonzero(rough))
+                alarm = self._is_rough(slopes, size, distance)
                 self._rough_until = FORGET_EVERY * travelled * alarm
         if travelled > self._forget_at:
             self._forget(travelled)
@@ -69,11 +72,10 @@ class Watch:
 
     def stand_down(self, top_slope: Array, travelled: float) -> None:
         """A closer look found these slopes, as far as `travelled`, to be harmless."""
-        self._record = np.maximum(self._record, top_slope)
-        self._limit = RECORD_RISE * self._record
+        self._set_records(np.maximum(self._record, top_slope))
         self._recorded_at[:] = self._quiet_until = travelled
         self._forget_at = FORGET_EVERY * travelled
-        self._recent = self._record.copy()
+        self._recent[...] = self._record
 
     def _note_records(self, new: Array, top: Array, travelled: float) -> bool:
         """Take new records, and say whether they are coming too fast."""
@@ -82,21 +84,30 @@ class Watch:
         if travelled > self._quiet_until:
             np.fmin(self._slowest, rate, out=self._slowest, where=new)
             self._recorded_at[new] = travelled
-        np.copyto(self._record, top, where=new)
-        self._limit = RECORD_RISE * self._record
+        self._set_records(np.where(new, top, self._record))
         return bool(np.count_nonzero(alarm))
 
-    def _has_spike(self, slopes: Array, new: Array, top: Array, distance: float) -> bool:
+    def _has_spike(self, size: Array, new: Array, top: Array, distance: float) -> bool:
         if self._weights is None:
             return False
-        ends = np.maximum(abs(slopes[0]), abs(slopes[-1]))
+        ends = np.maximum(size[0], size[-1])
         return bool(np.count_nonzero(new & (top > SPIKE * ends) & (top > self._swing / distance)))
+
+    def _is_rough(self, slopes: Array, size: Array, distance: float) -> bool:
+        assert self._weights is not None
+        top = np.maximum.reduce(size)
+        rough = abs(self._weights.dot(slopes)) > self._rough * top
+        return bool(np.count_nonzero(rough) and np.count_nonzero(rough & (top > self._swing / distance)))
+
+    def _set_records(self, record: Array) -> None:
+        self._record: Array = record
+        self._limit[...] = RECORD_RISE * record
 
     def _forget(self, travelled: float) -> None:
         self._forget_at = FORGET_EVERY * travelled
-        np.minimum(self._record, self._recent, out=self._record)
-        self._limit = RECORD_RISE * self._record
-        self._recent = np.zeros(len(self._record))
+        recent = self._recent if self._weights is None else np.maximum.reduce(self._recent)
+        self._set_records(np.minimum(self._record, recent))
+        self._recent.fill(0.0)
 
 
 class BlindSpot:

@@ -16,7 +16,8 @@ TAME = [
 
 
 def ratio(case, options):
-    ours, theirs = (seconds(partial(solve, *case, **options)) for solve in (solve_blowup_ivp, solve_ivp))
+    runs = [partial(solve, *case, **options) for solve in (solve_blowup_ivp, solve_ivp)]
+    ours, theirs = np.min([[seconds(run, repeats=1) for run in runs] for _ in range(15)], axis=0)
     return ours / theirs
 
 

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 from unittest import mock
 
 import numpy as np
@@ -15,7 +15,10 @@ from blowup_ivp import _chase, _legs, solve_blowup_ivp
 CASES = problems.EXACT_LAWS + problems.ASYMPTOTIC_LAWS
 TOLERANCES = 10.0 ** -np.arange(3, 13.6, 0.5)
 TARGET = 1e-10
+TARGETS = 10.0 ** -np.arange(4, 13)
 THRESHOLD = 1e12
+# Every run is timed again in each round, so that a slow spell of the machine spoils none for good.
+ROUNDS = 4
 
 
 def ours(**how):
@@ -125,15 +128,21 @@ class Runs:
 
     def __init__(self, find, case):
         self.find, self.case = find, case
-        self.at, self.time = cache(self._at), cache(self._time)
+        self.at, self.best = cache(self._at), {}
 
     def _at(self, tol):
         fun = problems.Counted(self.case.fun)
         x_star = self.find(self.case, fun, tol)
         return np.nan if x_star is None else abs(x_star - self.case.x_star) / self.case.distance, fun.calls
 
-    def _time(self, tol):
-        return seconds(lambda: self.find(self.case, self.case.fun, tol), repeats=9)
+    def time(self, tol):
+        if tol not in self.best:
+            self.retime(tol)
+        return self.best[tol]
+
+    def retime(self, tol):
+        time = seconds(lambda: self.find(self.case, self.case.fun, tol), repeats=2)
+        self.best[tol] = min(time, self.best.get(tol, np.inf))
 
 
 def cost(runs, target):
@@ -162,24 +171,21 @@ def summary(runs, base, cases):
     table(["Method", "Reach 1e-10", "Calls", "Times fewer", "ms", "Times faster"], rows)
 
 
+def is_drawn(name):
+    return not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's", "threshold"))
+
+
 def draw(runs, path):
     import matplotlib.pyplot as plt
 
-    targets = 10.0 ** -np.arange(4, 13)
     figure, panels = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-    shown = [
-        name
-        for name in runs
-        if not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's", "threshold"))
-    ]
-    cases = [
-        case for case in CASES if all(np.isfinite(cost(runs[name][case.name], TARGET)[1]) for name in shown)
-    ]
+    shown = list(filter(is_drawn, runs))
+    cases = [c for c in CASES if all(np.isfinite(cost(runs[name][c.name], TARGET)[1]) for name in shown)]
     print("Drawn for", ", ".join(map(str, cases)))
     for name in shown:
-        costs = np.array([[cost(runs[name][case.name], target) for case in cases] for target in targets])
+        costs = np.array([[cost(runs[name][case.name], target) for case in cases] for target in TARGETS])
         for panel, values in zip(panels, np.exp(np.log(costs).mean(axis=1)).T * [[1], [1e3]], strict=True):
-            panel.loglog(targets, values, "x--" if "CyRK" in name else "o-", markersize=4, label=name)
+            panel.loglog(TARGETS, values, "x--" if "CyRK" in name else "o-", markersize=4, label=name)
     for panel, label in zip(panels, ("calls of fun", "milliseconds"), strict=True):
         panel.set(xlabel="relative error of x*", ylabel=label)
         panel.invert_xaxis()
@@ -191,6 +197,13 @@ def draw(runs, path):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     runs = {name: {case.name: Runs(find, case) for case in CASES} for name, find in contenders().items()}
+    for name, by_case in runs.items():
+        for one, target in product(by_case.values(), TARGETS if is_drawn(name) else [TARGET]):
+            cost(one, target)
+    for _ in range(ROUNDS):
+        for one in (one for by_case in runs.values() for one in by_case.values()):
+            for tol in list(one.best):
+                one.retime(tol)
     summary(runs, runs["solve_ivp to failure"], CASES)
     for cases in (problems.EXACT_LAWS, problems.ASYMPTOTIC_LAWS):
         print(", ".join(map(str, cases)), end="\n\n")
