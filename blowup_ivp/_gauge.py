@@ -13,7 +13,7 @@ from ._law import Point
 from ._problem import Problem
 
 # Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
-# Only a pass that checks another, and gives no verdict of its own, is `loose`r.
+# Only a pass that checks another, and gives no verdict of its own, may be looser.
 LOOSEST_RTOL = 1e-6
 # Noise up to this share of a slope raises rtol to a few times itself. A slope with more is mostly
 # cancellation, and its component goes back to the atol that was asked for.
@@ -30,6 +30,8 @@ SCALE_RUN = 4.5
 
 
 class Gauge:
+    """`noise` is by component, in the slope; `grain` is how far it blurs x*, beside the distance left."""
+
     def __init__(self, problem: Problem, control: Control, start: Point, loose: bool = False) -> None:
         self._problem, self._control, self._loose, self._reviewed = problem, control, loose, start.y
         self._asked_rtol = control.rtol
@@ -88,9 +90,8 @@ class Gauge:
 
     def follow(self, fit: Fit, point: Point, travelled: float) -> None:
         """Bring the scales and the noise up to date at a newly fitted point."""
-        position, y, slope = point
         if fit.run > SCALE_RUN:
-            reach, lead = abs(slope[fit.lead]) * fit.left, fit.lead
+            reach, lead = abs(point.slope[fit.lead]) * fit.left, fit.lead
             self.finest = min(self.finest, reach / self._control.atol[lead])
             if self.rtol * reach < self.atol[lead] and fit.power[lead] < 1:
                 self.atol = self.atol.copy()
@@ -99,9 +100,11 @@ class Gauge:
             self.noise = _noise.NOISE_MEMORY * self.noise
         if not fit.closing:
             self.grain = 0.0
-            return
-        if fit.left > CHECKPOINT_SHARE * travelled:
-            return
+        elif fit.left < CHECKPOINT_SHARE * travelled:
+            self._measure_grain(fit, point, travelled)
+
+    def _measure_grain(self, fit: Fit, point: Point, travelled: float) -> None:
+        position, y, slope = point
         scale = max(abs(position.x), travelled)
         regular, singular = _noise.possible_grains(fit, scale, self.peak, slope)
         if _noise.may_matter(max(regular, singular), self.rtol):
@@ -133,9 +136,8 @@ class Gauge:
         self._reviewed, self.rtol = y, max(self._asked_rtol, NOISE_FADING * self.rtol)
         binding = _noise.NOISE_GAIN * noise * distance > self.allowed(abs(y))
         slight = noise < MAX_RELATIVE_NOISE * abs(slope)
-        if (
-            not self._implicit
-        ):  # an implicit stepper damps the noise in stiff components, which would be counted here
+        # An implicit stepper damps the noise in stiff components, which would be counted here.
+        if not self._implicit:
             self.rtol = max(self.rtol, NOISE_RTOL * np.where(binding & slight, noise / abs(slope), 0.0).max())
         gross = binding & ~slight
         if gross.any():

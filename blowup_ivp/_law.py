@@ -89,6 +89,9 @@ class Singularity:
     def position(self, direction: float) -> Position:
         return self.point.position.moved(self.left, direction)
 
+    def apart_from(self, other: "Singularity", direction: float) -> float:
+        return float(abs(self.position(direction).distance_between(other.position(direction), direction)))
+
     def limits(self) -> Array:
         """Each real component's value at x*."""
         _, y, slope = self.point

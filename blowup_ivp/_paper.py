@@ -33,11 +33,8 @@ def solve_parametric(
         ending = _ending.budget_spent(recorder.position.x, problem.max_nfev)
     if expected is None or ending.singularity is None:
         return Pass(control, recorder, ending)
-    direction = problem.direction
-    difference = expected.position(direction).distance_between(
-        ending.singularity.position(direction), direction
-    )
-    return Pass(control, recorder, ending, error=float(_accuracy.MARGIN * abs(difference) + preview.error))
+    difference = expected.apart_from(ending.singularity, problem.direction)
+    return Pass(control, recorder, ending, error=_accuracy.MARGIN * difference + preview.error)
 
 
 def _preview(problem: Problem, control: Control, request: Request) -> Pass:

@@ -15,16 +15,12 @@ from ._outcome import Outcome
 from ._plain import PlainPass
 from ._problem import BudgetSpentError, Problem
 from ._recorder import Recorder, Request
+from ._second_pass import error_of_named, error_of_own
 
 # An atol that leaves every component under relative control.
 NO_ATOL = 1e-290
 # A solution that sank below atol and rose again is checked with atol scaled by this.
 DIP_ATOL = 1e-30
-# A pass by the user's stepper is checked against ours, this much tighter and at least this tight.
-REFERENCE_GAIN = 1e-3
-REFERENCE_RTOL = 1e-8
-# On a stiff problem only this much tighter: Radau is dear, and its error falls as rtol ** 1.25.
-STIFF_REFERENCE_GAIN = 0.1
 
 
 @dataclass
@@ -37,6 +33,8 @@ class Pass:
 
 
 class Referee:
+    """Solves by the default method. `xi0` labels the start."""
+
     def __init__(self, problem: Problem, control: Control, request: Request, xi0: float = 0.0) -> None:
         self._problem, self._control, self._request, self._xi0 = problem, control, request, xi0
         self._recorders: list[Recorder] = []
@@ -127,11 +125,8 @@ class Referee:
             x_star, distance = self._locate(done.ending.singularity)
             if not _accuracy.accurate_enough(done.error, x_star, distance, tolerance_given=True):
                 return replace(control, atol=np.minimum(control.atol, NO_ATOL))
-        return (
-            control.at(max(control.rtol * _accuracy.TIGHTER, TIGHTEST_RTOL))
-            if control.rtol > TIGHTEST_RTOL
-            else None
-        )
+        rtol = max(control.rtol * _accuracy.TIGHTER, TIGHTEST_RTOL)
+        return control.at(rtol) if rtol < control.rtol else None
 
     def _with_doubts(self, best: Pass, lost: Pass | None, flipped: bool) -> Pass:
         """Put into the ending what doubts remain."""
@@ -163,44 +158,12 @@ class Referee:
         problem, control = self._problem, done.control
         x_star, distance = self._locate(singularity)
         if done.own:
-            difference, _ = self._compare(
-                singularity, control.at(control.rtol * _accuracy.LOOSER), shorten=True
-            )
-            if previous is not None and previous.own and previous.ending.singularity is not None:
-                difference = max(difference, abs(self._locate(previous.ending.singularity)[0] - x_star))
-            integration = _accuracy.from_looser_pass(difference, done.ending.shift, distance)
+            earlier = previous.ending.singularity if previous is not None and previous.own else None
+            integration = error_of_own(problem, control, singularity, done.ending.shift, earlier)
         else:
-            rtol = min(control.rtol * REFERENCE_GAIN, REFERENCE_RTOL)
-            if problem.was_stiff:
-                rtol = control.rtol * STIFF_REFERENCE_GAIN
-            reference = control.at(max(rtol, TIGHTEST_RTOL)).unnamed()
-            difference, its_error = self._compare(singularity, reference, shorten=problem.was_stiff)
-            integration = (
-                _accuracy.MARGIN * difference + its_error + done.ending.shift * _accuracy.LOCAL_SHARE
-            )
+            integration = error_of_named(problem, control, singularity, done.ending.shift)
         done.error = float(_accuracy.error_bar(integration, singularity.left_error, x_star, distance))
         accurate = _accuracy.accurate_enough(integration, x_star, distance, self._control.tolerance_given)
         t_eval = self._request.t_eval
         nearest = math.inf if t_eval is None else abs(t_eval.astype(float) - x_star).min(initial=math.inf)
         return not accurate or min(problem.direction * (problem.span.end - x_star), nearest) < done.error
-
-    def _compare(self, singularity: Singularity, control: Control, shorten: bool) -> tuple[float, float]:
-        """How far from `singularity` another pass puts x* (inf if nowhere), and that pass's own error."""
-        problem, direction = self._problem, self._problem.direction
-        chase, ending = Chase(problem, control, start_of(problem), loose=True), None
-        if shorten and singularity.checkpoint is not None:
-            (position, y, slope), fit = singularity.checkpoint
-            if problem.span.start != position.x != problem.span.end:
-                ending = chase.run_until(position.x)
-                difference = (chase.point.y - y + slope * position.beyond)[fit.lead]
-                shift = _accuracy.shift_between(difference, slope[fit.lead], fit.left)
-                if ending is None and shift < math.inf:
-                    return shift, chase.shift
-        ending = ending or chase.run()
-        if ending.singularity is not None:
-            other, tail = ending.singularity.position(direction), ending.singularity.left_error
-        elif ending.outcome is Outcome.COMPLETED and ending.left < math.inf:
-            other, tail = chase.point.position.moved(ending.left, direction), 0.0
-        else:
-            return math.inf, 0.0
-        return abs(singularity.position(direction).distance_between(other, direction)), tail + ending.shift

@@ -12,6 +12,7 @@ from scipy.integrate import RK45
 
 from . import _accuracy, _ending
 from ._arrays import Array, as_real
+from ._blind_spot import BlindSpot
 from ._chase import Chase, last_point
 from ._control import Control
 from ._ending import Ending
@@ -22,7 +23,7 @@ from ._problem import BudgetSpentError, Position, Problem
 from ._recorder import Recorder
 from ._scipy import stage_slopes
 from ._steppers import Stepper
-from ._watch import BlindSpot, Watch
+from ._watch import Watch
 
 
 class PlainPass:

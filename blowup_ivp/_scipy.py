@@ -36,6 +36,12 @@ def call_directly(stepper: OdeSolver, fun: Callable[[Any, Array], Array]) -> Non
         vars(stepper)["fun"] = fun
 
 
+def release(stepper: OdeSolver | None) -> None:
+    """Free the memory of one of SciPy's steppers now; its closures would keep it until a collection."""
+    if type(stepper) in METHODS.values():
+        vars(stepper).clear()
+
+
 def later_segment(stepper: type[OdeSolver] | None) -> tuple[bool, ...]:
     """The extra argument, if any, with which solve_ivp makes this stepper's `OdeSolution`."""
     takes_it = "alt_segment" in inspect.signature(OdeSolution).parameters

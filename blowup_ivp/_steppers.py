@@ -9,7 +9,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 
 from ._arrays import HUGE, Array
 from ._problem import Problem
-from ._scipy import call_directly, is_breakdown
+from ._scipy import call_directly, is_breakdown, release
 
 
 class _LostError(Exception):
@@ -91,11 +91,10 @@ class Stepper:
         self._accounted, self._njev, self._nlu = uncounted, int(solver.njev), int(solver.nlu)
 
     def close(self) -> None:
-        """Settle, and free the stepper's memory now: its closures would keep it until a collection."""
+        """Settle, and let the stepper go."""
         self.settle()
-        if self.solver is not None:
-            vars(self.solver).clear()
-            self.solver = None
+        release(self.solver)
+        self.solver = None
 
     def _forgive(self, error: Exception) -> None:
         """Raise again an exception that is not a stepper's way of failing."""

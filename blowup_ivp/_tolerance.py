@@ -63,9 +63,7 @@ def sunk(y: Array, peak: Array, atol: Array, rtol: float, fit: Fit) -> Array | N
 def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
     """Tighten the lead's allowance, in place, to its change per factor of e, with `left` still to go."""
     held = LEAD_ALLOWANCE * rtol * left * abs(pick(slope, fit.lead))
-    lead = (
-        fit.lead if allowed.ndim == 1 else 0 if len(allowed) == 1 else (fit.lead, np.arange(allowed.shape[1]))
-    )
+    lead = 0 if len(allowed) == 1 else (fit.lead, *map(np.arange, allowed.shape[1:]))
     allowed[lead] = least(held, allowed[lead])
     return allowed
 
