@@ -1,6 +1,7 @@
 """x* of y' = y**2 + p over many values of p."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from common import optional, peak_megabytes, seconds, table
@@ -63,11 +64,13 @@ if __name__ == "__main__":
     }
     if hy := optional("heyoka"):
         runs |= heyoka_runs(hy)
-    rows, base = [], None
-    for name, (count, run) in runs.items():
-        p = np.linspace(0.5, 2, count)
-        error = abs(np.array(run(p)) * np.sqrt(p) * 2 / np.pi - 1).max()
-        each = seconds(lambda run=run, p=p: run(p), repeats=5) / count
-        base = base or each
-        rows.append([name, f"{each * 1e6:,.1f}", f"{base / each:,.0f}", f"{error:.0e}"])
+    values = {name: np.linspace(0.5, 2, count) for name, (count, _) in runs.items()}
+    calls = [partial(run, values[name]) for name, (_, run) in runs.items()]
+    # In rounds, so that a slow spell of the machine spoils no method for good.
+    times = np.min([[seconds(call, repeats=1) for call in calls] for _ in range(9)], axis=0)
+    each = times / [len(p) for p in values.values()]
+    rows = []
+    for (name, p), call, time in zip(values.items(), calls, each, strict=True):
+        error = abs(np.array(call()) * np.sqrt(p) * 2 / np.pi - 1).max()
+        rows.append([name, f"{time * 1e6:,.1f}", f"{each[0] / time:,.0f}", f"{error:.0e}"])
     table(["Method", "µs a member", "Times faster", "Worst error"], rows)
