@@ -93,7 +93,9 @@ class Chase:
                 if step.lands or (calm_after is not None and self._is_calm(step, calm_after)):
                     break
         except StuckError as stuck:
-            ending = self._conclude(self._judge.last_word(self.point, stuck.finite))
+            ending = self._conclude(
+                self._judge.last_word(self.point, stuck.finite and self._is_finite_ahead())
+            )
         finally:
             self._walker.close()
         if ending is not None:
@@ -104,6 +106,12 @@ class Chase:
     def met_sharp_feature(self) -> bool:
         """Whether the solution has changed too fast, or too finely, to leave it to an ordinary stepper."""
         return self._longest_run > SHARP_RUN or self._gauge.finest < _stiffness.JITTER
+
+    def _is_finite_ahead(self) -> bool:
+        """Whether `fun` is finite at the next float; a stepper's own failure does not always tell."""
+        problem, (position, y, slope) = self._problem, self.point
+        x = problem.span.neighbours(position.x)[int(problem.direction > 0)]
+        return bool(np.isfinite(problem.flow(x, y + abs(x - position.x) * slope)).all())
 
     def _is_calm(self, step: Step, past: float) -> bool:
         there = self.point.position.distance_to(past, self._problem.direction) <= 0

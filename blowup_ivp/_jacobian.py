@@ -9,6 +9,7 @@ from scipy.integrate import LSODA, OdeSolver
 
 from ._arrays import Array
 from ._problem import Problem, first_call
+from ._scipy import LSODA_PADS_BANDS
 
 # Radau holds about 60 bytes per entry: 1.5 GB at this size, and seconds for each factorisation.
 MAX_DENSE_STATES = 5000
@@ -51,7 +52,7 @@ class Jacobian:
     def for_plain_pass(self, stepper: type[OdeSolver]) -> Any:
         """The `jac` option in x and y."""
         if issubclass(stepper, LSODA):
-            return lambda x, y: _dense(self.raw(x, y))
+            return self._for_lsoda
         return self.raw if callable(self._jac) else self._completed(self._jac)
 
     def raw(self, x: float, y: Array) -> Any:
@@ -71,6 +72,14 @@ class Jacobian:
         lower, upper = self._bands
         offsets = np.arange(upper, -lower - 1, -1)
         return sparse.dia_matrix((jac[: len(offsets)], offsets), shape=(self._n, self._n)).tocsc()
+
+    def _for_lsoda(self, x: float, y: Array) -> Any:
+        """Dense, or packed with the spare rows below that older SciPy demands."""
+        jac = _dense(self.raw(x, y))
+        if self._bands is None:
+            return jac
+        lower, upper = self._bands
+        return np.pad(jac[: lower + upper + 1], ((0, lower * LSODA_PADS_BANDS), (0, 0)))
 
     def _check(self) -> None:
         problem, n, jac = self._problem, self._n, self._jac
@@ -119,7 +128,7 @@ class Jacobian:
             x, y, pace = locate(u, v)
             y, factor = self._problem.native(y), self._problem.direction * pace
             if packed and self._bands is not None:
-                return np.pad(self.raw(x, y), ((0, 0), (0, int(with_x)))) * factor
+                return np.pad(self._for_lsoda(x, y), ((0, 0), (0, int(with_x)))) * factor
             jac = self.matrix(x, y) * factor
             if self._problem.is_complex:
                 jac = _real_form(jac)

@@ -93,11 +93,8 @@ class LegWalker:
             self._leg = None
 
     def _setback(self, point: Point) -> None:
-        problem, _, gauge = self._setup
-        gauge.measure_rounding(point)
-        x = problem.span.neighbours(point.position.x)[int(problem.direction > 0)]
-        ahead = problem.flow(x, point.y + abs(x - point.position.x) * point.slope)
-        self._setbacks.note(point, bool(np.isfinite(ahead).all()), LEG_SETBACK)
+        self._setup.gauge.measure_rounding(point)
+        self._setbacks.note(point, finite=True, weight=LEG_SETBACK)
 
 
 class _Leg:

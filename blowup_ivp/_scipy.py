@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.integrate import BDF, DOP853, LSODA, OdeSolution, OdeSolver
 from scipy.integrate._ivp.ivp import MESSAGES, METHODS, OdeResult
 from scipy.integrate._ivp.rk import Dop853DenseOutput, RungeKutta
@@ -12,6 +13,9 @@ from scipy.integrate._ivp.rk import Dop853DenseOutput, RungeKutta
 from ._arrays import Array
 
 __all__ = ["MESSAGES", "METHODS", "Dop853DenseOutput", "OdeResult"]
+
+# Before SciPy 1.16, LSODA wants `lband` spare rows under a packed Jacobian; since then it refuses them.
+LSODA_PADS_BANDS = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
 
 # DOP853's tableau, with the step's end as a thirteenth stage.
 NODES: Array = np.append(DOP853.C, 1.0)

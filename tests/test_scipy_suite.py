@@ -10,6 +10,9 @@ from blowup_ivp import solve_blowup_ivp
 # It relies on `t` and `y` being empty lists, where ours are always arrays.
 DEPARTURES = {"test_t_eval_early_event"}
 
+# Older SciPy's tests use helpers that newer NumPy deprecates.
+pytestmark = pytest.mark.filterwarnings("ignore:NumPy warning suppression:DeprecationWarning")
+
 
 @pytest.fixture(autouse=True)
 def _swap_the_name(monkeypatch):
