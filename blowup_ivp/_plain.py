@@ -41,6 +41,7 @@ class PlainPass:
         self._watch = Watch(problem.f0, atol, weights, patient=control.implicit or control.is_tight)
         self._blind_spot = BlindSpot(problem.y0, atol)
         self._pace = Pace(problem, control, recorder.position, problem.y0, may_switch=control.stepper is None)
+        self._near_miss = False
         self._distance: float | None = None  # of the last step recorded
 
     def run(self) -> Ending:
@@ -50,8 +51,8 @@ class PlainPass:
             self._stepper.close()
 
     def may_have_missed(self) -> bool:
-        """Whether part of the solution was under no error control, so that a singularity could hide."""
-        return self._control.fixed_step or self._blind_spot.was_used() or self.dipped()
+        """Whether a singularity could hide: where error control lapsed, or behind a near miss."""
+        return self._near_miss or self._control.fixed_step or self._blind_spot.was_used() or self.dipped()
 
     def dipped(self) -> bool:
         """Whether a component sank below atol, and so lost its digits, and then rose again."""
@@ -109,6 +110,7 @@ class PlainPass:
         try:
             ending = chase.run_until(problem.span.end, calm_after=past)
             if chase.met_sharp_feature:
+                self._near_miss = True
                 ending = ending or chase.run()
         except BudgetSpentError:
             self._recorder.join(fork)

@@ -166,3 +166,8 @@ def test_a_close_pass_keeps_the_accuracy_asked():
     period = 2 * math.pi * (2 - 1e-8) ** -1.5
     result = solve_blowup_ivp(kepler, (0, period), [1, 0, 0, 1e-4], "DOP853", rtol=1e-11, atol=1e-13)
     assert_allclose(result.y[0, -1], 1, atol=1e-2)
+
+
+def test_a_near_miss_that_is_only_the_steppers_error_is_found_out():
+    result = solve_blowup_ivp(lambda x, y: y * y * (1 - 1j), (0, 2), [0.5 + 0.5j], "BDF")
+    assert_allclose(result.x_star, 1, rtol=1e-8)
