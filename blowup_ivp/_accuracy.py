@@ -3,6 +3,7 @@
 import numpy as np
 
 from ._arrays import EPS, Each, choose
+from ._control import TIGHTEST_RTOL
 
 # With no tolerance given: the one that a singular problem is solved at, and the accuracy promised.
 ACCURATE_RTOL = 1e-10
@@ -28,6 +29,11 @@ CHECKPOINT_SHARE = 0.1
 LINEAR_SHIFT = 0.1
 # Covers the error of the tighter pass itself, and the scatter of estimates of the tail.
 MARGIN = 2.0
+
+
+def tighter(rtol: float) -> float | None:
+    """The tolerance at which to repeat a doubtful pass; None if there is no tighter one."""
+    return max(rtol * TIGHTER, TIGHTEST_RTOL) if rtol > TIGHTEST_RTOL else None
 
 
 def grazes(left: Each, travelled: Each, rtol: float) -> Each:

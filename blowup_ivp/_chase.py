@@ -166,10 +166,8 @@ class Chase:
             slope = abs(self.point.slope)
             restless = fit.closing or (fit.left < math.inf and (slope > self.top_slope).any())
             self._calm = 0 if restless else self._calm + 1
-            self._longest_run, self.top_slope = (
-                max(self._longest_run, fit.run),
-                np.maximum(self.top_slope, slope),
-            )
+            self._longest_run = max(self._longest_run, fit.run)
+            self.top_slope = np.maximum(self.top_slope, slope)
         if fit.closing and not self._walker.explicit and self._stiffness(fit.left) < STIFF_APPROACH:
             self._switch(stiff=False)
         return None

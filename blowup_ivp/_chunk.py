@@ -9,7 +9,6 @@ import numpy as np
 from . import _accuracy, _ending
 from ._arguments import OptionWarning
 from ._arrays import Array, as_complex
-from ._control import TIGHTEST_RTOL
 from ._family import Family
 from ._lockstep import ARRIVED, BLOWS_UP, QUENCHES, Lockstep, Record, Settings, last_states
 from ._outcome import Outcome
@@ -63,13 +62,11 @@ def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
 def _solve_together(family: Family, settings: Settings, answers: Answers) -> Array:
     """Fill in the answers that lockstep can give, tightening once as a single solve would, and say which."""
     decided, inaccurate = _pass(family, settings, answers)
-    again = np.flatnonzero(inaccurate)
-    if len(again) and settings.rtol > TIGHTEST_RTOL:
+    again, rtol = np.flatnonzero(inaccurate), _accuracy.tighter(settings.rtol)
+    if len(again) and rtol is not None:
         rest = family.subset(again)
         part = Answers(rest)
-        decided[again], _ = _pass(
-            rest, settings.at(max(settings.rtol * _accuracy.TIGHTER, TIGHTEST_RTOL)), part
-        )
+        decided[again], _ = _pass(rest, settings.at(rtol), part)
         answers.insert(again, part)
     return decided
 
@@ -96,10 +93,8 @@ def _pass(family: Family, settings: Settings, answers: Answers) -> tuple[Array, 
             (record.ending == ARRIVED) & ~_accuracy.grazes(record.left, travelled, settings.rtol),
         ),
     ):
-        answers.outcome[members], answers.message[members] = (
-            OUTCOMES.index(outcome),
-            _ending.IN_BRIEF[outcome],
-        )
+        answers.outcome[members] = OUTCOMES.index(outcome)
+        answers.message[members] = _ending.IN_BRIEF[outcome]
         if outcome is not Outcome.COMPLETED:
             answers.x_star[members], answers.x_star_error[members] = x_star[members], error[members]
         decided |= members

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from scipy.integrate import BDF, LSODA, OdeSolver, Radau
@@ -47,7 +48,7 @@ class Control:
         """Whether the user asked for an explicit stepper, and is to be told of stiffness instead."""
         return self.stepper is not None and not is_implicit(self.stepper)
 
-    @property
+    @cached_property
     def fixed_step(self) -> bool:
         """Whether the stepper takes no tolerance, and so cannot be trusted near a singularity."""
         if self.stepper is None or issubclass(self.stepper, tuple(METHODS.values())):

@@ -84,6 +84,7 @@ class ParametricPass:
         self._transformation, self._recorder = transformation, recorder
         self._expected, self._ahead = preview.ending, preview.ending.singularity
         self._goal = self._ahead.position(problem.direction) if self._ahead else preview.recorder.position
+        self._limits = self._ahead.limits() if self._ahead else math.nan
         self._kind: type[OdeSolver] = control.stepper or (Radau if problem.was_stiff else DOP853)
         self._sign = transformation.sign(problem)
         start = start_of(problem)
@@ -96,7 +97,7 @@ class ParametricPass:
         self._final_steps = self._failures = 0
         self._failed_at, self._lead_slope = 0.0, math.nan
         self._last_rate = math.nan
-        self._wrong_rate: float | None = None  # one that broke the conditions, on a trial in this leg
+        self._met_wrong_rate = False  # whether a trial in this leg broke the conditions
         self._bound = math.inf  # on u, for the next leg
         self._cap = control.max_step
         self._landing = False
@@ -113,7 +114,7 @@ class ParametricPass:
             rate = self._rate(here.position.x, here.y, here.slope)
             if not 0 < rate < math.inf:
                 return self._give_out()
-            self._wrong_rate = None
+            self._met_wrong_rate = False
             stepper = self._open(here, rate)
             try:
                 ending = self._leg(stepper, here, rate)
@@ -129,7 +130,7 @@ class ParametricPass:
         f = problem.direction * problem.native(slope)
         self._last_rate = rate = self._sign * self._transformation.rate(x, problem.native(y), f)
         if rate <= 0:
-            self._wrong_rate = rate
+            self._met_wrong_rate = True
         return rate
 
     def _left(self) -> float:
@@ -201,7 +202,7 @@ class ParametricPass:
                 self._cap = max_step
                 return None
             cramped = distance < RECENTRE * longest or length < LEAST_STEP * first
-            if cramped and self._wrong_rate is not None:
+            if cramped and self._met_wrong_rate:
                 return self._failed()
             if stepper.finished or cramped or kind is not self._kind:
                 return None
@@ -261,8 +262,7 @@ class ParametricPass:
         if left > stretch:
             return False
         self._final_steps += 1
-        limits = ahead.limits()
-        crossed = (ahead.law.power > SINGULAR_POWER) & ((y > limits) != (before > limits))
+        crossed = (ahead.law.power > SINGULAR_POWER) & ((y > self._limits) != (before > self._limits))
         fell = np.isfinite(ahead.law.power[ahead.lead]) and self._lead_slope / previous < SLOPE_FALL
         return bool(crossed.any() or fell or left < -stretch)
 
@@ -287,7 +287,7 @@ class ParametricPass:
 
     def _give_out(self) -> Ending:
         """The transformed system can go no further: because the solution ends, or by its own fault."""
-        at_fault = self._wrong_rate is not None and not self._has_arrived()
+        at_fault = self._met_wrong_rate and not self._has_arrived()
         if self._in_last_stretch() and not at_fault:
             if self._ahead is not None:
                 return self._finish(self._ahead)

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import _accuracy, _ending
 from ._chase import Chase, start_of
-from ._control import TIGHTEST_RTOL, Control
+from ._control import Control
 from ._ending import Ending
 from ._gauge import LOOSEST_RTOL
 from ._law import Singularity
@@ -125,8 +125,8 @@ class Referee:
             x_star, distance = self._locate(done.ending.singularity)
             if not _accuracy.accurate_enough(done.error, x_star, distance, tolerance_given=True):
                 return replace(control, atol=np.minimum(control.atol, NO_ATOL))
-        rtol = max(control.rtol * _accuracy.TIGHTER, TIGHTEST_RTOL)
-        return control.at(rtol) if rtol < control.rtol else None
+        rtol = _accuracy.tighter(control.rtol)
+        return None if rtol is None else control.at(rtol)
 
     def _with_doubts(self, best: Pass, lost: Pass | None, flipped: bool) -> Pass:
         """Put into the ending what doubts remain."""

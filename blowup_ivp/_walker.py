@@ -17,6 +17,8 @@ from ._problem import Problem
 
 # So many setbacks in a row, with x standing still and no new record slope, mean a wall.
 MAX_SETBACKS = 40
+# A slope this many times that at the first of them is such a record, and no mere creeping.
+NEW_RECORD = 2.0
 # A setback this close to overflow is overflow.
 NEAR_OVERFLOW = 1e300
 
@@ -49,7 +51,7 @@ class Setbacks:
 
     def note(self, point: Point, finite: bool, weight: int = 1) -> None:
         slope = largest(abs(point.slope))
-        if point.position.x != self._x or slope > 2 * self._slope:
+        if point.position.x != self._x or slope > NEW_RECORD * self._slope:
             self._count, self._x, self._slope = 0, point.position.x, slope
         self._count += weight
         if self._count > MAX_SETBACKS or max(slope, largest(abs(point.y))) > NEAR_OVERFLOW:
