@@ -1,14 +1,14 @@
 """Find where, and how, the solution of an ordinary differential equation blows up."""
 
-from ._batch import BlowupBatchResult, solve_blowup_batch
-from ._events import blowup_event, event
-from ._g import arc_length
-from ._outcome import Outcome
-from ._plot import plot_blowup
-from ._result import BlowupResult
-from ._rk4 import RK4
-from ._solve import solve_blowup_ivp
-from ._transform import transform
+from ._api.batch import BlowupBatchResult, solve_blowup_batch
+from ._api.plot import plot_blowup
+from ._api.solve import solve_blowup_ivp
+from ._api.transform import transform
+from ._common.outcome import Outcome
+from ._output.events import blowup_event, event
+from ._output.result import BlowupResult
+from ._paper.g import arc_length
+from ._stepping.rk4 import RK4
 
 __all__ = [
     "RK4",

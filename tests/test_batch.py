@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import FALL_TIME, kepler, square
 
-from blowup_ivp import Outcome, _chunk, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
+from blowup_ivp import Outcome, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
+from blowup_ivp._batch import chunk as _chunk
 
 # y' = sign * y**power from y = 1: blow-ups, quenches, completions, a NaN and an overflow.
 SIGN = np.array([1, 1, 1, -1, -1, -1, 1, np.nan, 1e3, -1e7, 1])

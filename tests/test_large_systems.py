@@ -7,7 +7,8 @@ from problems import HEAT_X_STAR, heat
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from blowup_ivp import _jacobian, solve_blowup_ivp
+from blowup_ivp import solve_blowup_ivp
+from blowup_ivp._problem import jacobian as _jacobian
 
 FUN, JAC, START = heat(256)
 LAPLACE = JAC(0, 0 * START)

@@ -1,0 +1,1 @@
+"""Pure mathematics: the change of variable, the fit, the criteria and the law."""

@@ -1,0 +1,1 @@
+"""Array helpers, shared types, optional imports and SciPy's private names."""

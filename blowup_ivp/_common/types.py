@@ -1,0 +1,84 @@
+"""The types in public signatures."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.integrate import OdeSolver
+from typing_extensions import TypedDict, TypeVar
+
+from .._paper.g import ArcLength
+
+Scalar = TypeVar("Scalar", np.float64, np.complex128, covariant=True, default=np.float64)
+Reals: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
+Vector: TypeAlias = np.ndarray[tuple[int], np.dtype[Scalar]]
+Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[Scalar]]
+
+Real: TypeAlias = float | np.floating[Any] | np.integer[Any]
+Whole: TypeAlias = int | np.integer[Any]
+RealArray: TypeAlias = Sequence[Real] | NDArray[np.floating[Any] | np.integer[Any]]
+RealLike: TypeAlias = Real | RealArray
+ComplexLike: TypeAlias = (
+    complex | np.number[Any] | Sequence[complex | np.number[Any]] | NDArray[np.number[Any]]
+)
+
+StepperName: TypeAlias = Literal["RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "RK4"]
+StepperLike: TypeAlias = StepperName | type[OdeSolver]
+Method: TypeAlias = Literal["nonlocal", "differential"]
+GName: TypeAlias = Literal["f/y", "f/t", "t/y", "hodograph", "arc-length"]
+
+# Their arguments are left open: `args`, `vectorized` and the state's type all change them.
+Function: TypeAlias = Callable[..., object]
+ScalarFunction: TypeAlias = Callable[..., SupportsFloat]
+G: TypeAlias = GName | ArcLength | Function | None
+Events: TypeAlias = ScalarFunction | Sequence[ScalarFunction]
+
+
+class SparseMatrix(Protocol):
+    def tocsc(self) -> object: ...
+
+
+class Options(TypedDict, total=False):
+    """The keywords that `solve_blowup_ivp` hands to its stepper or its transformation."""
+
+    rtol: RealLike
+    atol: RealLike
+    first_step: Real | None
+    max_step: Real
+    min_step: Real
+    jac: Function | ArrayLike | SparseMatrix | None
+    jac_sparsity: ArrayLike | SparseMatrix | None
+    lband: int | None
+    uband: int | None
+    step: Real
+    dfdx: Function | None
+    component: int
+
+
+class Keywords(Options, total=False):
+    """All the keywords that follow `g`."""
+
+    solver: StepperLike | None
+    t_eval: RealArray | None
+    dense_output: bool
+    events: Events | None
+    vectorized: bool
+    args: Iterable[object] | None
+    max_nfev: Real | None
+    progress: bool
+
+
+class BatchKeywords(Options, total=False):
+    """The keywords of `solve_blowup_batch` that follow `params`."""
+
+    args: Iterable[object] | None
+    vectorized: bool
+    workers: int | Callable[..., Iterable[object]]
+    progress: bool
+    chunk_size: int | None
+    method: Method | StepperLike
+    g: G
+    solver: StepperLike | None
+    events: Events | None
+    max_nfev: Real | None

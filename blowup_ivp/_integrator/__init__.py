@@ -1,0 +1,1 @@
+"""One transformed run: its loop, the singularity detector and the progress monitor."""

@@ -1,0 +1,1 @@
+"""Events, dense output, the result and its messages."""

@@ -1,0 +1,1 @@
+"""The paper's transformations, for a given `g` or the differential method."""

@@ -1,0 +1,1 @@
+"""The user's functions, the span and the validated options."""

@@ -1,0 +1,1 @@
+"""Steppers and error control."""
