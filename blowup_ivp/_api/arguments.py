@@ -15,7 +15,7 @@ from .._common.arrays import EPS, Array
 from .._common.scipy_private import METHODS
 from .._output.events import blowup_event
 from .._problem.jacobian import MAX_DENSE_STATES, Jacobian
-from .._problem.options import COMMON_OPTIONS, DEFAULT_ATOL, DEFAULT_RTOL, Control, is_implicit, takes
+from .._problem.options import COMMON_OPTIONS, DEFAULT_ATOL, DEFAULT_RTOL, SolverOptions, is_implicit, takes
 from .._problem.problem import Problem, Span
 from .._stepping.rk4 import RK4
 
@@ -234,7 +234,7 @@ def make_steps(options: dict[str, Any], span: Span) -> dict[str, float]:
 
 def make_control(
     problem: Problem, stepper: type[OdeSolver] | None, method: str, given: dict[str, Any]
-) -> Control:
+) -> SolverOptions:
     """Sort the options into those for the stepper, those for us, and those to warn about."""
     n = len(problem.y0)
     ours = {"rtol", "atol"} | ({"jac", "dfdx", "component"} if method == "differential" else set())
@@ -259,7 +259,7 @@ def make_control(
     _check_implicit(problem, stepper, jacobian)
     atol = np.full(n, options.get("atol", DEFAULT_ATOL))
     rtol = options.get("rtol", DEFAULT_RTOL)
-    return Control(
+    return SolverOptions(
         stepper=stepper,
         rtol=float(rtol.min(initial=1.0) if np.ndim(rtol) else rtol),
         atol=atol.repeat(problem.parts),

@@ -31,7 +31,7 @@ from .._driver import accuracy as _accuracy
 from .._output.events import EventLog
 from .._output.result import summary
 from .._problem.family import Family
-from .._problem.options import Control
+from .._problem.options import SolverOptions
 from .._problem.problem import Problem, first_derivatives
 from .._stepping.weights import LOOSEST_RTOL
 from . import arguments as _arguments
@@ -250,7 +250,7 @@ def _check(family: Family, options: dict[str, Any]) -> Settings | None:
     return _settings(control, max_nfev)
 
 
-def _settings(control: Control, max_nfev: int | None) -> Settings:
+def _settings(control: SolverOptions, max_nfev: int | None) -> Settings:
     given = control.tolerance_given
     control = control.at(min(control.rtol, LOOSEST_RTOL) if given else _accuracy.ACCURATE_RTOL)
     return Settings(

@@ -22,7 +22,7 @@ from .._common.types import (
     StepperLike,
     Whole,
 )
-from .._driver.driver import Referee
+from .._driver.driver import Driver
 from .._output.collector import Request
 from .._output.result import BlowupResult, assemble
 from .._paper.driver import solve_parametric
@@ -199,7 +199,7 @@ def solve_blowup_ivp(
         with _progress(span, _arguments.flag("progress", progress)) as report, _quiet():
             request = Request(t_eval, dense, events, report)
             if transformation is None or span.start == span.end:
-                done = Referee(problem, control, request).solve()
+                done = Driver(problem, control, request).solve()
             else:
                 done = solve_parametric(problem, control, request, transformation)
         return assemble(problem, done)

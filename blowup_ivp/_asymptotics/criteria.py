@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import EPS, TINY, Array, Each, Flow, largest, leading, least, most, pick, some
+from .._common.arrays import EPS, TINY, Array, Each, Flow, fmax, fmin, largest, leading, some, take
 from .fit import SINGULAR_POWER, Fit, slowest_exponent
 
 # The horizon, in factors of e. The distance left must fall below what x can resolve (1e-16) and
@@ -86,7 +86,7 @@ def followed_far_enough(fit: Fit, travelled: Each, grain: Each, confirmed: Each)
     near = fit.left <= PROBED_SHARE * travelled
     blurred = (grain >= FINAL_GRAIN) & (fit.run >= SUSTAINED_IF_GRAINY)
     probed = confirmed & (depth >= REPELLING_DEPTH)
-    return fit.closing & near & (at_horizon(depth, fit.run, fit.growth) | blurred | probed)
+    return fit.converging & near & (at_horizon(depth, fit.run, fit.growth) | blurred | probed)
 
 
 def is_unresolved_collision(fit: Fit, travelled: Each) -> Each:
@@ -105,13 +105,13 @@ def is_unresolved_collision(fit: Fit, travelled: Each) -> Each:
 
 def within_span(fit: Fit, x: Each, travelled: Each, room: Each) -> Each:
     """Whether the predicted point is inside the span, or as near its end as can be told."""
-    return fit.closing & (fit.left - room <= END_SLACK * travelled + 2 * EPS * abs(x))
+    return fit.converging & (fit.left - room <= END_SLACK * travelled + 2 * EPS * abs(x))
 
 
 def worth_probing(fit: Fit, travelled: Each, rtol: float) -> Each:
     """Whether x* has converged, for a blow-up. A quench's limit is never known well enough to probe."""
     near = (fit.left <= PROBED_SHARE * travelled) & (fit.left_error <= TAIL_SHARE * rtol * travelled)
-    return near & (pick(fit.power, fit.lead) > 1 - LOG_BAND)
+    return near & (take(fit.power, fit.dominant) > 1 - LOG_BAND)
 
 
 def law_has_settled(fit: Fit, slope: Array, allowed: Array, law_tolerance: float) -> Each:
@@ -133,9 +133,9 @@ def extrapolate(y: Array, slope: Array, left: Each, power: Array, depth: Each) -
 
 def probe_depth(fit: Fit, y: Array, slope: Array) -> Each:
     """How many factors of e lie between here and the horizon, or overflow if that comes first."""
-    depth = HORIZON_GROWTH / (slowest_exponent(fit.power, fit.lead) + TINY)
-    headroom = LOG_LARGEST - np.log(most(largest(abs(slope)), largest(abs(y))))
-    return least(least(most(depth, RESOLUTION), HORIZON_DEPTH), headroom / pick(fit.power, fit.lead))
+    depth = HORIZON_GROWTH / (slowest_exponent(fit.power, fit.dominant) + TINY)
+    headroom = LOG_LARGEST - np.log(fmax(largest(abs(slope)), largest(abs(y))))
+    return fmin(fmin(fmax(depth, RESOLUTION), HORIZON_DEPTH), headroom / take(fit.power, fit.dominant))
 
 
 def probe(
@@ -173,7 +173,7 @@ def attracts(
     """
     n = len(y)
     if n == 1 or n > MAX_STABILITY_SIZE:
-        return fit.closing & (n == 1)
+        return fit.converging & (n == 1)
     power, depth = snapped(fit.power), probe_depth(fit, y, slope) / 2 * ahead
     left = fit.left * np.exp(-depth)
     x = place(np.array([fit.left - left]))[0]

@@ -34,7 +34,7 @@ class Mark(NamedTuple):
     rate: float  # d(log_size)/dx
 
 
-class Milestones:
+class DecadeCrossings:
     """The record slopes so far. There are at most 600 in the range of floats."""
 
     def __init__(self, start: Point) -> None:
@@ -91,7 +91,7 @@ class Milestones:
             rise, before, after = marks[j].log_size - marks[i].log_size, marks[i].rate, marks[j].rate
             fit = refit(fit, distance, np.array([rise]), np.array([before]), np.array([after]))
         wander = fit.left_error * np.expm1(fit.depth)
-        if fit.closing and wander < LOG_FIT_AGREEMENT * fit.left:
+        if fit.converging and wander < LOG_FIT_AGREEMENT * fit.left:
             return float(fit.left), float(2 * wander)
         return None
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Array, Each, choose, largest, least, pick, some
+from .._common.arrays import Array, Each, fmin, largest, some, take, where
 
 # A slope that grew by less than this fraction leaves its curvature to rounding.
 MIN_GAIN = 1e-3
@@ -35,13 +35,13 @@ class Fit(NamedTuple):
 
     left: Each  # distance to the singular point; inf where none is in sight
     power: Array  # by component
-    lead: Each  # the component whose slope grows fastest, which gave `left`
+    dominant: Each  # the component whose slope grows fastest, which gave `left`
     depth: Each  # factors of e by which `left` shrank over the stretch
-    closing: Each  # whether this fit and the last point at the same place
+    converging: Each  # whether this fit and the last point at the same place
     left_error: Each  # how far that place may still move
     change: Array  # of `power`, since the last fit
-    run: Each  # `depth`, summed while closing
-    growth: Each  # factors of e by which the state changed while closing
+    run: Each  # `depth`, summed while converging
+    growth: Each  # factors of e by which the state changed while converging
 
     @property
     def power_error(self) -> Array:
@@ -69,34 +69,34 @@ def refit(
     gain = np.log(ratio)
     mean = rise / distance / before
     if len(gain) == 1:
-        lead, valid = 0 * last.lead, _is_convex(ratio[0], gain[0], mean[0])
+        dominant, valid = 0 * last.dominant, _is_convex(ratio[0], gain[0], mean[0])
     else:
         convex = _is_convex(ratio, gain, mean)
-        lead = np.where(convex, gain, 0.0).argmax(axis=0)
-        valid = pick(convex, lead)
+        dominant = np.where(convex, gain, 0.0).argmax(axis=0)
+        valid = take(convex, dominant)
     if not some(valid):
         return no_fit(rise)
 
-    lead_gain = pick(gain, lead)
-    depth = _solve_depth(lead_gain, pick(mean, lead), valid)
+    lead_gain = take(gain, dominant)
+    depth = _solve_depth(lead_gain, take(mean, dominant), valid)
     valid = valid & (depth > 0) & (lead_gain > MIN_POWER * depth)
-    depth = choose(valid, depth, 0.0)
-    left = choose(valid, distance / np.expm1(depth), np.inf)
+    depth = where(valid, depth, 0.0)
+    left = where(valid, distance / np.expm1(depth), np.inf)
     power = (np.minimum(np.maximum(gain, LOWEST_POWER * depth), lead_gain) if len(gain) > 1 else gain) / depth
     power[~np.isfinite(power)] = 0.0
 
     wander = abs(last.left - distance - left)
-    closing = wander < MAX_WANDER * distance
+    converging = wander < MAX_WANDER * distance
     return Fit(
         left=left,
         power=power,
-        lead=lead,
+        dominant=dominant,
         depth=depth,
-        closing=closing,
-        left_error=choose(closing, wander * (left / distance), np.inf),
+        converging=converging,
+        left_error=where(converging, wander * (left / distance), np.inf),
         change=abs(power - last.power),
-        run=choose(closing, last.run + depth, 0.0),
-        growth=choose(closing, last.growth + depth * slowest_exponent(power, lead), 0.0),
+        run=where(converging, last.run + depth, 0.0),
+        growth=where(converging, last.growth + depth * slowest_exponent(power, dominant), 0.0),
     )
 
 
@@ -106,12 +106,12 @@ def _is_convex(ratio: Each, gain: Each, mean: Each) -> Each:
     return (gain > MIN_GAIN) & (mean > 1) & (lag > MIN_CONVEXITY * gain * gain)
 
 
-def slowest_exponent(power: Array, lead: Each) -> Each:
-    """The least exponent of any component that grows as a power; else the size of the lead's."""
-    own = abs(pick(power, lead) - 1)
+def slowest_exponent(power: Array, dominant: Each) -> Each:
+    """The least exponent of any component that grows as a power; else the size of the dominant's."""
+    own = abs(take(power, dominant) - 1)
     if len(power) == 1:
         return own
-    return least(-largest(np.where(power > 1 + SINGULAR_POWER, 1 - power, -np.inf)), own)
+    return fmin(-largest(np.where(power > 1 + SINGULAR_POWER, 1 - power, -np.inf)), own)
 
 
 def _solve_depth(gain: Each, mean: Each, wanted: Each) -> Each:
@@ -124,7 +124,7 @@ def _solve_depth(gain: Each, mean: Each, wanted: Each) -> Each:
         top, top_rate = _exprel(gain - depth)
         bottom, bottom_rate = _exprel(-depth)
         step = np.log(top / (bottom * mean)) / (top_rate - bottom_rate)
-        depth = choose(wanted, depth + step, depth)
+        depth = where(wanted, depth + step, depth)
         wanted = wanted & (abs(step) > NEWTON_TOLERANCE * depth)
         if not some(wanted):
             break

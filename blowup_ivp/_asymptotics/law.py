@@ -50,7 +50,7 @@ def read_law(fit: Fit, point: Point, depth: float, uncertainty: Array, still_gro
     steady = (fit.change < STEADY * np.maximum(fit.power, 1.0)) & (fit.power != 0)
     _, y, slope = point
     moves = abs(slope) * fit.left > VISIBLE_REACH * abs(y)
-    moves[fit.lead] = steady[fit.lead] = True
+    moves[fit.dominant] = steady[fit.dominant] = True
     unbounded = moves & np.where(steady, diverges(fit, depth), still_growing)
     power = snapped(fit.power)
     exponent = power - 1
@@ -78,7 +78,7 @@ class Singularity:
     left: float  # from there to x*
     left_error: float
     law: Law
-    lead: int
+    dominant: int
     grainy: bool = False  # whether the rounding of x or y ended the approach
     checkpoint: Checkpoint | None = None
 

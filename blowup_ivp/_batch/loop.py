@@ -13,7 +13,7 @@ import numpy as np
 from .._asymptotics import criteria as _verdict
 from .._asymptotics.chart import Chart
 from .._asymptotics.fit import Fit, no_fit, refit
-from .._common.arrays import EPS, TINY, Array, Each, Flow, as_real, largest, pick
+from .._common.arrays import EPS, TINY, Array, Each, Flow, as_real, largest, take
 from .._driver import accuracy as _accuracy
 from .._integrator.progress import LAST_X
 from .._problem.family import Family
@@ -93,7 +93,7 @@ class Record:
         self.left, self.left_error = np.full((2, k), np.inf)
         self.y, self.slope, self.power = np.zeros((3, n, k))
         self.checkpoint_x, self.checkpoint_left = np.full((2, k), np.nan)
-        self.checkpoint_y, self.checkpoint_slope = np.zeros((2, k))  # of the lead
+        self.checkpoint_y, self.checkpoint_slope = np.zeros((2, k))  # of the dominant
         self.checkpoint_lead = np.zeros(k, np.intp)
 
 
@@ -185,7 +185,7 @@ class Lockstep:
         shrink = np.exp(-depth)
         size = np.maximum(abs(m.y), abs(trial.y))
         allowed = self._allowed(m, size)
-        left = np.where(fit.closing, fit.left * shrink, np.inf)
+        left = np.where(fit.converging, fit.left * shrink, np.inf)
         allowed = _tolerance.hold_lead(allowed, settings.rtol, fit, trial.slope, left)
         if m.noise.any():
             allowed += _noise.noise_floor(m.noise, stretch, depth, fit.power)
@@ -196,7 +196,7 @@ class Lockstep:
         factor = _dop853.next_factor(ideal, ideal * stretch / m.ideal, m.rejected)
         ignored = _tolerance.sunk(trial.y, m.peak, settings.atol, settings.rtol, fit)
         new_fit = refit(fit, trial.distance, trial.rise, m.slope, trial.slope, ignored)
-        entering = new_fit.closing & ~fit.closing
+        entering = new_fit.converging & ~fit.converging
         x, beyond = position.moved(trial.distance, self._direction)
         if lands.any():
             x[lands], beyond[lands] = m.stop[lands], 0.0
@@ -243,10 +243,10 @@ class Lockstep:
         m, record = self._members, self.record
         fit = m.fit
         travelled, room = self._distances(m)
-        m.confirmed &= fit.closing
-        near = fit.closing & (fit.left < _accuracy.CHECKPOINT_SHARE * travelled)
-        record.checkpoint_x[m.index[~fit.closing]] = np.nan
-        m.grain[~fit.closing] = 0.0
+        m.confirmed &= fit.converging
+        near = fit.converging & (fit.left < _accuracy.CHECKPOINT_SHARE * travelled)
+        record.checkpoint_x[m.index[~fit.converging]] = np.nan
+        m.grain[~fit.converging] = 0.0
         m.noise *= _noise.NOISE_MEMORY
         if not near.any():
             return
@@ -267,22 +267,22 @@ class Lockstep:
         if ready.any():
             proved[self._probe(np.flatnonzero(ready), travelled[ready])] = True
         if proved.any():
-            diverges = pick(_verdict.diverges(fit, _verdict.depth_of(fit.left, travelled)), fit.lead)
+            diverges = take(_verdict.diverges(fit, _verdict.depth_of(fit.left, travelled)), fit.dominant)
             ending[proved] = np.where(diverges[proved], BLOWS_UP, QUENCHES)
 
     def _note_checkpoints(self, members: Array) -> None:
         m, record = self._members, self.record
-        index, lead = m.index[members], m.fit.lead[members]
-        slope = m.slope[lead, members]
+        index, dominant = m.index[members], m.fit.dominant[members]
+        slope = m.slope[dominant, members]
         record.checkpoint_x[index], record.checkpoint_left[index] = m.x[members], m.fit.left[members]
-        record.checkpoint_y[index] = m.y[lead, members] - slope * m.beyond[members]
-        record.checkpoint_slope[index], record.checkpoint_lead[index] = slope, lead
+        record.checkpoint_y[index] = m.y[dominant, members] - slope * m.beyond[members]
+        record.checkpoint_slope[index], record.checkpoint_lead[index] = slope, dominant
 
-    def _measure_grain(self, closing: Array, travelled: Array) -> None:
+    def _measure_grain(self, converging: Array, travelled: Array) -> None:
         m = self._members
         scale, rtol = np.maximum(abs(m.x), travelled), self._settings.rtol
         regular, singular = _noise.possible_grains(m.fit, scale, m.peak, m.slope)
-        members = np.flatnonzero(closing & _noise.may_matter(np.maximum(regular, singular), rtol))
+        members = np.flatnonzero(converging & _noise.may_matter(np.maximum(regular, singular), rtol))
         if len(members):
             flow, _, fit, y, slope = self._path(members)
             regular[members] = _noise.regular_grain(
@@ -323,7 +323,7 @@ class Lockstep:
         m, record = self._members, self.record
         index = m.index[members]
         record.ending[index] = ending[members]
-        record.left[index] = np.where(m.fit.closing[members], m.fit.left[members], np.inf)
+        record.left[index] = np.where(m.fit.converging[members], m.fit.left[members], np.inf)
         record.power[:, index] = m.fit.power[:, members]
         for name in ("x", "beyond", "shift", "y", "slope"):
             getattr(record, name)[..., index] = getattr(m, name)[..., members]

@@ -21,7 +21,7 @@ HUGE = float(np.finfo(float).max)
 TINY = float(np.finfo(float).tiny)
 
 
-def choose(condition: Each, if_true: Each, if_false: Each) -> Each:
+def where(condition: Each, if_true: Each, if_false: Each) -> Each:
     """``np.where`` by problem, without its cost when there is only one."""
     if isinstance(condition, np.ndarray):
         return np.where(condition, if_true, if_false)
@@ -33,21 +33,21 @@ def some(condition: Each) -> bool:
     return bool(condition.any() if isinstance(condition, np.ndarray) else condition)
 
 
-def least(a: Each, b: Each) -> Each:
+def fmin(a: Each, b: Each) -> Each:
     """The smaller by problem, ignoring NaN."""
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return np.fmin(a, b)
     return a if a < b or b != b else b
 
 
-def most(a: Each, b: Each) -> Each:
+def fmax(a: Each, b: Each) -> Each:
     """The larger by problem, ignoring NaN."""
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return np.fmax(a, b)
     return a if a > b or b != b else b
 
 
-def pick(values: Array, component: Each) -> Each:
+def take(values: Array, component: Each) -> Each:
     """One component of each problem's state."""
     if len(values) == 1:
         return values[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common.arrays import EPS, Each, choose
+from .._common.arrays import EPS, Each, where
 from .._problem.options import TIGHTEST_RTOL
 
 # With no tolerance given: the one that a singular problem is solved at, and the accuracy promised.
@@ -42,14 +42,14 @@ def grazes(left: Each, travelled: Each, rtol: float) -> Each:
 
 
 def shift_between(difference: Each, slope: Each, left: Each) -> Each:
-    """How far apart in x two passes are, from the lead's difference at one x; inf if too far to tell."""
+    """How far apart in x two passes are, from the dominant's difference at one x; inf if too far to tell."""
     shift = abs(difference / slope)
-    return choose(shift < LINEAR_SHIFT * left, shift, np.inf)
+    return where(shift < LINEAR_SHIFT * left, shift, np.inf)
 
 
 def from_looser_pass(difference: Each, local: Each, distance: Each) -> Each:
     """The integration error of the tighter of two passes; `local` sums its steps' estimates."""
-    scaled = choose(difference < PROPORTIONAL * distance, difference / ASSUMED_GAIN, MARGIN * difference)
+    scaled = where(difference < PROPORTIONAL * distance, difference / ASSUMED_GAIN, MARGIN * difference)
     return scaled + LOCAL_SHARE * local
 
 

@@ -4,8 +4,8 @@ import math
 
 from .._asymptotics.law import Singularity
 from .._common.outcome import Outcome
-from .._integrator.run import Chase, start_of
-from .._problem.options import TIGHTEST_RTOL, Control
+from .._integrator.run import TransformedRun, start_of
+from .._problem.options import TIGHTEST_RTOL, SolverOptions
 from .._problem.problem import Problem
 from . import accuracy as _accuracy
 
@@ -17,7 +17,7 @@ STIFF_REFERENCE_GAIN = 0.1
 
 
 def error_of_own(
-    problem: Problem, control: Control, found: Singularity, shift: float, earlier: Singularity | None
+    problem: Problem, control: SolverOptions, found: Singularity, shift: float, earlier: Singularity | None
 ) -> float:
     """For a pass by the default method, whose steps' errors sum to `shift`, from a looser one.
 
@@ -30,7 +30,7 @@ def error_of_own(
     return float(_accuracy.from_looser_pass(difference, shift, distance))
 
 
-def error_of_named(problem: Problem, control: Control, found: Singularity, shift: float) -> float:
+def error_of_named(problem: Problem, control: SolverOptions, found: Singularity, shift: float) -> float:
     """For a pass that began with the user's stepper, from a tighter one by ours."""
     stiff = problem.was_stiff
     rtol = (
@@ -40,19 +40,21 @@ def error_of_named(problem: Problem, control: Control, found: Singularity, shift
     return float(_accuracy.MARGIN * difference + its_error + _accuracy.LOCAL_SHARE * shift)
 
 
-def _compare(problem: Problem, control: Control, found: Singularity, shorten: bool) -> tuple[float, float]:
+def _compare(
+    problem: Problem, control: SolverOptions, found: Singularity, shorten: bool
+) -> tuple[float, float]:
     """How far from `found` another pass puts x* (inf if nowhere), and that pass's own error.
 
     If `shorten`, it stops at the checkpoint when its state there tells enough.
     """
     direction = problem.direction
-    chase, ending = Chase(problem, control, start_of(problem), loose=True), None
+    chase, ending = TransformedRun(problem, control, start_of(problem), loose=True), None
     if shorten and found.checkpoint is not None:
         (position, y, slope), fit = found.checkpoint
         if problem.span.start != position.x != problem.span.end:
             ending = chase.run_until(position.x)
-            difference = (chase.point.y - y + slope * position.beyond)[fit.lead]
-            shift = _accuracy.shift_between(difference, slope[fit.lead], fit.left)
+            difference = (chase.point.y - y + slope * position.beyond)[fit.dominant]
+            shift = _accuracy.shift_between(difference, slope[fit.dominant], fit.left)
             if ending is None and shift < math.inf:
                 return shift, chase.shift
     ending = ending or chase.run()

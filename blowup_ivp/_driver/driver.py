@@ -7,16 +7,16 @@ import numpy as np
 
 from .._asymptotics.law import Singularity
 from .._common.outcome import Outcome
-from .._integrator.run import Chase, start_of
+from .._integrator.run import TransformedRun, start_of
 from .._output import messages as _ending
-from .._output.collector import Recorder, Request
+from .._output.collector import OutputCollector, Request
 from .._output.messages import Ending
-from .._problem.options import Control
+from .._problem.options import SolverOptions
 from .._problem.problem import BudgetSpentError, Problem
 from .._stepping.weights import LOOSEST_RTOL
 from . import accuracy as _accuracy
 from .check_run import error_of_named, error_of_own
-from .ordinary import PlainPass
+from .ordinary import OrdinaryRun
 
 # An atol that leaves every component under relative control.
 NO_ATOL = 1e-290
@@ -26,19 +26,19 @@ DIP_ATOL = 1e-30
 
 @dataclass
 class Pass:
-    control: Control
-    recorder: Recorder
+    control: SolverOptions
+    recorder: OutputCollector
     ending: Ending
     own: bool = False  # whether all of its steps were the default method's
     error: float = math.inf  # of x*
 
 
-class Referee:
+class Driver:
     """Solves by the default method. `xi0` labels the start."""
 
-    def __init__(self, problem: Problem, control: Control, request: Request, xi0: float = 0.0) -> None:
+    def __init__(self, problem: Problem, control: SolverOptions, request: Request, xi0: float = 0.0) -> None:
         self._problem, self._control, self._request, self._xi0 = problem, control, request, xi0
-        self._recorders: list[Recorder] = []
+        self._recorders: list[OutputCollector] = []
 
     def solve(self) -> Pass:
         problem = self._problem
@@ -56,7 +56,7 @@ class Referee:
             if self._needs_no_plain_pass():
                 return self._transformed_pass(control)
         recorder = self._new_recorder()
-        plain = PlainPass(problem, control, recorder)
+        plain = OrdinaryRun(problem, control, recorder)
         first = Pass(control, recorder, plain.run())
         if first.ending.outcome is Outcome.OVERFLOW:  # that verdict needs all the decades before it
             return self._transformed_pass(control)
@@ -67,11 +67,11 @@ class Referee:
                 return self._transformed_pass(control)
         return first
 
-    def _is_singular_before(self, x: float, control: Control) -> bool:
+    def _is_singular_before(self, x: float, control: SolverOptions) -> bool:
         problem = self._problem
         if x == problem.span.start or not len(problem.y0):
             return False
-        ending = Chase(problem, control, start_of(problem)).run_until(x)
+        ending = TransformedRun(problem, control, start_of(problem)).run_until(x)
         return ending is not None and ending.singularity is not None
 
     def _needs_no_plain_pass(self) -> bool:
@@ -83,18 +83,20 @@ class Referee:
             return False
         return bool(((control.atol[:: self._problem.parts] == 0) & (self._problem.y0 == 0)).any())
 
-    def _transformed_pass(self, control: Control) -> Pass:
+    def _transformed_pass(self, control: SolverOptions) -> Pass:
         problem, recorder = self._problem, self._new_recorder()
         control = control.at(min(control.rtol, LOOSEST_RTOL))
-        return Pass(control, recorder, Chase(problem, control, start_of(problem), recorder).run(), own=True)
+        return Pass(
+            control, recorder, TransformedRun(problem, control, start_of(problem), recorder).run(), own=True
+        )
 
-    def _new_recorder(self) -> Recorder:
+    def _new_recorder(self) -> OutputCollector:
         """Of earlier passes only the furthest is kept, in case the budget ends the later ones."""
         kept = [self._furthest()] if self._recorders else []
-        self._recorders = [*kept, Recorder(self._problem, self._request, self._xi0)]
+        self._recorders = [*kept, OutputCollector(self._problem, self._request, self._xi0)]
         return self._recorders[-1]
 
-    def _furthest(self) -> Recorder:
+    def _furthest(self) -> OutputCollector:
         return max(self._recorders, key=lambda recorder: self._problem.travelled(recorder.position))
 
     def _confirm(self, best: Pass) -> Pass:
@@ -119,7 +121,7 @@ class Referee:
                 return self._with_doubts(best, lost, flipped)
             previous, best = best, self._transformed_pass(tighter)
 
-    def _tighter(self, done: Pass) -> Control | None:
+    def _tighter(self, done: Pass) -> SolverOptions | None:
         """If x* moves about, a solution that sank below atol is the first suspect, and rtol the next."""
         control = done.control
         if done.ending.singularity is not None and control.atol.max() > NO_ATOL:

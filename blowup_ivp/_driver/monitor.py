@@ -28,7 +28,7 @@ STEADY_STEP = 1.5
 FORGET_EVERY = 2.0
 
 
-class Watch:
+class GrowthMonitor:
     """`weights` give a Runge-Kutta stepper's error estimate from its stages, where those are known."""
 
     def __init__(

@@ -13,22 +13,22 @@ from scipy.integrate import RK45
 from .._common.arrays import Array, as_real
 from .._common.outcome import Outcome
 from .._common.scipy_private import stage_slopes
-from .._integrator.progress import LAST_X, Pace
-from .._integrator.run import Chase, last_point
+from .._integrator.progress import LAST_X, ProgressMonitor
+from .._integrator.run import TransformedRun, last_point
 from .._output import messages as _ending
-from .._output.collector import Recorder
-from .._output.interpolants import Piece, PlainPiece
+from .._output.collector import OutputCollector
+from .._output.interpolants import Interpolant, PlainInterpolant
 from .._output.messages import Ending
-from .._problem.options import Control
+from .._problem.options import SolverOptions
 from .._problem.problem import BudgetSpentError, Position, Problem
 from .._stepping.scipy_stepper import Stepper
 from . import accuracy as _accuracy
 from .blind_spot import BlindSpot
-from .monitor import Watch
+from .monitor import GrowthMonitor
 
 
-class PlainPass:
-    def __init__(self, problem: Problem, control: Control, recorder: Recorder) -> None:
+class OrdinaryRun:
+    def __init__(self, problem: Problem, control: SolverOptions, recorder: OutputCollector) -> None:
         self._problem, self._control, self._recorder = problem, control, recorder
         options: dict[str, Any] = {**control.options, "vectorized": problem.vectorized}
         kind = control.stepper or RK45
@@ -39,9 +39,11 @@ class PlainPass:
         )
         self._stages, weights = stage_slopes(self._stepper.solver)
         atol = control.atol[:: problem.parts]
-        self._watch = Watch(problem.f0, atol, weights, patient=control.implicit or control.is_tight)
+        self._watch = GrowthMonitor(problem.f0, atol, weights, patient=control.implicit or control.is_tight)
         self._blind_spot = BlindSpot(problem.y0, atol)
-        self._pace = Pace(problem, control, recorder.position, problem.y0, may_switch=control.stepper is None)
+        self._pace = ProgressMonitor(
+            problem, control, recorder.position, problem.y0, may_switch=control.stepper is None
+        )
         self._near_miss = False
         self._distance: float | None = None  # of the last step recorded
 
@@ -84,8 +86,8 @@ class PlainPass:
             if problem.calls >= self._pace.due and (ending := self._review(y - y_old, distance)):
                 return ending
 
-    def _piece(self) -> Piece:
-        return PlainPiece(self._stepper.dense_output(), self._recorder.position.x, self._stepper.t)
+    def _piece(self) -> Interpolant:
+        return PlainInterpolant(self._stepper.dense_output(), self._recorder.position.x, self._stepper.t)
 
     def _review(self, rise: Array, distance: float) -> Ending | None:
         self._stepper.settle()
@@ -95,12 +97,12 @@ class PlainPass:
         chase = self._chase(self._recorder, stiff=True) if self._pace.wants_implicit else None
         return chase.run() if chase else ending
 
-    def _chase(self, recorder: Recorder, stiff: bool = False) -> Chase | None:
+    def _chase(self, recorder: OutputCollector, stiff: bool = False) -> TransformedRun | None:
         """A transformed pass from the last point recorded, if `fun` is finite there."""
         here = last_point(self._problem, recorder)
         if not np.isfinite(here.slope).all():
             return None
-        return Chase(self._problem, self._control, here, recorder, self._distance, stiff)
+        return TransformedRun(self._problem, self._control, here, recorder, self._distance, stiff)
 
     def _scout(self, past: float) -> Ending | None:
         """Look ahead from before the suspect step. Gives an ending if the scout's steps are to be kept."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._asymptotics import criteria as _verdict
-from .._asymptotics.decades import Milestones
+from .._asymptotics.decades import DecadeCrossings
 from .._asymptotics.fit import SINGULAR_POWER, Fit, no_fit, refit
 from .._asymptotics.law import Checkpoint, Point, Singularity, no_law, read_law
 from .._common.arrays import EPS, Array, largest
@@ -13,7 +13,7 @@ from .._driver.accuracy import CHECKPOINT_SHARE
 from .._output import messages as _ending
 from .._output.messages import Ending
 from .._problem.problem import Problem
-from .._stepping.weights import Gauge
+from .._stepping.weights import ErrorWeights
 
 # Once rounding blurs x* by this share of the distance left, later fits may spoil the law, whose
 # power it moves by about this many times itself.
@@ -31,14 +31,14 @@ LIVELY = 1e-7
 
 
 def _unsteadiness(fit: Fit) -> float:
-    """The largest change of power in the lead, or in any component that grows as fast."""
-    return float(fit.change[fit.power > fit.power[fit.lead] - SINGULAR_POWER].max())
+    """The largest change of power in the dominant, or in any component that grows as fast."""
+    return float(fit.change[fit.power > fit.power[fit.dominant] - SINGULAR_POWER].max())
 
 
-class Judge:
+class SingularityDetector:
     """Watches an approach and says when it has proved to be a singularity."""
 
-    def __init__(self, problem: Problem, start: Point, gauge: Gauge, dense: bool) -> None:
+    def __init__(self, problem: Problem, start: Point, gauge: ErrorWeights, dense: bool) -> None:
         self._problem, self._gauge = problem, gauge
         self._dense = dense
         self._anchor = start
@@ -46,29 +46,29 @@ class Judge:
         self._checkpoint: Checkpoint | None = None
         self._cut_short: Singularity | None = None  # an unresolved approach that then lost its law
         self._confirmed = False
-        self.milestones = Milestones(start)
+        self.milestones = DecadeCrossings(start)
         self.fit = no_fit(start.y)
         self.may_probe = True
-        self.in_span = False  # whether the solution is closing in on a point of the span
+        self.in_span = False  # whether the solution is converging in on a point of the span
 
     def observe(self, point: Point, distance: float, rise: Array) -> Singularity | None:
         """Fit the stretch since the last point observed. Gives the singularity, if that proves it."""
         problem, gauge, position = self._problem, self._gauge, point.position
         fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope, gauge.sunk(point.y, self.fit))
-        if not fit.closing and self._is_unresolved():
+        if not fit.converging and self._is_unresolved():
             self._cut_short = self._singularity(self.fit, self.fit.left)
         self.fit = fit
         self._anchor, travelled = point, problem.travelled(position)
         gauge.follow(fit, point, travelled)
         by_records = self.milestones.passed_horizon(distance, point, gauge.peak, travelled)
-        self.in_span = fit.closing and _verdict.within_span(
+        self.in_span = fit.converging and _verdict.within_span(
             fit, position.x, travelled, problem.room(position)
         )
-        if not fit.closing:
+        if not fit.converging:
             self._best, self._checkpoint, self._confirmed = None, None, False
         elif self._best is None or not self._spoils(self._best.fit):
             self._best = Checkpoint(point, fit)
-        if fit.closing and self._checkpoint is None and fit.left < CHECKPOINT_SHARE * travelled:
+        if fit.converging and self._checkpoint is None and fit.left < CHECKPOINT_SHARE * travelled:
             self._checkpoint = Checkpoint(point, fit)
 
         if not self.in_span:
@@ -149,7 +149,9 @@ class Judge:
             uncertainty, growing = np.where(sunk, np.inf, uncertainty), growing & ~sunk
         law = read_law(fit, point, depth, uncertainty, growing)
         grainy = self._gauge.grain > LAW_GRAIN
-        return Singularity(self._anchor, last.left, left_error, law, int(last.lead), grainy, self._checkpoint)
+        return Singularity(
+            self._anchor, last.left, left_error, law, int(last.dominant), grainy, self._checkpoint
+        )
 
     def _still_growing(self, left: float) -> Array:
         """Which components are setting records, and moving fast enough to go on doing so."""

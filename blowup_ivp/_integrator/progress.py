@@ -7,7 +7,7 @@ import numpy as np
 from .._common.arrays import TINY, Array, as_real
 from .._output import messages as _ending
 from .._output.messages import Ending
-from .._problem.options import Control
+from .._problem.options import SolverOptions
 from .._problem.problem import Position, Problem
 from .._stepping import stiffness as _stiffness
 
@@ -34,11 +34,11 @@ SLOPE_PROGRESS = 10.0
 SLOPE_RISE = 2.0
 
 
-class Pace:
+class ProgressMonitor:
     """Reviews a pass whenever ``problem.calls`` reaches `due`."""
 
     def __init__(
-        self, problem: Problem, control: Control, position: Position, y: Array, may_switch: bool
+        self, problem: Problem, control: SolverOptions, position: Position, y: Array, may_switch: bool
     ) -> None:
         self._problem, self._control, self._may_switch = problem, control, may_switch
         self._opened = self._calls = self._healthy_at = problem.nfev
@@ -55,7 +55,7 @@ class Pace:
     def review(
         self, position: Position, y: Array, rise: Array, distance: float, explicit: bool
     ) -> Ending | None:
-        """Judge the pace after a step of `distance` that changed the real state by `rise`."""
+        """SingularityDetector the pace after a step of `distance` that changed the real state by `rise`."""
         problem, x = self._problem, position.x
         advance = float(self._position.distance_between(position, problem.direction))
         pace, moved = advance / max(problem.nfev - self._calls, 1), y - self._y

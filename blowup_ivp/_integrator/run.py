@@ -12,17 +12,17 @@ import numpy as np
 from .._asymptotics.law import Point, Singularity
 from .._common.arrays import TINY, Array, as_real
 from .._output import messages as _ending
-from .._output.collector import Recorder
+from .._output.collector import OutputCollector
 from .._output.messages import Ending
-from .._problem.options import Control
+from .._problem.options import SolverOptions
 from .._problem.problem import Position, Problem
 from .._stepping import step_size as _tolerance
 from .._stepping import stiffness as _stiffness
-from .._stepping.explicit import OwnWalker, Step, StuckError
-from .._stepping.implicit import LegWalker
-from .._stepping.weights import Gauge
-from .detector import Judge
-from .progress import LAST_X, Pace
+from .._stepping.explicit import ExplicitStepper, Step, StuckError
+from .._stepping.implicit import ImplicitStepper
+from .._stepping.weights import ErrorWeights
+from .detector import SingularityDetector
+from .progress import LAST_X, ProgressMonitor
 
 # DOP853 is the cheaper while stability lets it take a step, or cover a factor of e in the distance
 # left, in about one and about twenty-five steps.
@@ -41,12 +41,12 @@ def start_of(problem: Problem) -> Point:
     return Point(Position(problem.span.start, 0.0), as_real(problem.y0), slope)
 
 
-def last_point(problem: Problem, recorder: Recorder) -> Point:
+def last_point(problem: Problem, recorder: OutputCollector) -> Point:
     y = as_real(recorder.y)
     return Point(recorder.position, y, problem.flow(recorder.position.x, y))
 
 
-class Chase:
+class TransformedRun:
     """One pass from `start`, whose first step is `stretch` long. It may be run again after a pause.
 
     One that takes over from the user's explicit stepper, with its `stretch`, stays explicit.
@@ -55,9 +55,9 @@ class Chase:
     def __init__(
         self,
         problem: Problem,
-        control: Control,
+        control: SolverOptions,
         start: Point,
-        recorder: Recorder | None = None,
+        recorder: OutputCollector | None = None,
         stretch: float | None = None,
         stiff: bool = False,
         loose: bool = False,
@@ -66,9 +66,11 @@ class Chase:
         self.point = start
         self.top_slope: Array = abs(start.slope)
         self.shift = 0.0  # the steps' errors, summed as a shift in x
-        self._gauge = Gauge(problem, control, start, loose)
-        self._judge = Judge(problem, start, self._gauge, recorder is not None and recorder.request.dense)
-        self._pace = Pace(
+        self._gauge = ErrorWeights(problem, control, start, loose)
+        self._judge = SingularityDetector(
+            problem, start, self._gauge, recorder is not None and recorder.request.dense
+        )
+        self._pace = ProgressMonitor(
             problem, control, start.position, start.y, may_switch=stretch is None or not control.explicit
         )
         self._distance, self._rise = 0.0, np.zeros_like(start.y)  # since the last fit
@@ -143,14 +145,14 @@ class Chase:
         if ending := self._refit():
             return ending
         if step.lands and stop == problem.span.end:
-            return _ending.completed(judge.fit.left if judge.fit.closing else math.inf)
+            return _ending.completed(judge.fit.left if judge.fit.converging else math.inf)
         if abs(position.x) > LAST_X and math.isinf(problem.span.end):
             return _ending.out_of_floats()
         return self._review(step) if problem.calls >= self._pace.due else None
 
-    def _record(self, recorder: Recorder, start: Position, step: Step) -> Ending | None:
+    def _record(self, recorder: OutputCollector, start: Position, step: Step) -> Ending | None:
         problem, fit = self._problem, self._judge.fit
-        travelled, left = problem.travelled(start), fit.left - self._distance if fit.closing else math.inf
+        travelled, left = problem.travelled(start), fit.left - self._distance if fit.converging else math.inf
         xi = recorder.xi + problem.direction * max(
             step.extent * (1 + travelled / left), LEAST_XI_STEP * travelled
         )
@@ -166,11 +168,11 @@ class Chase:
         fit = judge.fit
         if self._scouting:
             slope = abs(self.point.slope)
-            restless = fit.closing or (fit.left < math.inf and (slope > self.top_slope).any())
+            restless = fit.converging or (fit.left < math.inf and (slope > self.top_slope).any())
             self._calm = 0 if restless else self._calm + 1
             self._longest_run = max(self._longest_run, fit.run)
             self.top_slope = np.maximum(self.top_slope, slope)
-        if fit.closing and not self._walker.explicit and self._stiffness(fit.left) < STIFF_APPROACH:
+        if fit.converging and not self._walker.explicit and self._stiffness(fit.left) < STIFF_APPROACH:
             self._switch(stiff=False)
         return None
 
@@ -193,12 +195,12 @@ class Chase:
         self._walker.close()
         self._walker, self._pace.stiff = self._new_walker(stiff, self._walker.stretch), False
 
-    def _new_walker(self, stiff: bool, stretch: float) -> OwnWalker | LegWalker:
+    def _new_walker(self, stiff: bool, stretch: float) -> ExplicitStepper | ImplicitStepper:
         self._gauge.suit(scipy_stepper=stiff)
         if not stiff:
-            return OwnWalker(self._problem, self._gauge, stretch)
+            return ExplicitStepper(self._problem, self._gauge, stretch)
         self._problem.was_stiff = True
-        return LegWalker(self._problem, self._control.jacobian, self._gauge, stretch)
+        return ImplicitStepper(self._problem, self._control.jacobian, self._gauge, stretch)
 
     def _conclude(self, verdict: Singularity | Ending) -> Ending:
         if isinstance(verdict, Ending):

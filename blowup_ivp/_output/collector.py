@@ -13,7 +13,7 @@ from .._asymptotics.law import Singularity
 from .._common.arrays import EPS, Array
 from .._problem.problem import Position, Problem
 from .events import EventLog
-from .interpolants import LawPiece, Piece
+from .interpolants import Interpolant, LawInterpolant
 
 # The unintegrated tail is sampled at this spacing, in factors of e of the distance left.
 TAIL_SPACING = 1.5
@@ -33,7 +33,7 @@ class Request:
     progress: Callable[[float], None] | None = None  # is told the distance travelled
 
 
-class Recorder:
+class OutputCollector:
     def __init__(self, problem: Problem, request: Request, xi0: float = 0.0) -> None:
         self._problem, self.request = problem, request
         self._direction = problem.direction
@@ -45,12 +45,12 @@ class Recorder:
         if request.t_eval is None:
             self.points.append((problem.span.start, xi0, problem.y0))
         self._inherited = 0  # in a fork, how many points it left with the original
-        self.pieces: list[Piece] = []
+        self.pieces: list[Interpolant] = []
         # Cleared where the paper's parameter is no longer known, so that `t` ends with its steps.
         self.keeps_steps = request.t_eval is None
         self._simple = not (request.dense or self.watching or request.t_eval is not None)
 
-    def add(self, position: Position, xi: float, y: Array, make_piece: Callable[[], Piece]) -> bool:
+    def add(self, position: Position, xi: float, y: Array, make_piece: Callable[[], Interpolant]) -> bool:
         """Record a step to `position`, and say whether a terminal event ended it early.
 
         `make_piece` may cost calls of `fun`, so it is called only if the step's interior is needed.
@@ -87,13 +87,13 @@ class Recorder:
                 first, last = ends[i], ends[i + 1]
                 position = start.moved(distances[i + 1], self._direction)
                 label = xi + self._direction * (travelled + left) * last
-                if self.add(position, label, states[i], partial(LawPiece, singularity, first, last)):
+                if self.add(position, label, states[i], partial(LawInterpolant, singularity, first, last)):
                     return True
             if finite < len(states):
                 break
         return False
 
-    def fork(self) -> "Recorder":
+    def fork(self) -> "OutputCollector":
         """A recorder that goes on from here without disturbing this one; see `join`."""
         fork = copy.copy(self)
         fork.points, fork.pieces = self.points[-2:], []
@@ -103,14 +103,14 @@ class Recorder:
             fork.events.found = [list(hits) for hits in self.events.found]
         return fork
 
-    def join(self, fork: "Recorder") -> None:
+    def join(self, fork: "OutputCollector") -> None:
         """Take over all that a fork has recorded."""
         self.points[fork._inherited :] = fork.points
         self.pieces += fork.pieces
         self.events, self.position, self.xi, self.y = fork.events, fork.position, fork.xi, fork.y
 
     def _look_inside(
-        self, position: Position, xi: float, y: Array, make_piece: Callable[[], Piece]
+        self, position: Position, xi: float, y: Array, make_piece: Callable[[], Interpolant]
     ) -> tuple[Position, float, Array, bool]:
         crossed = self.events.crossed(position.x, y) if self.events and self.watching else []
         due = self._due(position)

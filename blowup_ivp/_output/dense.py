@@ -11,7 +11,7 @@ from .._common.arrays import EPS, Array, as_complex
 from .._common.scipy_private import later_segment
 from .._common.types import Matrix, Real, RealArray, Reals, Scalar, Vector
 from .._problem.problem import Position
-from .interpolants import LawPiece, Piece, PlainPiece
+from .interpolants import Interpolant, LawInterpolant, PlainInterpolant
 
 # A distance this little beyond the start is the start, given that x* has an error.
 START_SLACK = 1e-2
@@ -44,9 +44,9 @@ class _Constant(DenseOutput):
         return np.multiply.outer(self._y, np.ones(t.shape))
 
 
-def standstill(x: float, xi: float, y: Array) -> Piece:
+def standstill(x: float, xi: float, y: Array) -> Interpolant:
     """The only piece of a solution that took no step."""
-    piece = PlainPiece(_Constant(x, y), x, x)
+    piece = PlainInterpolant(_Constant(x, y), x, x)
     piece.place(Position(x, 0.0), 1.0, (xi, xi), False)
     return piece
 
@@ -59,7 +59,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
 
     def __init__(
         self,
-        pieces: list[Piece],
+        pieces: list[Interpolant],
         end: Position,
         singularity: Singularity | None,
         x_star: float | None,
@@ -67,7 +67,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
     ) -> None:
         first = pieces[0]
         self._direction, self._singularity, self._x_star = first.direction, singularity, x_star
-        self._steps = [piece for piece in pieces if not isinstance(piece, LawPiece)]
+        self._steps = [piece for piece in pieces if not isinstance(piece, LawInterpolant)]
         self._y0 = first.state(first.first)
         # A piece serves the floats that lie in it, and those too short to hold one serve none.
         breaks = [first.start.x]
@@ -79,7 +79,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
                 serving.append(piece)
         if not serving:
             breaks, serving = breaks * 2, [first]
-        plain = all(isinstance(piece, PlainPiece) for piece in pieces)
+        plain = all(isinstance(piece, PlainInterpolant) for piece in pieces)
         super().__init__(breaks, serving, *later_segment(stepper if plain else None))
         self._last_break = breaks[-1]
         # An event may end the solution between two floats, which are far apart so near a singularity.
@@ -161,7 +161,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
 class ParametricSolution(Generic[Scalar]):
     """The ``parametric_sol`` of a `BlowupResult`: x and y as functions of xi, and NaN outside its range."""
 
-    def __init__(self, pieces: list[Piece]) -> None:
+    def __init__(self, pieces: list[Interpolant]) -> None:
         self._pieces = [piece for piece in pieces if not np.isnan(piece.xi_range[1])] or pieces[:1]
         self._y0 = pieces[0].state(pieces[0].first)
         xi = np.array([pieces[0].xi_range[0], *(piece.xi_range[1] for piece in self._pieces)])

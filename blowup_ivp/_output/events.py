@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from .._common.arrays import EPS, Array
 from .._problem.problem import Problem, first_call, rejects_step
-from .interpolants import Piece, PlainPiece
+from .interpolants import Interpolant, PlainInterpolant
 
 # A finite limit is known to about this share of itself.
 LIMIT_ROUNDING = 1e-13
@@ -137,10 +137,10 @@ class EventLog:
             and i not in self.at_x_star
         ]
 
-    def record(self, crossed: list[tuple[int, float]], piece: Piece) -> float | None:
+    def record(self, crossed: list[tuple[int, float]], piece: Interpolant) -> float | None:
         """Locate the crossings in a piece. Gives the u of a terminal one, if there is one."""
         # solve_ivp counts a zero on a step's end twice. Where x has stalled, x - c would fire for ever.
-        repeats = isinstance(piece, PlainPiece) or piece.start == (self._x0, 0.0)
+        repeats = isinstance(piece, PlainInterpolant) or piece.start == (self._x0, 0.0)
         roots = [(self._root(self._functions[i], piece), i) for i, old in crossed if old or repeats]
         for u, i in sorted(roots, key=lambda root: abs(root[0] - piece.first)):
             self.found[i].append((piece.x_at(u), piece.state(u)))
@@ -175,7 +175,7 @@ class EventLog:
                 return math.nan
             raise
 
-    def _root(self, fn: Callable[..., Any], piece: Piece) -> float:
+    def _root(self, fn: Callable[..., Any], piece: Interpolant) -> float:
         def along(u: float) -> float:
             return self._value(fn, piece.x_at(u), piece.state(u))
 

@@ -13,7 +13,7 @@ from .._problem.problem import Position
 SMALL_X = 1e-4
 
 
-class Piece(DenseOutput):
+class Interpolant(DenseOutput):
     """Called with x, gives y. Subclasses define the curve over u, between `first` and `last`.
 
     The result's ``xi`` is linear in u. Distances count from the piece's own start, so they keep
@@ -74,7 +74,7 @@ class Piece(DenseOutput):
         return self.state(self.u_at(t))
 
 
-class PlainPiece(Piece):
+class PlainInterpolant(Interpolant):
     """A step of the user's stepper in x itself, whose values pass through untouched."""
 
     def __init__(self, interpolant: DenseOutput, first: float, last: float) -> None:
@@ -100,7 +100,7 @@ class PlainPiece(Piece):
         return 4 * EPS if max(abs(self.first), abs(self.last)) > SMALL_X else super().root_tolerance()
 
 
-class OffsetPiece(Piece):
+class OffsetInterpolant(Interpolant):
     """A step in the distance from a recent point."""
 
     def __init__(self, interpolant: DenseOutput, first: float, last: float) -> None:
@@ -117,7 +117,7 @@ class OffsetPiece(Piece):
         return self._interpolant(u)
 
 
-class ChartPiece(Piece):
+class ChartInterpolant(Interpolant):
     """A step on a chart; the interpolant gives the deviation from its prediction, plus `bias`."""
 
     def __init__(self, chart: Chart, interpolant: DenseOutput, first: float, last: float, bias: Each = 0.0):
@@ -137,7 +137,7 @@ class ChartPiece(Piece):
         return state.T
 
 
-class ParametricPiece(Piece):
+class ParametricInterpolant(Interpolant):
     """A step of the paper's system; the interpolant gives y and, last, the distance."""
 
     def __init__(self, interpolant: DenseOutput, first: float, last: float) -> None:
@@ -162,7 +162,7 @@ class ParametricPiece(Piece):
         return self._interpolant(u)[:-1]
 
 
-class LawPiece(Piece):
+class LawInterpolant(Interpolant):
     """Part of the way to x* that was not integrated; u counts factors of e in the distance left."""
 
     def __init__(self, singularity: Singularity, first: float, last: float) -> None:

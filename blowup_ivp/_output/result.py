@@ -176,7 +176,9 @@ def _locate(problem: Problem, done: Pass) -> tuple[float, float, str]:
     if gap < 0:
         x_star, error = end, error - gap
     parts = (
-        np.flatnonzero(singularity.law.unbounded) if singularity.law.unbounded.any() else [singularity.lead]
+        np.flatnonzero(singularity.law.unbounded)
+        if singularity.law.unbounded.any()
+        else [singularity.dominant]
     )
     components = sorted({int(part) // problem.parts for part in parts})
     message = _ending.singular(singularity.outcome, x_star, error, components)

@@ -18,17 +18,17 @@ from .._asymptotics.law import Point, Singularity
 from .._common.arrays import EPS, TINY, Array
 from .._common.outcome import Outcome
 from .._driver.driver import Pass
-from .._integrator.progress import LAST_X, PATIENCE, Pace
-from .._integrator.run import Chase, last_point, start_of
+from .._integrator.progress import LAST_X, PATIENCE, ProgressMonitor
+from .._integrator.run import TransformedRun, last_point, start_of
 from .._output import messages as _ending
-from .._output.collector import Recorder
-from .._output.interpolants import ParametricPiece
+from .._output.collector import OutputCollector
+from .._output.interpolants import ParametricInterpolant
 from .._output.messages import Ending
-from .._problem.options import Control, is_implicit
+from .._problem.options import SolverOptions, is_implicit
 from .._problem.problem import Position, Problem
 from .._stepping.scipy_stepper import Stepper
 from .._stepping.step_size import first_stretch
-from .._stepping.weights import Gauge
+from .._stepping.weights import ErrorWeights
 
 # The stepper is rebuilt around the current x when its advance per step has shrunk by this factor,
 # so that x keeps its relative accuracy beside the distance left.
@@ -69,15 +69,15 @@ def _resolves(mean_pace: float, first_rate: float, last_rate: float) -> bool:
     return bool(abs((1 / first_rate + 1 / last_rate) / 2 - mean_pace) < UNRESOLVED * mean_pace)
 
 
-class ParametricPass:
+class ParametricRun:
     """The stepper's variable u is the size of the change in xi; its state is y, then the distance."""
 
     def __init__(
         self,
         problem: Problem,
-        control: Control,
+        control: SolverOptions,
         transformation: Transformation,
-        recorder: Recorder,
+        recorder: OutputCollector,
         preview: Pass,
     ) -> None:
         self._problem, self._control = problem, control
@@ -88,9 +88,11 @@ class ParametricPass:
         self._kind: type[OdeSolver] = control.stepper or (Radau if problem.was_stiff else DOP853)
         self._sign = transformation.sign(problem)
         start = start_of(problem)
-        self._gauge = Gauge(problem, control, start)
+        self._gauge = ErrorWeights(problem, control, start)
         self._gauge.suit(scipy_stepper=True)
-        self._pace = Pace(problem, control, start.position, start.y, may_switch=control.stepper is None)
+        self._pace = ProgressMonitor(
+            problem, control, start.position, start.y, may_switch=control.stepper is None
+        )
         self._distance = control.first_step or first_stretch(
             start.y, start.slope, problem.room(start.position)
         )
@@ -240,13 +242,13 @@ class ParametricPass:
             position,
             xi,
             self._problem.native(y),
-            lambda: ParametricPiece(stepper.dense_output(), first, last),
+            lambda: ParametricInterpolant(stepper.dense_output(), first, last),
         )
 
     def _land(self, stepper: Stepper, first: float, xi0: float) -> Ending | None:
         """End on the span's end. Past it `fun` saw x held still, so the step is first redone up to it."""
         problem = self._problem
-        piece = ParametricPiece(stepper.dense_output(), first, stepper.t)
+        piece = ParametricInterpolant(stepper.dense_output(), first, stepper.t)
         last = piece.locate(problem.room(self._recorder.position))
         if not self._landing and last > first:
             self._landing, self._bound = True, last - first
@@ -257,13 +259,13 @@ class ParametricPass:
 
     def _has_passed(self, ahead: Singularity, before: Array, y: Array, distance: float) -> bool:
         """Whether a step has gone through the singularity, as it can where y stays finite."""
-        previous, self._lead_slope = self._lead_slope, (y - before)[ahead.lead] / distance
+        previous, self._lead_slope = self._lead_slope, (y - before)[ahead.dominant] / distance
         left, stretch = self._left() - distance, LAST_STRETCH * self._problem.travelled(self._goal)
         if left > stretch:
             return False
         self._final_steps += 1
         crossed = (ahead.law.power > SINGULAR_POWER) & ((y > self._limits) != (before > self._limits))
-        fell = np.isfinite(ahead.law.power[ahead.lead]) and self._lead_slope / previous < SLOPE_FALL
+        fell = np.isfinite(ahead.law.power[ahead.dominant]) and self._lead_slope / previous < SLOPE_FALL
         return bool(crossed.any() or fell or left < -stretch)
 
     def _has_stopped(self, y: Array, distance: float) -> bool:
@@ -308,7 +310,7 @@ class ParametricPass:
             problem.advice = _ending.handed_over(here.position.x)
         if np.isfinite(here.slope).all():
             control = replace(self._control.unnamed(), first_step=None)
-            ending = Chase(problem, control, here, fork).run_until(problem.span.end, self._goal.x)
+            ending = TransformedRun(problem, control, here, fork).run_until(problem.span.end, self._goal.x)
             if ending is not None and ending.outcome in (ahead.outcome, Outcome.EVENT):
                 if ending.singularity is not None and ahead.grainy:
                     ending.singularity.law = ahead.law  # read before rounding blurred it

@@ -22,7 +22,7 @@ TIGHTEST_RTOL = 1e-13
 
 
 @dataclass(frozen=True)
-class Control:
+class SolverOptions:
     stepper: type[OdeSolver] | None  # None: ours to choose
     rtol: float
     atol: Array  # by real component
@@ -55,12 +55,12 @@ class Control:
             return False
         return not takes(self.stepper, "rtol")
 
-    def unnamed(self) -> "Control":
+    def unnamed(self) -> "SolverOptions":
         """The same with the choice of stepper left to us."""
         options = {name: value for name, value in self.options.items() if name in COMMON_OPTIONS}
         return replace(self, stepper=None, options=options, extras={})
 
-    def at(self, rtol: float) -> "Control":
+    def at(self, rtol: float) -> "SolverOptions":
         """The same with both tolerances scaled."""
         return replace(self, rtol=rtol, atol=self.atol * (rtol / self.rtol))
 

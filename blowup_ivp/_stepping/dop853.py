@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._asymptotics.chart import Chart
-from .._common.arrays import TINY, Array, Each, Flow, choose, largest, least, most
+from .._common.arrays import TINY, Array, Each, Flow, fmax, fmin, largest, where
 from .._common.scipy_private import (
     DENSE_MATRIX,
     DENSE_NODES,
@@ -123,8 +123,8 @@ def error_ratio(trial: Trial, allowed: Array, suspect: Each) -> tuple[Each, Each
     smoothness = fifth / (fifth * fifth + 0.01 * third * third + TINY) ** 0.5
     size = np.maximum(abs(trial.stages[_MIDDLE]), abs(trial.stages[_LAST]))
     floor = CHANCE_FLOOR * largest(scaled[1] * (errors[1] / (errors[1] + size + TINY)))
-    ratio = most(fifth * smoothness, floor) + 0 * (fifth + largest(abs(trial.y)))
-    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness) + suspect * least(
+    ratio = fmax(fifth * smoothness, floor) + 0 * (fifth + largest(abs(trial.y)))
+    return ratio, ratio * (1 + JUMP_UNDERESTIMATE * smoothness * smoothness) + suspect * fmin(
         JUMP_SHARE * (fifth + floor / CHANCE_FLOOR), JUMP_CEILING
     )
 
@@ -136,7 +136,7 @@ def ideal_factor(ratio: Each) -> Each:
 
 def retry_factor(ratio: Each) -> Each:
     """By how much to shorten a rejected step."""
-    return most(SAFETY * ideal_factor(ratio), MAX_CUT)
+    return fmax(SAFETY * ideal_factor(ratio), MAX_CUT)
 
 
 def hints_at_jump(ratio: Each, travelled: Each) -> Each:
@@ -146,8 +146,8 @@ def hints_at_jump(ratio: Each, travelled: Each) -> Each:
 
 def next_factor(ideal: Each, trend: Each, after_rejection: Each) -> Each:
     """By how much to change an accepted step; `trend` is the ratio of the last two ideal steps."""
-    trend = choose(trend == trend, least(most(trend, TREND_RANGE[0]), TREND_RANGE[1]), NO_TREND)
-    return least(SAFETY * ideal * trend, choose(after_rejection, 1.0, MAX_GROWTH))
+    trend = where(trend == trend, fmin(fmax(trend, TREND_RANGE[0]), TREND_RANGE[1]), NO_TREND)
+    return fmin(SAFETY * ideal * trend, where(after_rejection, 1.0, MAX_GROWTH))
 
 
 def interpolant(flow: Flow, chart: Chart, place: Callable[[Array], Array], trial: Trial) -> Dop853DenseOutput:

@@ -10,11 +10,11 @@ from .._asymptotics.chart import Chart
 from .._asymptotics.fit import Fit
 from .._asymptotics.law import Point
 from .._common.arrays import TINY, Array, largest
-from .._output.interpolants import ChartPiece, Piece
+from .._output.interpolants import ChartInterpolant, Interpolant
 from .._problem.problem import Problem
 from . import dop853 as _dop853
 from . import step_size as _tolerance
-from .weights import Gauge
+from .weights import ErrorWeights
 
 # So many setbacks in a row, with x standing still and no new record slope, mean a wall.
 MAX_SETBACKS = 40
@@ -33,7 +33,7 @@ class Step(NamedTuple):
     slope: Array | None  # None while the stretch since the last slope is too short to fit
     lands: bool  # whether it ends exactly at the limit that was set
     extent: float  # its length in the chart's variable, in units of x at the chart's start
-    piece: Callable[[], Piece]
+    piece: Callable[[], Interpolant]
     shift: float  # its error, as a shift in x
 
 
@@ -59,12 +59,12 @@ class Setbacks:
             raise StuckError(finite)
 
 
-class OwnWalker:
+class ExplicitStepper:
     """DOP853 with a new chart for every step."""
 
     explicit = True
 
-    def __init__(self, problem: Problem, gauge: Gauge, stretch: float) -> None:
+    def __init__(self, problem: Problem, gauge: ErrorWeights, stretch: float) -> None:
         self._problem, self._gauge = problem, gauge
         self.stretch = stretch
         self._ideal = math.nan  # the last step that would just have met the tolerance
@@ -101,8 +101,8 @@ class OwnWalker:
         self._ideal = ideal * stretch * shrink
         self.stretch = stretch * shrink * _dop853.next_factor(ideal, trend, rejected)
 
-        def piece() -> Piece:
-            return ChartPiece(chart, _dop853.interpolant(problem.flow, chart, place, trial), 0.0, 1.0)
+        def piece() -> Interpolant:
+            return ChartInterpolant(chart, _dop853.interpolant(problem.flow, chart, place, trial), 0.0, 1.0)
 
         shift = _tolerance.time_shift(bound, allowed, size, trial.rise, trial.distance)
         return Step(

@@ -14,13 +14,13 @@ from .._asymptotics.law import Point
 from .._common.arrays import EPS, TINY, Array
 from .._common.scipy_private import final_slope, set_atol
 from .._driver.accuracy import CHECKPOINT_SHARE
-from .._output.interpolants import ChartPiece, OffsetPiece, Piece
+from .._output.interpolants import ChartInterpolant, Interpolant, OffsetInterpolant
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Position, Problem
 from . import step_size as _tolerance
 from .explicit import Setbacks, Step, StuckError
 from .scipy_stepper import Stepper
-from .weights import Gauge
+from .weights import ErrorWeights
 
 # A chart is used until its predicted x* would be off by this share of the distance left,
 CHART_TRUST = 0.3
@@ -48,18 +48,18 @@ RADAU_ERROR = 0.03
 class _Setup(NamedTuple):
     problem: Problem
     jacobian: Jacobian
-    gauge: Gauge
+    gauge: ErrorWeights
 
 
-class LegWalker:
+class ImplicitStepper:
     """Radau on one chart after another, or in plain x where none fits."""
 
     explicit = False
 
-    def __init__(self, problem: Problem, jacobian: Jacobian, gauge: Gauge, stretch: float) -> None:
+    def __init__(self, problem: Problem, jacobian: Jacobian, gauge: ErrorWeights, stretch: float) -> None:
         self._setup = _Setup(problem, jacobian, gauge)
         self.stretch = stretch
-        self._leg: _Leg | None = None
+        self._leg: _Segment | None = None
         self._setbacks = Setbacks()
 
     def step(self, point: Point, fit: Fit, room: float) -> Step:
@@ -69,7 +69,7 @@ class LegWalker:
                 if self._leg is not None and self._leg.cramped:
                     self._setback(point)
                 self.close()
-                self._leg = (_ChartLeg if fit.closing else _PlainLeg)(
+                self._leg = (_ChartSegment if fit.converging else _PlainSegment)(
                     self._setup, point, fit, room, self.stretch
                 )
             step = self._leg.step()
@@ -78,7 +78,7 @@ class LegWalker:
                     raise StuckError(finite=False)
                 self.stretch = self._leg.stretch
                 return step
-            point, fit = self._leg.point(), fit._replace(closing=False)
+            point, fit = self._leg.point(), fit._replace(converging=False)
             self.close()
             self.stretch = max(self.stretch * LEG_CUT, TINY)
             self._setback(point)
@@ -97,7 +97,7 @@ class LegWalker:
         self._setbacks.note(point, finite=True, weight=LEG_SETBACK)
 
 
-class _Leg:
+class _Segment:
     """Radau over a variable u from 0, with a state v. Subclasses say what those mean."""
 
     stepper: Stepper
@@ -152,14 +152,20 @@ class _Leg:
         self.stepper = Stepper(problem, Radau, fun, (0.0, end), v0, None, options)
 
     def _report(
-        self, distance: float, rise: Array, y: Array, fitted: bool, extent: float, piece: Callable[[], Piece]
+        self,
+        distance: float,
+        rise: Array,
+        y: Array,
+        fitted: bool,
+        extent: float,
+        piece: Callable[[], Interpolant],
     ) -> Step:
         slope = self.point().slope if fitted else None
         shift = RADAU_ERROR * self._setup.gauge.rtol * distance
         return Step(distance, rise, y, slope, self.stepper.finished and self._lands, extent, piece, shift)
 
 
-class _PlainLeg(_Leg):
+class _PlainSegment(_Segment):
     """u is the distance from the leg's start, and v is y."""
 
     def __init__(self, setup: _Setup, start: Point, fit: Fit, room: float, stretch: float) -> None:
@@ -176,7 +182,7 @@ class _PlainLeg(_Leg):
         return self._start.position.moved(self.stepper.t, self._setup.problem.direction)
 
     def outdated(self, fit: Fit) -> bool:
-        return self._over or (fit.closing and not self._steps)
+        return self._over or (fit.converging and not self._steps)
 
     def step(self) -> Step | None:
         stepper = self.stepper
@@ -197,7 +203,7 @@ class _PlainLeg(_Leg):
             stepper.y,
             fitted,
             distance,
-            lambda: OffsetPiece(stepper.dense_output(), first, last),
+            lambda: OffsetInterpolant(stepper.dense_output(), first, last),
         )
         if step.slope is not None:
             self._slope, self._steps = abs(step.slope), 0
@@ -209,7 +215,7 @@ class _PlainLeg(_Leg):
         return atol + gauge.noise_allowance(self.stretch, 0.0, np.zeros(1))
 
 
-class _ChartLeg(_Leg):
+class _ChartSegment(_Segment):
     """u is a chart's variable, and v the deviation from its prediction plus a bias.
 
     The bias makes Radau's own ``rtol * |v|`` the error that we allow, and gives its difference
@@ -270,7 +276,7 @@ class _ChartLeg(_Leg):
             chart.y + self._rise,
             self._over,
             (last - first) * chart.pace(first),
-            lambda: ChartPiece(chart, stepper.dense_output(), first, last, bias),
+            lambda: ChartInterpolant(chart, stepper.dense_output(), first, last, bias),
         )
 
     def predicted_speed(self, u: float) -> Array:

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 from .._asymptotics.criteria import extrapolate
 from .._asymptotics.fit import SINGULAR_POWER, Fit
-from .._common.arrays import EPS, HUGE, Array, Each, Flow, largest, leading, least, most, pick
+from .._common.arrays import EPS, HUGE, Array, Each, Flow, fmax, fmin, largest, leading, take
 from .._problem.problem import Span
 from .step_size import MAX_DEPTH
 
@@ -43,7 +43,7 @@ def possible_grains(fit: Fit, scale: Each, peak: Array, slope: Array) -> tuple[E
     """
     coarse, singular = peak / (abs(slope) + (slope == 0) * HUGE), fit.power > SINGULAR_POWER
     per_left = EPS / fit.left
-    return most(scale, largest(coarse * ~singular)) * per_left, largest(coarse * singular) * per_left
+    return fmax(scale, largest(coarse * ~singular)) * per_left, largest(coarse * singular) * per_left
 
 
 def regular_grain(
@@ -54,7 +54,7 @@ def regular_grain(
     uneven = abs(leading(np.resize(ULP_CYCLE, len(y)), y[0])) * (fit.power <= SINGULAR_POWER)
     earlier = np.clip(x - span.direction * back * scale, min(span), max(span))
     moved = flow(earlier, y - back * uneven * peak * np.sign(slope))
-    return least(pick(abs(moved / slope - 1) / fit.power, fit.lead), 1.0) / STAIRS
+    return fmin(take(abs(moved / slope - 1) / fit.power, fit.dominant), 1.0) / STAIRS
 
 
 def may_matter(grain: Each, rtol: float) -> Each:
@@ -76,7 +76,7 @@ def measure_grain(
     It shows in how far the slope strays from a smooth curve along the predicted path. The samples are
     far enough apart to straddle the stairs that rounding makes, wherever in `fun` it happens.
     """
-    depths = leading(SAMPLE_DEPTHS, y) * least(STAIRS * most(possible, last), MAX_SAMPLE_DEPTH)
+    depths = leading(SAMPLE_DEPTHS, y) * fmin(STAIRS * fmax(possible, last), MAX_SAMPLE_DEPTH)
     states, predicted = extrapolate(y, slope, fit.left, fit.power, depths)
     xs = place(-fit.left * np.expm1(-depths[:, 0]))
     misses = np.array([*map(flow, xs, states)]) - predicted
@@ -84,7 +84,7 @@ def measure_grain(
     noise = SAMPLE_SHORTFALL * abs(np.array(rough)).max(axis=0)
     noise[~np.isfinite(noise)] = 0.0
     steepness = abs(slope) * np.maximum(fit.power, 0.0)
-    grain = most(least(pick(noise / steepness, fit.lead), MAX_COARSENING * possible), last)
+    grain = fmax(fmin(take(noise / steepness, fit.dominant), MAX_COARSENING * possible), last)
     return grain, np.maximum(noise, grain * steepness)
 
 

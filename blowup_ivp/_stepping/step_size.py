@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._asymptotics.fit import SINGULAR_POWER, Fit
-from .._common.arrays import EPS, TINY, Array, Each, choose, largest, least, most, pick
+from .._common.arrays import EPS, TINY, Array, Each, fmax, fmin, largest, take, where
 from .stiffness import JITTER
 
 # The first step changes a component by about a tenth; from a zero state it is a guess in x.
@@ -23,7 +23,7 @@ FIELD_FLOOR = 1e-6
 PATIENCE = 8
 # A power that changes by less than this between fits is no accident of jitter.
 STEADY_POWER = 0.2
-# The lead's error is also held to this many rtol of its change per factor of e, since a quench
+# The dominant's error is also held to this many rtol of its change per factor of e, since a quench
 # or a logarithm changes little beside its own size.
 LEAD_ALLOWANCE = 10.0
 # No step is taken to where rounding moves the singular point by this share of the distance left.
@@ -33,7 +33,7 @@ COARSEST_GRAIN = 1e-3
 def first_stretch(y: Array, slope: Array, room: Each) -> Each:
     """A first step, from the fastest relative rate of change."""
     rate = largest(np.where(y != 0, abs(slope / y), 0.0))
-    return FIRST_CHANGE * least(choose(rate > 0, 1 / (rate + TINY) + TINY, 1.0), room / MAX_SHARE)
+    return FIRST_CHANGE * fmin(where(rate > 0, 1 / (rate + TINY) + TINY, 1.0), room / MAX_SHARE)
 
 
 def absolute_tolerance(rtol: float, atol: Array, peak: Array, patient: Each) -> Array:
@@ -61,29 +61,29 @@ def sunk(y: Array, peak: Array, atol: Array, rtol: float, fit: Fit) -> Array | N
 
 
 def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
-    """Tighten the lead's allowance, in place, to its change per factor of e, with `left` still to go."""
-    held = LEAD_ALLOWANCE * rtol * left * abs(pick(slope, fit.lead))
-    lead = 0 if len(allowed) == 1 else (fit.lead, *map(np.arange, allowed.shape[1:]))
-    allowed[lead] = least(held, allowed[lead])
+    """Tighten the dominant's allowance, in place, to its change per factor of e, with `left` still to go."""
+    held = LEAD_ALLOWANCE * rtol * left * abs(take(slope, fit.dominant))
+    dominant = 0 if len(allowed) == 1 else (fit.dominant, *map(np.arange, allowed.shape[1:]))
+    allowed[dominant] = fmin(held, allowed[dominant])
     return allowed
 
 
 def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -> tuple[Each, Each, Each]:
     """The next chart's stretch and depth, and whether it ends exactly `longest` ahead."""
-    left = choose(fit.closing, fit.left, np.inf)
+    left = where(fit.converging, fit.left, np.inf)
     share = MAX_SHARE * (1 + travelled / left)
-    deepest = least(np.log(COARSEST_GRAIN / (grain + TINY)), MAX_DEPTH)
-    deepest = least(
-        least(-np.log1p(-share), most(deepest, 1.0)), MAX_SWELL / abs(pick(fit.power, fit.lead) - 1)
+    deepest = fmin(np.log(COARSEST_GRAIN / (grain + TINY)), MAX_DEPTH)
+    deepest = fmin(
+        fmin(-np.log1p(-share), fmax(deepest, 1.0)), MAX_SWELL / abs(take(fit.power, fit.dominant) - 1)
     )
-    stretch = least(deepest * left, stretch)
-    landing = choose(fit.closing, -np.log1p(-longest / left) * left, longest)
+    stretch = fmin(deepest * left, stretch)
+    landing = where(fit.converging, -np.log1p(-longest / left) * left, longest)
     lands = landing <= stretch
-    stretch = choose(lands, landing, stretch)
+    stretch = where(lands, landing, stretch)
     return stretch, stretch / left, lands
 
 
 def time_shift(ratio: Each, allowed: Array, size: Array, rise: Array, distance: Each) -> Each:
     """A step's error and rounding, as the shift in x that would have the same effect."""
     progress, rounding = largest(abs(rise) / allowed), EPS * largest(size / allowed)
-    return least(distance * (ratio + rounding) / progress, distance) * (progress > 1)
+    return fmin(distance * (ratio + rounding) / progress, distance) * (progress > 1)

@@ -8,7 +8,7 @@ from .._asymptotics.fit import Fit
 from .._asymptotics.law import Point
 from .._common.arrays import EPS, TINY, Array
 from .._driver.accuracy import CHECKPOINT_SHARE
-from .._problem.options import Control
+from .._problem.options import SolverOptions
 from .._problem.problem import Problem
 from . import noise as _noise
 from . import step_size as _tolerance
@@ -30,10 +30,10 @@ ALGEBRA_ROUNDING = 100 * EPS
 SCALE_RUN = 4.5
 
 
-class Gauge:
+class ErrorWeights:
     """`noise` is by component, in the slope; `grain` is how far it blurs x*, beside the distance left."""
 
-    def __init__(self, problem: Problem, control: Control, start: Point, loose: bool = False) -> None:
+    def __init__(self, problem: Problem, control: SolverOptions, start: Point, loose: bool = False) -> None:
         self._problem, self._control, self._loose, self._reviewed = problem, control, loose, start.y
         self._asked_rtol = control.rtol
         self.rtol, self.atol, self.max_step = control.rtol, control.atol, control.max_step
@@ -92,14 +92,14 @@ class Gauge:
     def follow(self, fit: Fit, point: Point, travelled: float) -> None:
         """Bring the scales and the noise up to date at a newly fitted point."""
         if fit.run > SCALE_RUN:
-            reach, lead = abs(point.slope[fit.lead]) * fit.left, fit.lead
-            self.finest = min(self.finest, reach / self._control.atol[lead])
-            if self.rtol * reach < self.atol[lead] and fit.power[lead] < 1:
+            reach, dominant = abs(point.slope[fit.dominant]) * fit.left, fit.dominant
+            self.finest = min(self.finest, reach / self._control.atol[dominant])
+            if self.rtol * reach < self.atol[dominant] and fit.power[dominant] < 1:
                 self.atol = self.atol.copy()
-                self.atol[lead] = self.rtol * reach
+                self.atol[dominant] = self.rtol * reach
         if self.noise is not None:
             self.noise = _noise.NOISE_MEMORY * self.noise
-        if not fit.closing:
+        if not fit.converging:
             self.grain = 0.0
         elif fit.left < CHECKPOINT_SHARE * travelled:
             self._measure_grain(fit, point, travelled)
