@@ -1,12 +1,13 @@
 """Find where, and how, the solution of an ordinary differential equation blows up."""
 
-from ._api.batch import BlowupBatchResult, solve_blowup_batch
+from ._api.batch import solve_blowup_batch
 from ._api.plot import plot_blowup
 from ._api.solve import solve_blowup_ivp
 from ._api.transform import transform
+from ._batch.answers import BlowupBatchResult
 from ._common.outcome import Outcome
 from ._output.events import blowup_event, event
-from ._output.result import BlowupResult
+from ._output.result import BlowupResult, Singularity
 from ._paper.g import arc_length
 from ._stepping.rk4 import RK4
 
@@ -15,6 +16,7 @@ __all__ = [
     "BlowupBatchResult",
     "BlowupResult",
     "Outcome",
+    "Singularity",
     "arc_length",
     "blowup_event",
     "event",

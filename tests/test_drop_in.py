@@ -38,7 +38,7 @@ def test_tame_problems_get_solve_ivps_own_answer(name, stepper):
             assert_array_equal(ours[field], theirs[field])
         if theirs.sol:
             assert_array_equal(ours.sol([*x, *ours.t]), theirs.sol([*x, *ours.t]))
-        if name == "decay":
+        if name == "exponential":
             assert (ours.nfev, ours.njev, ours.nlu) == (theirs.nfev, theirs.njev, theirs.nlu)
 
 

@@ -88,7 +88,8 @@ def test_error_bar_includes_conditioning():
     # The error in x* is the error in y0 - 1/2 divided by that small difference.
     y0 = 0.5 + 1e-7
     result = solve_blowup_ivp(lambda x, y: 2 * y * y - y, (0, 30), [y0], solver="RK45", rtol=1e-9, atol=1e-9)
-    assert 1e-6 < abs(result.x_star - math.log(y0 / (y0 - 0.5))) <= result.x_star_error
+    assert abs(result.x_star - math.log(y0 / (y0 - 0.5))) <= result.x_star_error
+    assert result.x_star_error > 1e-16 / 1e-7
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -2,40 +2,31 @@
 
 import inspect
 import math
-import numbers
+import os
 import reprlib
 import warnings
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.integrate import BDF, LSODA, OdeSolver, Radau
 
-from .._common.arrays import EPS, Array
-from .._common.scipy_private import METHODS
+from .._common.arrays import Array
 from .._output.events import blowup_event
-from .._problem.jacobian import MAX_DENSE_STATES, Jacobian
-from .._problem.options import COMMON_OPTIONS, DEFAULT_ATOL, DEFAULT_RTOL, SolverOptions, is_implicit, takes
-from .._problem.problem import Problem, Span
-from .._stepping.rk4 import RK4
+from .._problem.problem import Problem
+from .._problem.span import Span
+from .._problem.user_functions import as_numbers, real_number, under_callers_errstate
 
-TRANSFORMATIONS = ("nonlocal", "differential")
-STEPPERS: dict[str, Any] = {**METHODS, "RK4": RK4}
-# SciPy's steppers accept no tighter rtol.
-LEAST_RTOL = 100 * EPS
-
-_JACOBIAN = {"jac", "jac_sparsity", "lband", "uband"}
-_ACCEPTED: dict[Any, Set[str]] = {
-    **dict.fromkeys(METHODS.values(), COMMON_OPTIONS),
-    Radau: COMMON_OPTIONS | {"jac", "jac_sparsity"},
-    BDF: COMMON_OPTIONS | {"jac", "jac_sparsity"},
-    LSODA: COMMON_OPTIONS | {"jac", "lband", "uband", "min_step"},
-    RK4: {"step", "max_step"},
-}
+# Output is held twice while it is joined, and is not checked against the memory below this many bytes.
+OUTPUT_COPIES = 2
+SURELY_FITS = 10**8
 
 
 class OptionWarning(UserWarning):
     """An option was ignored or adjusted."""
+
+
+class TooLargeError(ValueError, MemoryError):
+    """The output that was asked for would not fit into memory."""
 
 
 def warn(message: str) -> None:
@@ -46,27 +37,41 @@ def warn(message: str) -> None:
     warnings.warn(message, OptionWarning, stacklevel=level)
 
 
-def numeric(name: str, value: Any, kinds: str = "iuf") -> Array:
-    """An array of numbers with no NaN."""
+def physical_memory() -> float:
+    """In bytes; infinite where the system does not say."""
     try:
-        array = np.asarray(value)
-        if array.dtype.kind == "O" and all(isinstance(item, numbers.Number) for item in array.flat):
-            array = array.astype(float)
-    except (TypeError, ValueError):
-        array = np.array(None)
-    if array.dtype.kind not in kinds:
-        wanted = "numbers" if "c" in kinds else "real numbers"
-        raise TypeError(f"`{name}` is {reprlib.repr(value)}; it must consist of {wanted}.")
-    if "c" not in kinds and np.isnan(array).any():
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def check_memory(size: int, what: str, remedy: str) -> None:
+    """`size` is that of the result, in bytes."""
+    if size > SURELY_FITS and OUTPUT_COPIES * size > (memory := physical_memory()):
+        raise TooLargeError(
+            f"{what} would need {OUTPUT_COPIES * size / 1e9:,.0f} GB, and there are {memory / 1e9:,.0f} GB of memory. {remedy}"
+        )
+
+
+def numeric(name: str, value: Any, allow_complex: bool = False) -> Array:
+    """An array of numbers; if they are real, with no NaN."""
+    array = as_numbers(value)
+    if array is None or (array.dtype.kind == "c" and not allow_complex):
+        raise TypeError(
+            f"`{name}` is {reprlib.repr(value)}; it must consist of {'' if allow_complex else 'real '}numbers."
+        )
+    if not allow_complex and np.count_nonzero(array != array):
         raise ValueError(f"`{name}` is {reprlib.repr(value)}; it must not hold NaN.")
     return array
 
 
 def number(name: str, value: Any) -> float:
+    if type(value) is int or (type(value) is float and value == value):
+        return float(value)
     array = numeric(name, value)
-    if array.ndim:
+    if array.size != 1:
         raise TypeError(f"`{name}` is {reprlib.repr(value)}; it must be a single number.")
-    return float(array)
+    return float(array.item())
 
 
 def finite_number(name: str, value: Any) -> float:
@@ -84,12 +89,15 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
 
 
 def flag(name: str, value: Any) -> bool:
-    if not (value is None or isinstance(value, int | np.integer | np.bool_)):
+    if not (value is False or value is True or value is None or real_number(value) is not None):
         raise TypeError(f"`{name}` is {reprlib.repr(value)}; it must be True or False.")
     return bool(value)
 
 
-def make_span(x_span: Any) -> Span:
+def make_span(x_span: Any, t_span: Any = None) -> Span:
+    if (x_span is None) == (t_span is None):
+        raise TypeError("Give exactly one of `x_span` and its other name, `t_span`.")
+    x_span = t_span if x_span is None else x_span
     try:
         ends = [float(end) for end in x_span]
     except (TypeError, ValueError):
@@ -100,15 +108,17 @@ def make_span(x_span: Any) -> Span:
         raise ValueError(f"`x_span` has {len(ends)} items; it must be (start, end). Pass points in `t_eval`.")
     if not math.isfinite(ends[0]) or math.isnan(ends[1]):
         raise ValueError(f"`x_span` is {tuple(ends)}; its start must be finite, and its end not NaN.")
-    return Span(*ends)
+    return Span(ends[0], ends[1])
 
 
-def make_state(y0: Any, order: int, most_dimensions: int = 1) -> Array:
-    state = np.atleast_1d(numeric("y0", y0, "biufc"))
-    if state.ndim > most_dimensions:
-        shapes = "(n,)" if most_dimensions == 1 else "(n,) or (n, k)"
-        raise ValueError(f"`y0` has shape {state.shape}; it must have shape {shapes}. Flatten it.")
-    if not np.isfinite(state).all():
+def make_state(y0: Any, order: int, is_batch: bool = False) -> Array:
+    if y0 is None:
+        raise TypeError("`y0` is missing; give the initial state.")
+    state = numeric("y0", y0, allow_complex=True)
+    state = state if state.ndim else state.reshape(1)
+    if state.ndim > 1 and not is_batch:
+        raise ValueError(f"`y0` has shape {state.shape}; it must have shape (n,). Flatten it.")
+    if np.count_nonzero(np.isfinite(state)) < state.size:
         raise ValueError(
             f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}."
         )
@@ -117,11 +127,11 @@ def make_state(y0: Any, order: int, most_dimensions: int = 1) -> Array:
             f"`y0` has length {len(state)}, which does not fit order={order}: give each equation's value, "
             f"then its derivatives, {order} numbers an equation."
         )
-    return state.astype(complex if state.dtype.kind == "c" else float)
+    return state.astype(complex if state.dtype.kind == "c" else float, order="C")
 
 
 def make_args(args: Any) -> tuple[Any, ...]:
-    if isinstance(args, dict | str):
+    if isinstance(args, dict):
         raise TypeError(f"`args` is {reprlib.repr(args)}; it must be a tuple of the values, in order.")
     try:
         return () if args is None else (*args,)
@@ -131,34 +141,35 @@ def make_args(args: Any) -> tuple[Any, ...]:
         ) from None
 
 
-def check_function(fun: Any) -> None:
+def make_function(fun: Any) -> Any:
     if not callable(fun):
         raise TypeError(f"`fun` is {reprlib.repr(fun)}; it must be a function fun(x, y).")
+    return under_callers_errstate(fun)
 
 
-def make_budget(max_nfev: Any) -> int | None:
-    return None if max_nfev is None or max_nfev == math.inf else whole_number("max_nfev", max_nfev, 1)
+def make_problem(fun: Any, span: Span, y0: Any, order: Any, args: Any, vectorized: Any = False) -> Problem:
+    fun, order = make_function(fun), whole_number("order", order, 1)
+    return Problem(fun, span, make_state(y0, order), order, make_args(args), flag("vectorized", vectorized))
 
 
-def make_problem(
-    fun: Any, span: Span, y0: Any, order: Any, args: Any, vectorized: Any = False, max_nfev: Any = None
-) -> Problem:
-    check_function(fun)
-    order = whole_number("order", order, 1)
-    state, vectorized = make_state(y0, order), flag("vectorized", vectorized)
-    return Problem(fun, span, state, order, make_args(args), vectorized, make_budget(max_nfev))
-
-
-def make_t_eval(t_eval: Any, span: Span) -> Array | None:
+def make_t_eval(t_eval: Any, span: Span, bytes_per_point: int) -> Array | None:
     if t_eval is None:
         return None
+    if isinstance(t_eval, Sequence | np.ndarray):
+        count = t_eval.size if isinstance(t_eval, np.ndarray) else len(t_eval)
+        check_memory(
+            count * bytes_per_point, f"The solution at the {count:,} points of `t_eval`", "Ask for fewer."
+        )
     points = numeric("t_eval", t_eval)
     if points.ndim != 1:
         raise ValueError(f"`t_eval` has shape {points.shape}; it must be one-dimensional, such as [0.5].")
-    outside = (points < min(span)) | (points > max(span)) | np.isinf(points)
+    low, high = span.bounds
+    outside = (points < low) | (points > high) | np.isinf(points)
     if outside.any():
-        raise ValueError(f"`t_eval` holds {points[outside][0]}, which is not within `x_span`, {tuple(span)}.")
-    if (span.direction * np.diff(points.astype(float)) <= 0).any():
+        raise ValueError(
+            f"`t_eval` holds {points[outside][0]}, which is not within `x_span`, {(span.start, span.end)}."
+        )
+    if ((points[1:] <= points[:-1]) if span.direction > 0 else (points[1:] >= points[:-1])).any():
         raise ValueError(
             "`t_eval` is not properly sorted; it must run strictly from the span's start to its end."
         )
@@ -169,121 +180,10 @@ def make_events(events: Any) -> Sequence[Callable[..., Any]] | None:
     if events is None:
         return None
     functions = [events] if callable(events) else events
-    if not isinstance(functions, Sequence | np.ndarray) or not all(map(callable, functions)):
+    if not isinstance(functions, Collection) or not all(map(callable, functions)):
         raise TypeError(
             f"`events` is {reprlib.repr(events)}; it must be a function event(x, y) or a list of them."
         )
     if any(fn is blowup_event for fn in functions):
         raise TypeError("`events` holds the function blowup_event itself; call it: events=blowup_event().")
     return list(functions)
-
-
-def is_stepper(value: Any) -> bool:
-    if isinstance(value, str):
-        return value in STEPPERS
-    return inspect.isclass(value) and issubclass(value, OdeSolver)
-
-
-def make_stepper(method: Any, solver: Any) -> tuple[str, type[OdeSolver] | None]:
-    """The transformation and the stepper, of which `method` may name either."""
-    steppers = f"one of {', '.join(map(repr, STEPPERS))}, or an OdeSolver subclass"
-    if solver is not None and not is_stepper(solver):
-        raise ValueError(f"`solver` is {solver!r}; it must be None, {steppers}.")
-    if is_stepper(method):
-        if solver is not None and STEPPERS.get(solver, solver) is not STEPPERS.get(method, method):
-            raise ValueError(f"Two steppers were named, {method!r} and `solver`={solver!r}; give only one.")
-        method, solver = "nonlocal", method
-    if not (isinstance(method, str) and method in TRANSFORMATIONS):
-        raise ValueError(f"`method` is {method!r}; it must be 'nonlocal', 'differential', {steppers}.")
-    return method, STEPPERS.get(solver, solver)
-
-
-def make_tolerances(options: dict[str, Any], n: int) -> dict[str, Any]:
-    """Those of rtol and atol that were given."""
-    tolerances: dict[str, Any] = {}
-    for name in ("rtol", "atol"):
-        if name in options:
-            value = numeric(name, options[name]).astype(float)
-            if value.shape not in ((), (n,)):
-                raise ValueError(
-                    f"`{name}` has shape {value.shape}; it must be a number or have shape {(n,)}."
-                )
-            tolerances[name] = value if value.ndim else float(value)
-    if np.count_nonzero(tolerances.get("atol", 0) < 0):
-        raise ValueError(f"`atol` is {options['atol']!r}; it must not be negative.")
-    if np.count_nonzero(tolerances.get("rtol", 1) == math.inf):
-        raise ValueError(f"`rtol` is {options['rtol']!r}; it must be finite.")
-    if np.count_nonzero(tolerances.get("rtol", 1) < LEAST_RTOL):
-        warn(f"At least one element of `rtol` is too small for floats, and is raised to {LEAST_RTOL}.")
-        tolerances["rtol"] = np.maximum(tolerances["rtol"], LEAST_RTOL)
-    return tolerances
-
-
-def make_steps(options: dict[str, Any], span: Span) -> dict[str, float]:
-    """Those of the options on step size that were given."""
-    given: list[str] = [name for name in ("max_step", "min_step") if name in options]
-    given += [name for name in ("first_step", "step") if options.get(name) is not None]
-    steps = {name: number(name, options[name]) for name in given}
-    for name, value in steps.items():
-        if value < 0 or (value == 0 and name != "min_step"):
-            raise ValueError(f"`{name}` is {value}; it must be positive.")
-    if steps.get("first_step", 0) > abs(span.end - span.start):
-        raise ValueError(f"`first_step` is {steps['first_step']}; it must not exceed the length of `x_span`.")
-    return steps
-
-
-def make_control(
-    problem: Problem, stepper: type[OdeSolver] | None, method: str, given: dict[str, Any]
-) -> SolverOptions:
-    """Sort the options into those for the stepper, those for us, and those to warn about."""
-    n = len(problem.y0)
-    ours = {"rtol", "atol"} | ({"jac", "dfdx", "component"} if method == "differential" else set())
-    accepted: Set[str]
-    if stepper is None:
-        ours, accepted = ours | _JACOBIAN, COMMON_OPTIONS
-    elif stepper in _ACCEPTED:
-        accepted = _ACCEPTED[stepper]
-    else:  # an unknown stepper gets all else, and does its own warning
-        accepted = set(given) - {name for name in ours if not takes(stepper, name)}
-    if unused := [f"`{name}`" for name in given if name not in ours | accepted]:
-        warn(f"The following arguments have no effect for a chosen solver: {', '.join(unused)}.")
-    options = {name: value for name, value in given.items() if name in ours | accepted}
-    options |= make_tolerances(options, n) | make_steps(options, problem.span)
-    for name in ("lband", "uband"):
-        if options.get(name) is not None:
-            options[name] = whole_number(name, options[name], 0)
-    if stepper in (Radau, BDF) and np.ndim(options.get("rtol", 0)):
-        options["rtol"] = float(options["rtol"].min())
-
-    jacobian = Jacobian(problem, options)
-    _check_implicit(problem, stepper, jacobian)
-    atol = np.full(n, options.get("atol", DEFAULT_ATOL))
-    rtol = options.get("rtol", DEFAULT_RTOL)
-    return SolverOptions(
-        stepper=stepper,
-        rtol=float(rtol.min(initial=1.0) if np.ndim(rtol) else rtol),
-        atol=atol.repeat(problem.parts),
-        jacobian=jacobian,
-        tolerance_given="rtol" in options or "atol" in options,
-        first_step=options.get("first_step"),
-        max_step=options.get("max_step", math.inf),
-        options={name: value for name, value in options.items() if name in accepted},
-        extras={
-            name: options[name]
-            for name in options
-            if name in accepted - COMMON_OPTIONS - _JACOBIAN - {"min_step"}
-        },
-    )
-
-
-def _check_implicit(problem: Problem, stepper: type[OdeSolver] | None, jacobian: Jacobian) -> None:
-    if stepper is None or not is_implicit(stepper):
-        return
-    if problem.is_complex and stepper in (Radau, LSODA):
-        raise ValueError(f'`y0` is complex, which {stepper.__name__} does not support; use solver="BDF".')
-    if not jacobian.suits(stepper):
-        raise ValueError(
-            f"{stepper.__name__} would need a dense Jacobian for {len(problem.y0)} states, and the limit is "
-            f"{MAX_DENSE_STATES}. Give Radau or BDF a sparse `jac` or a `jac_sparsity`, "
-            "or LSODA `lband` and `uband`."
-        )

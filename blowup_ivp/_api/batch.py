@@ -2,89 +2,47 @@
 
 import contextlib
 import math
+import os
 import reprlib
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, overload
+import uuid
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from .._batch.chunk import OUTCOMES, Answers, Chunk, solve_chunk
-from .._batch.loop import Settings
+from .._batch.answers import BlowupBatchResult
+from .._batch.chunk import Chunk
+from .._batch.events import FamilyEvent, classify
+from .._batch.family import Family
+from .._batch.workers import solve_chunks
 from .._common.arrays import Array
-from .._common.extras import progress_bar, require
-from .._common.outcome import status_of
-from .._common.types import (
-    BatchKeywords,
-    ComplexLike,
-    Function,
-    Matrix,
-    RealArray,
-    RealLike,
-    Reals,
-    Scalar,
-    Whole,
-)
-from .._driver import accuracy as _accuracy
-from .._output.events import EventLog
-from .._output.result import summary
-from .._problem.family import Family
-from .._problem.options import SolverOptions
-from .._problem.problem import Problem, first_derivatives
-from .._stepping.weights import LOOSEST_RTOL
-from . import arguments as _arguments
-from .transform import make_transformation
+from .._common.extras import progress_bar
+from .._common.types import BatchKeywords, ComplexLike, Function, RealArray, RealLike, Whole
+from .._paper.transformation import make_transformation
+from .._problem.options import Options
+from .._problem.rhs import RightHandSide, Work
+from .._problem.span import Span
+from .._problem.user_functions import first_derivatives
+from . import arguments, keywords
+from .dispatch import solve_problem
+from .signatures import plain_signature
 
 # Values of the state in a vectorized chunk: enough to hide Python's cost, few enough to stay in cache.
 CHUNK_VALUES = 10_000
+# With a plain `fun` that cost is hidden by this many members.
+PLAIN_MEMBERS = 1000
+# A chunk's values at `t_eval` are held several times over while they are made.
+CHUNK_OUTPUT = 2_000_000
 # Members solved singly go in about this many chunks, for balance and a smooth progress bar,
 SINGLE_CHUNKS = 64
 # and at most this many, about a second's work, in each.
 MAX_SINGLES = 256
 # `fun` is taken to be wrong, and not just unlucky, if it raises for this many members across the batch.
 SAMPLED_MEMBERS = 16
-
-
-@dataclass(repr=False, eq=False)
-class BlowupBatchResult(Generic[Scalar]):
-    """What `solve_blowup_batch` returns for k problems with n components each.
-
-    Attributes
-    ----------
-    outcome : ndarray of str, shape (k,)
-        The value of each member's `Outcome`, so that ``outcome == "blowup"`` is a mask.
-    x_star, x_star_error : ndarray, shape (k,)
-        The singular points and their error estimates; NaN where there is none.
-    message : ndarray of str objects, shape (k,)
-        What happened, and what to do.
-    status, success : ndarray, shape (k,)
-        As in `BlowupResult`.
-    x : ndarray, shape (k,)
-        The last x that each member reached; the start, if `fun` raised for it.
-    y : ndarray, shape (n, k)
-        Its state there, always finite.
-
-    Examples
-    --------
-    >>> from blowup_ivp import solve_blowup_batch
-    >>> result = solve_blowup_batch(lambda x, y: y**2, (0, 1), [[-1.0, 4.0]])
-    >>> print(result.outcome, result.x_star.round(9), result.x.round(9))
-    ['completed' 'blowup'] [ nan 0.25] [1.   0.25]
-    """
-
-    outcome: np.ndarray[tuple[int], np.dtype[np.str_]]
-    x_star: Reals
-    x_star_error: Reals
-    message: np.ndarray[tuple[int], np.dtype[np.object_]]
-    status: np.ndarray[tuple[int], np.dtype[np.int8]]
-    success: np.ndarray[tuple[int], np.dtype[np.bool_]]
-    x: Reals
-    y: Matrix[Scalar]
-
-    def __repr__(self) -> str:
-        return summary(vars(self), ["outcome", "x_star", "x_star_error", "x", "y"])
+# A member's outcome, message, x*, its error and the like, in bytes.
+MEMBER_BYTES = 80
 
 
 @overload
@@ -107,21 +65,45 @@ def solve_blowup_batch(
     params: Iterable[ArrayLike] = (),
     **options: Unpack[BatchKeywords],
 ) -> BlowupBatchResult[np.complex128]: ...
+@overload
+def solve_blowup_batch(  # type: ignore[overload-overlap]
+    fun: Function,
+    *,
+    t_span: RealArray,
+    y0: RealLike | Sequence[RealArray],
+    order: Whole = 1,
+    params: Iterable[ArrayLike] = (),
+    **options: Unpack[BatchKeywords],
+) -> BlowupBatchResult[np.float64]: ...
+@overload
+def solve_blowup_batch(
+    fun: Function,
+    *,
+    t_span: RealArray,
+    y0: ComplexLike | Sequence[ComplexLike],
+    order: Whole = 1,
+    params: Iterable[ArrayLike] = (),
+    **options: Unpack[BatchKeywords],
+) -> BlowupBatchResult[np.complex128]: ...
+@plain_signature
 def solve_blowup_batch(
     fun: Any,
-    x_span: Any,
-    y0: Any,
+    x_span: Any = None,
+    y0: Any = None,
     order: Any = 1,
     *,
     params: Any = (),
     args: Any = None,
     vectorized: Any = False,
+    t_eval: Any = None,
+    events: Any = None,
     workers: Any = 1,
     progress: Any = False,
     chunk_size: Any = None,
+    t_span: Any = None,
     **options: Any,
 ) -> BlowupBatchResult[Any]:
-    """Solve k problems that differ in their starts or parameters, for their verdicts and x*.
+    """Solve many problems that differ in their starts or parameters, for their verdicts, x* and laws.
 
     A member that fails, or for which `fun` raises, costs no other its result. Results do not depend
     on `workers` or `chunk_size`, provided that `fun` rounds each column the same in any company.
@@ -131,19 +113,23 @@ def solve_blowup_batch(
     fun : callable
         ``fun(x, y, *params, *args)``, as for `solve_blowup_ivp`, with one value of each parameter.
     x_span : pair of float
-        The start and the end, for every member.
-    y0 : array_like, shape (n,) or (n, k)
-        One start for all, or a column for each.
+        The start and the end, for every member. Also accepted as ``t_span``.
+    y0 : array_like, shape (n,) or (n, ...)
+        One start for all, or one for each member.
     order : int, optional
         As for `solve_blowup_ivp`.
-    params : sequence of array_like, each of shape (k,), optional
-        The parameters that vary. For a grid, pass each raveled array of ``numpy.meshgrid``.
+    params : tuple of array_like, optional
+        The parameters that vary. They broadcast against each other and against the later axes of `y0`,
+        to the shape K of the results. So the arrays of ``numpy.meshgrid``, and scalars, will do.
     args : tuple, optional
         Arguments that are the same for all.
     vectorized : bool, optional
         If True, `fun` gets any j members at once: x of shape (j,), y of shape (n, j) and each
-        parameter of shape (j,). This is hundreds of times faster, unless a stepper, a transformation
-        or events are given: members are then solved singly.
+        parameter of shape (j,). This is some thirty times faster.
+    t_eval : array_like, shape (m,), optional
+        The values of x at which to store each solution, in ``y_eval``.
+    events : callable or sequence of callable, optional
+        ``event(x, y, *params, *args)``. If `vectorized`, one that takes columns as `fun` does is called so.
     workers : int or map-like callable, optional
         A number of processes, -1 for all cores, which needs the ``parallel`` extra; or a callable
         used as ``workers(function, list)``, such as a Dask client's ``map``.
@@ -152,8 +138,8 @@ def solve_blowup_batch(
     chunk_size : int, optional
         How many members are solved, and sent to a worker, at a time.
     **options
-        Any of `solve_blowup_ivp`'s but ``t_eval`` and ``dense_output``. Functions among them get one
-        member at a time, with its parameters before `args`.
+        Any of `solve_blowup_ivp`'s but ``dense_output`` and ``gradient``. Functions among them get one
+        member at a time. With a stepper or one of the paper's transformations, members are solved singly.
 
     Returns
     -------
@@ -168,129 +154,122 @@ def solve_blowup_batch(
     >>> print(result.outcome, result.x_star.round(6))
     ['completed' 'blowup' 'blowup'] [     nan 1.570796 0.785398]
     """
-    family = _make_family(fun, x_span, y0, order, params, args, vectorized)
     if not (callable(workers) or (isinstance(workers, int | np.integer) and (workers > 0 or workers == -1))):
         raise ValueError(
             f"`workers` is {workers!r}; it must be a positive number of processes, -1 for all cores, or a "
             "map-like function such as client.map."
         )
-    for name in ("t_eval", "dense_output"):
+    for name in ("dense_output", "gradient"):
         if name in options:
-            raise TypeError(f"A batch keeps no trajectories, so it takes no `{name}`; use solve_blowup_ivp.")
+            raise TypeError(f"A batch takes no `{name}`; use solve_blowup_ivp for each member that needs it.")
+    span = arguments.make_span(x_span, t_span)
+    points, functions = arguments.make_t_eval(t_eval, span, 8), arguments.make_events(events)
+    family, shape = _make_family(
+        fun, span, y0, order, params, args, vectorized, 0 if points is None else len(points)
+    )
+    named = (
+        options.pop("method", "nonlocal"),
+        options.pop("g", None),
+        options.pop("solver", None),
+        options.pop("max_nfev", None),
+    )
+    checked = keywords.make_options(span, family.y0, family.order, *named, options)
     with np.errstate(all="ignore"):
-        settings = _check(family, options) if len(family) else None
-    if chunk_size is None:
-        chunk_size = _chunk_size(family, settings is not None, workers)
-    size = _arguments.whole_number("chunk_size", chunk_size, 1)
-    chunks = [
-        Chunk(i, family.subset(slice(i, i + size)), settings, options) for i in range(0, len(family), size)
-    ]
+        member = _sample(family, checked) if len(family) else None
+        sorted_events = [
+            FamilyEvent(fn, False, True) if member is None else classify(fn, family, member)
+            for fn in functions or ()
+        ]
 
-    answers = Answers(family)
-    wanted = _arguments.flag("progress", progress)
-    with progress_bar(total=len(family), unit="problem") if wanted else contextlib.nullcontext() as bar:
-        for start, part in _solve_chunks(chunks, workers):
-            answers.insert(slice(start, start + len(part.x)), part)
+    whole = Chunk(0, family, checked, points, sorted_events, solve_problem, uuid.uuid4().hex)
+    size = arguments.whole_number(
+        "chunk_size", _chunk_size(whole, workers) if chunk_size is None else chunk_size, 1
+    )
+    answers, wanted = whole.blank(), arguments.flag("progress", progress)
+    solved = solve_chunks([whole.part(i, i + size) for i in range(0, len(family), size)], workers)
+    with (
+        progress_bar(total=len(family), unit="problem") if wanted else contextlib.nullcontext() as bar,
+        contextlib.closing(solved),
+    ):
+        for start, part in solved:
+            answers.insert(start, part)
             if bar is not None:
                 bar.update(len(part.x))
-    status = np.array([status_of(outcome) for outcome in OUTCOMES], np.int8)[answers.outcome]
-    return BlowupBatchResult(
-        outcome=np.array([outcome.value for outcome in OUTCOMES])[answers.outcome],
-        x_star=answers.x_star,
-        x_star_error=answers.x_star_error,
-        message=answers.message,
-        status=status,
-        success=status >= 0,
-        x=answers.x,
-        y=answers.y,
-    )
+    return answers.result(shape, points is not None, functions is not None)
 
 
 def _make_family(
-    fun: Any, x_span: Any, y0: Any, order: Any, params: Any, args: Any, vectorized: Any
-) -> Family:
-    _arguments.check_function(fun)
-    order = _arguments.whole_number("order", order, 1)
-    starts = _arguments.make_state(y0, order, most_dimensions=2)
+    fun: Any, span: Span, y0: Any, order: Any, params: Any, args: Any, vectorized: Any, points: int
+) -> tuple[Family, tuple[int, ...]]:
+    """The members in a row, and the shape K."""
+    fun, order = arguments.make_function(fun), arguments.whole_number("order", order, 1)
     try:
-        values = tuple(np.asarray(p) for p in params)
+        if isinstance(params, dict | str) or (isinstance(params, np.ndarray) and params.ndim < 2):
+            raise TypeError
+        values = [np.asarray(p) for p in params]
     except (TypeError, ValueError):
-        values = (np.array(None),)
-    if any(p.ndim != 1 for p in values):
         raise ValueError(
-            f"`params` is {reprlib.repr(params)}; it must be a tuple of one-dimensional arrays, as in "
-            "params=(values,). Ravel a grid, and pass constants in `args`."
-        )
-    counts = [len(p) for p in values] + list(starts.shape[1:])
-    if len(set(counts)) > 1:
-        raise ValueError(
-            f"`params` and the columns of `y0` must all count the same problems, but count {counts}."
-        )
-    if starts.ndim == 1:
-        starts = np.broadcast_to(starts[:, None], (len(starts), counts[0] if counts else 1))
-    span, vectorized = _arguments.make_span(x_span), _arguments.flag("vectorized", vectorized)
-    return Family(fun, span, starts, order, values, _arguments.make_args(args), vectorized)
-
-
-def _check(family: Family, options: dict[str, Any]) -> Settings | None:
-    """Raise what every member would, and give the settings for lockstep if the options allow it."""
-    rest = dict(options)
-    method, stepper = _arguments.make_stepper(rest.pop("method", "nonlocal"), rest.pop("solver", None))
-    g, events = rest.pop("g", None), _arguments.make_events(rest.pop("events", None))
-    max_nfev = _arguments.make_budget(rest.pop("max_nfev", None))
-    problem = _sample(family)
-    control = _arguments.make_control(problem, stepper, method, rest)
-    EventLog(events or [], problem)
-    if method == "differential" or g is not None:
-        make_transformation(problem, method, g, control.jacobian, rest.get("dfdx"), rest.get("component", 0))
-        return None
-    trivial = family.span.start == family.span.end or not len(family.y0)
-    if not family.vectorized or stepper is not None or events or trivial:
-        return None
-    return _settings(control, max_nfev)
-
-
-def _settings(control: SolverOptions, max_nfev: int | None) -> Settings:
-    given = control.tolerance_given
-    control = control.at(min(control.rtol, LOOSEST_RTOL) if given else _accuracy.ACCURATE_RTOL)
-    return Settings(
-        control.rtol, control.atol[:, None], control.first_step, control.max_step, max_nfev, given
+            f"`params` is {reprlib.repr(params)}; it must be a tuple of arrays or numbers, as in params=(values,)."
+        ) from None
+    given = (
+        arguments.make_state(y0, order, is_batch=True)
+        if not isinstance(y0, np.ndarray) or y0.ndim < 2
+        else y0
     )
+    shapes = [p.shape for p in values] + [given.shape[1:]]
+    try:
+        shape = np.broadcast_shapes(*shapes) if values or given.ndim > 1 else (1,)
+    except ValueError:
+        raise ValueError(
+            f"`params` and the later axes of `y0` must broadcast against each other, but have shapes {shapes}."
+        ) from None
+    n, count = len(given), math.prod(shape)
+    size = count * (MEMBER_BYTES + 8 * len(values) + 8 * n * (4 + points) * (1 + np.iscomplexobj(given)))
+    what = f"A batch of {count:,} members" + (
+        f", each at the {points:,} points of `t_eval`," if points else ""
+    )
+    arguments.check_memory(size, what, "Solve a part of `params` at a time.")
+
+    starts = arguments.make_state(given, order, is_batch=True)
+    starts = starts.reshape(n, *[1] * (len(shape) + 1 - starts.ndim), *starts.shape[1:])
+    flat = tuple(np.broadcast_to(p, shape).reshape(count) for p in values)
+    columns = np.broadcast_to(starts, (n, *shape)).reshape(n, count)
+    return Family(
+        fun, span, columns, order, flat, arguments.make_args(args), arguments.flag("vectorized", vectorized)
+    ), shape
 
 
-def _sample(family: Family) -> Problem:
-    """A member for which `fun` works at the start."""
+def _sample(family: Family, options: Options) -> int:
+    """A member for which `fun` works at the start. Raises what every member would."""
     errors = []
-    for i in np.unique(np.linspace(0, len(family) - 1, SAMPLED_MEMBERS).astype(int)):
+    for i in np.unique(np.linspace(0, len(family) - 1, SAMPLED_MEMBERS).astype(int)).tolist():
         try:
             if family.vectorized:
                 # More columns than components, so that no wrong shape can pass for the right one.
                 some = family.subset(np.full(min(len(family.y0), SAMPLED_MEMBERS) + 1, i))
                 x: Array = np.full(len(some), family.span.start)
                 first_derivatives(family.fun, x, some.y0, family.order, (*some.params, *some.args))
-            fun, y0, args = family.member(i)
-            return _arguments.make_problem(fun, family.span, y0, family.order, args)
+            rhs = RightHandSide(family.member(i), Work())
         except Exception as error:
             errors.append(error)
+            continue
+        jacobian = keywords.make_jacobian(rhs, options)
+        if options.uses_paper and len(family.y0):
+            make_transformation(rhs, jacobian, options)
+        return int(i)
     raise errors[0]
 
 
-def _chunk_size(family: Family, together: bool, workers: Any) -> int:
-    if not together:
+def _chunk_size(whole: Chunk, workers: Any) -> int:
+    family = whole.family
+    if not (whole.is_together and len(family)):
         return min(max(len(family) // SINGLE_CHUNKS, 1), MAX_SINGLES)
-    chunks = math.ceil(family.y0.size / CHUNK_VALUES)
+    output = 0 if whole.t_eval is None else family.y0.size * len(whole.t_eval)
+    chunks = max(
+        family.y0.size / CHUNK_VALUES,
+        output / CHUNK_OUTPUT,
+        0 if family.vectorized else len(family) / PLAIN_MEMBERS,
+    )
     if not callable(workers):
-        chunks = max(chunks, workers)
-    return math.ceil(len(family) / chunks)
-
-
-def _solve_chunks(chunks: list[Chunk], workers: Any) -> Iterator[tuple[int, Answers]]:
-    if callable(workers):
-        results = workers(solve_chunk, chunks)
-    elif workers == 1:
-        results = map(solve_chunk, chunks)
-    else:
-        joblib = require("joblib", "parallel", f"workers={workers}")
-        results = joblib.Parallel(workers, return_as="generator")(map(joblib.delayed(solve_chunk), chunks))
-    for result in results:
-        yield result.result() if hasattr(result, "result") else result  # Dask's map gives futures
+        chunks = max(chunks, (os.cpu_count() or 1) if workers == -1 else workers)
+    return math.ceil(len(family) / math.ceil(chunks))

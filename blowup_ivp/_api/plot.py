@@ -9,7 +9,7 @@ from .._common.arrays import EPS, Array
 from .._common.extras import require
 from .._common.types import Whole
 from .._output.result import BlowupResult
-from . import arguments as _arguments
+from . import arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +72,7 @@ def plot_blowup(
     if components is None:
         chosen = _most_telling(result)
     else:
-        chosen = [_arguments.whole_number("components", i, -n, n - 1) % n for i in _items(components)]
+        chosen = [arguments.whole_number("components", i, -n, n - 1) % n for i in _items(components)]
     if axes is None:
         pyplot = require("matplotlib.pyplot", "plot", "plot_blowup")
         axes = pyplot.subplots(1, 3, figsize=(12, 3.8), layout="constrained")[1]

@@ -1,13 +1,11 @@
-"""`solve_blowup_ivp`: from arguments to passes to a result."""
+"""`solve_blowup_ivp`: its signature, and the sorting of its arguments."""
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, overload
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 from typing_extensions import Unpack
 
 from .._common.extras import progress_bar
@@ -17,20 +15,19 @@ from .._common.types import (
     G,
     Keywords,
     Method,
+    Real,
     RealArray,
     RealLike,
     StepperLike,
     Whole,
 )
-from .._driver.driver import Driver
-from .._output.collector import Request
-from .._output.result import BlowupResult, assemble
-from .._paper.driver import solve_parametric
-from .._problem.problem import Span
-from . import arguments as _arguments
-from .transform import make_transformation
+from .._output.result import BlowupResult
+from .._problem.options import Request
+from .._problem.span import Span
+from . import arguments, keywords
+from .dispatch import solve_problem
+from .signatures import plain_signature
 
-_MISSING: Any = object()
 # What follows the stepper among solve_ivp's positional arguments.
 _POSITIONAL = ("t_eval", "dense_output", "events", "vectorized", "args")
 
@@ -77,23 +74,25 @@ def solve_blowup_ivp(
     g: G = None,
     **options: Unpack[Keywords],
 ) -> BlowupResult[np.complex128]: ...
+@plain_signature
 def solve_blowup_ivp(
-    fun: Any,
-    x_span: Any = _MISSING,
-    y0: Any = _MISSING,
-    order: Any = 1,
+    fun: Function,
+    x_span: RealArray | None = None,
+    y0: ComplexLike | None = None,
+    order: Whole | StepperLike = 1,
     method: Any = "nonlocal",
     g: Any = None,
     *positional: Any,
-    solver: Any = None,
+    solver: StepperLike | None = None,
     t_eval: Any = None,
     dense_output: Any = False,
     events: Any = None,
     vectorized: Any = False,
     args: Any = None,
-    max_nfev: Any = None,
-    progress: Any = False,
-    t_span: Any = _MISSING,
+    max_nfev: Real | None = None,
+    progress: bool = False,
+    gradient: bool = False,
+    t_span: RealArray | None = None,
     **options: Any,
 ) -> BlowupResult[Any]:
     """Solve an initial value problem whose solution may become singular at an unknown point x*.
@@ -134,9 +133,11 @@ def solve_blowup_ivp(
         Extra arguments for `fun`, `g`, ``jac``, ``dfdx`` and the events.
     max_nfev : int, optional
         A budget of calls of `fun`. With None there is no limit while x advances toward a finite end,
-        and one of 200,000 a pass on an infinite span.
+        and one of 200,000 a run on an infinite span.
     progress : bool, optional
         Show a progress bar. Needs the ``progress`` extra.
+    gradient : bool, optional
+        Whether to compute ``x_star_gradient``, the derivatives of x* by `y0` and `args`.
     **options
         solve_ivp's ``rtol``, ``atol``, ``first_step``, ``max_step``, ``jac``, ``jac_sparsity``,
         ``lband``, ``uband`` and ``min_step``, all meant in x and y; ``step`` for `RK4`; and for the
@@ -165,61 +166,37 @@ def solve_blowup_ivp(
     >>> print(result.exponent.round(6), result.amplitude.round(6))
     [1. 2.] [1. 1.]
     """
-    if _arguments.is_stepper(order):
-        if not isinstance(method, str) and not _arguments.is_stepper(method):
-            keywords = (t_eval, dense_output, events, vectorized, args)
+    if type(order) is not int and keywords.is_stepper(order):
+        if not isinstance(method, str) and not keywords.is_stepper(method):
+            named = (t_eval, dense_output, events, vectorized, args)
             is_flag = isinstance(g, int | np.bool_)
             given = (method, g if is_flag else dense_output, *positional)
-            t_eval, dense_output, events, vectorized, args, *_ = (*given, *keywords[len(given) :])
-            method, g, positional = "nonlocal", None if is_flag else g, given[len(keywords) :]
-        order, solver = 1, _arguments.make_stepper(order, solver)[1]
+            t_eval, dense_output, events, vectorized, args, *_ = (*given, *named[len(given) :])
+            method, g, positional = "nonlocal", None if is_flag else g, given[len(named) :]
+        order, solver = 1, keywords.make_stepper(order, solver)[1]
     elif isinstance(order, str):
         raise ValueError(
-            f"`order` is {order!r}; it must be a whole number, or one of {list(_arguments.STEPPERS)}. "
+            f"`order` is {order!r}; it must be a whole number, or one of {list(keywords.STEPPERS)}. "
             "Name a transformation by keyword, as in method='differential'."
         )
     if positional:
         raise TypeError(f"Too many positional arguments: pass {', '.join(_POSITIONAL)} by keyword.")
-    if (x_span is _MISSING) == (t_span is _MISSING) or y0 is _MISSING:
-        raise TypeError(
-            "solve_blowup_ivp needs `y0`, and exactly one of `x_span` and its other name, `t_span`."
-        )
 
-    method, stepper = _arguments.make_stepper(method, solver)
-    span = _arguments.make_span(t_span if x_span is _MISSING else x_span)
-    t_eval, events = _arguments.make_t_eval(t_eval, span), _arguments.make_events(events)
-    dense = _arguments.flag("dense_output", dense_output)
-    with np.errstate(all="ignore"):
-        problem = _arguments.make_problem(fun, span, y0, order, args, vectorized, max_nfev)
-        control = _arguments.make_control(problem, stepper, method, options)
-        transformation = None
-        if (method == "differential" or g is not None) and len(problem.y0):
-            dfdx, component = options.get("dfdx"), options.get("component", 0)
-            transformation = make_transformation(problem, method, g, control.jacobian, dfdx, component)
-        with _progress(span, _arguments.flag("progress", progress)) as report, _quiet():
-            request = Request(t_eval, dense, events, report)
-            if transformation is None or span.start == span.end:
-                done = Driver(problem, control, request).solve()
-            else:
-                done = solve_parametric(problem, control, request, transformation)
-        return assemble(problem, done)
+    span = arguments.make_span(x_span, t_span)
+    problem = arguments.make_problem(fun, span, y0, order, args, vectorized)
+    checked = keywords.make_options(span, problem.y0, problem.order, method, g, solver, max_nfev, options)
+    points = arguments.make_t_eval(t_eval, span, problem.y0.nbytes + 16)  # y, t and xi
+    dense, functions = arguments.flag("dense_output", dense_output), arguments.make_events(events)
+    gradient = arguments.flag("gradient", gradient)
+    if not arguments.flag("progress", progress):
+        return solve_problem(problem, checked, Request(points, dense, functions), gradient)
+    with _progress(span) as report:
+        return solve_problem(problem, checked, Request(points, dense, functions, report), gradient)
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide the implicit steppers' warnings about failures, which we recover from or report."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda: ", UserWarning)
-        warnings.filterwarnings("ignore", "Diagonal number", LinAlgWarning)
-        yield
-
-
-@contextlib.contextmanager
-def _progress(span: Span, wanted: bool) -> Iterator[Callable[[float], None] | None]:
-    """A bar over the span. It starts again with each pass, and stops short at a singularity."""
-    if not wanted:
-        yield None
-        return
+def _progress(span: Span) -> Iterator[Callable[[float], None]]:
+    """A bar over the span. It starts again with each run, and stops short at a singularity."""
     length = abs(span.end - span.start)
     layout = (
         "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}]" if 0 < length < math.inf else "{n:.6g} [{elapsed}]"

@@ -1,102 +1,95 @@
-"""Evidence of a singularity that follows no steady law, from the times of record slopes.
+"""Evidence of a singularity that follows no steady law, from where the slope crosses its decades.
 
-A milestone is passed whenever the slope is ten times larger than at the last one. If the gaps
-between milestones shrink geometrically, their sum is finite however the solution oscillates.
+If the gaps between crossings shrink geometrically, their sum is finite however the solution
+oscillates, and Aitken's extrapolation gives the distance to its limit.
 """
 
 import math
-from collections import deque
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Array, largest
-from .criteria import RESOLUTION, SUSTAINED, at_horizon, depth_of
-from .fit import no_fit, refit
-from .law import Point
+from .._common.arrays import Array, argmax, take
+from .._common.each import Each, divide, expm1, fmin, log, where
+from .._common.members import PerMember
+from .fit import NO_FIT, fit_step, refit
 
-MILESTONE_RISE = 10.0
-# Gaps are compared in groups, which averages over an oscillation.
-GROUP = 4
-# Two groups in a ratio nearer to one than this may be an exponential with uneven milestones.
+# Crossings are this far apart in the slope, which averages over an oscillation.
+CROSSING_RISE = 1e4
+# Two gaps in a ratio nearer to one than this may be an exponential that oscillates.
 MAX_GAP_RATIO = 0.9
-# At the horizon a bounded component's peak has long stopped rising; a logarithm's rises by more.
+# Over two crossings near the horizon a bounded component's peak has stopped rising; a logarithm's has not.
 STILL_GROWING = 1.02
-# The fits of log(y) over two successive ranges must agree to this share of the distance left.
+# A solution that overflows has log |y| fitted between these levels and its end,
+LOG_LEVELS = (100.0, 250.0)
+# and the two fits must agree to this share of s.
 LOG_FIT_AGREEMENT = 0.05
 
 
-class Mark(NamedTuple):
-    gap: float  # distance from the previous milestone
-    slope: float  # of the steepest component
-    log_size: float  # of the largest component
-    rate: float  # d(log_size)/dx
+class LogSize(NamedTuple):
+    """log |y| of the largest component, as a solution in its own right."""
+
+    travelled: Each
+    value: Each
+    slope: Each
 
 
-class DecadeCrossings:
-    """The record slopes so far. There are at most 600 in the range of floats."""
+def log_size(travelled: Each, y: Array, slope: Array) -> LogSize:
+    component = argmax(abs(y))
+    value = take(y, component)
+    return LogSize(travelled, log(abs(value)), divide(take(slope, component), value))
 
-    def __init__(self, start: Point) -> None:
-        self._marks = [_mark(0.0, start)]
-        self._peaks = deque([abs(start.y)], maxlen=2 * GROUP)
-        self._gap = 0.0
-        self._run = self._growth = 0.0
-        self.left = math.inf
 
-    def __len__(self) -> int:
-        return len(self._marks)
+class DecadeCrossings(PerMember):
+    """`s`, `efolds` and `growth` mean what they do in a `Fit`."""
 
-    def passed_horizon(self, distance: float, point: Point, peak: Array, travelled: float) -> bool:
-        """Note a stretch of the solution, and say whether the records now prove a singularity."""
-        self._gap += distance
-        if not largest(abs(point.slope)) > MILESTONE_RISE * self._marks[-1].slope:
-            return False
-        self._marks.append(_mark(self._gap, point))
-        self._peaks.append(peak)
-        self._gap = 0.0
-        if len(self._marks) <= 2 * GROUP:
-            return False
-        earlier = sum(mark.gap for mark in self._marks[-2 * GROUP : -GROUP])
-        later = sum(mark.gap for mark in self._marks[-GROUP:])
-        if not 0 < later < MAX_GAP_RATIO * earlier:
-            self._run, self._growth, self.left = 0.0, 0.0, math.inf
-            return False
-        # One milestone earns at most its own rise, so that a sudden drop of time scale earns little.
-        rise = math.log(self._marks[-1].slope / self._marks[-2].slope)
-        shrink = math.log(earlier / later) / GROUP
-        self._run += min(shrink, rise)
-        self._growth += rise - min(shrink, rise)
-        self.left = later * (later / (earlier - later))
-        return bool(at_horizon(depth_of(self.left, travelled), self._run, self._growth))
+    def __init__(self, steepest: Each, y: Array) -> None:
+        self.next_slope: Each = CROSSING_RISE * steepest
+        self.gap: Each = 0.0  # the distance since the last crossing
+        self.s: Each = math.inf
+        self.efolds: Each = 0.0
+        self.growth: Each = 0.0
+        self._rise: Each = math.nan  # of log |slope| over the last gap
+        self._gap_per_rise: Each = math.nan
+        self._peaks = (abs(y), abs(y))  # at the last two crossings
+        self._levels = (LogSize(math.nan, -math.inf, math.nan),) * len(LOG_LEVELS)
 
-    def is_unresolved(self, travelled: float) -> bool:
-        """Whether a sustained run of records has come nearer than x can resolve."""
-        return bool(self._run > SUSTAINED and depth_of(self.left, travelled) > RESOLUTION)
+    def advance(self, distance: Each) -> None:
+        self.gap = self.gap + distance
+
+    def cross(self, steepest: Each, peak: Array) -> None:
+        """Note that the slope has passed `next_slope`; `peak` is each component's largest size so far."""
+        rise = log(divide(CROSSING_RISE * steepest, self.next_slope))
+        gap_per_rise = self.gap / rise
+        shrinking = gap_per_rise < MAX_GAP_RATIO * self._gap_per_rise
+        depth = log(divide(self._gap_per_rise, gap_per_rise)) * (2 * rise / (rise + self._rise))
+        # One crossing earns at most its own rise, so that a sudden drop of time scale earns little.
+        earned = fmin(depth, rise)
+        self.efolds = where(shrinking, self.efolds + earned, 0.0)
+        self.growth = where(shrinking, self.growth + rise - earned, 0.0)
+        self.s = where(shrinking, divide(self.gap, expm1(depth)), math.inf)
+        self.next_slope, self.gap = CROSSING_RISE * steepest, 0.0
+        self._rise, self._gap_per_rise, self._peaks = rise, gap_per_rise, (self._peaks[1], peak)
+
+    def note_size(self, size: LogSize) -> None:
+        """Keep the last crossing below each of the `LOG_LEVELS`."""
+        self._levels = tuple(
+            LogSize(*(where(size.value < level, new, old) for new, old in zip(size, kept, strict=True)))
+            for level, kept in zip(LOG_LEVELS, self._levels, strict=True)
+        )
 
     def still_growing(self, peak: Array) -> Array:
-        """Which components have set new records over the last few milestones."""
+        """Which components have set new records over the last two crossings."""
         growing: Array = peak > STILL_GROWING * self._peaks[0]
         return growing
 
-    def beyond_overflow(self, point: Point) -> tuple[float, float] | None:
-        """The distance left and its error, if log(y) itself is heading for a singularity."""
-        marks = [*self._marks, _mark(self._gap, point)]
-        top = marks[-1].log_size
-        ends = [next((i for i, m in enumerate(marks) if m.log_size >= top / k), 0) for k in (4, 2, 1)]
-        ends[-1] = len(marks) - 1
-        fit = no_fit(np.zeros(1))
-        for i, j in pairwise(ends):
-            distance = np.float64(sum(mark.gap for mark in marks[i + 1 : j + 1]))
-            rise, before, after = marks[j].log_size - marks[i].log_size, marks[i].rate, marks[j].rate
-            fit = refit(fit, distance, np.array([rise]), np.array([before]), np.array([after]))
-        wander = fit.left_error * np.expm1(fit.depth)
-        if fit.converging and wander < LOG_FIT_AGREEMENT * fit.left:
-            return float(fit.left), float(2 * wander)
-        return None
-
-
-def _mark(gap: float, point: Point) -> Mark:
-    _, y, slope = point
-    i = abs(y).argmax()
-    return Mark(gap, largest(abs(slope)), np.log(abs(y[i])), slope[i] / y[i])
+    def beyond_overflow(self, end: LogSize) -> tuple[Each, Each]:
+        """s and its error, if log |y| itself is heading for a singularity; otherwise s is infinite."""
+        fit = NO_FIT
+        for first, last in zip(self._levels, (*self._levels[1:], end), strict=True):
+            distance = last.travelled - first.travelled
+            rows = np.array(np.broadcast_arrays(last.value - first.value, first.slope, last.slope))[:, None]
+            depth, _, _ = fit_step(distance, rows[0], rows[1], rows[2], rows[0] > 0)
+            fit = refit(fit, distance, depth, 0.0, 0.0)
+        change = fit.s_error * expm1(fit.depth)
+        return where(fit.converging & (change < LOG_FIT_AGREEMENT * fit.s), fit.s, math.inf), 2 * change

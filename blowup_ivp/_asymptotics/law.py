@@ -1,39 +1,48 @@
-"""A confirmed singularity: where it is, what each component does there, and by what law."""
+"""What each component does at a singularity, and by what law."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Array, Each, as_complex
-from .._common.outcome import Outcome
-from .._problem.problem import Position
-from .criteria import diverges, extrapolate, snapped
-from .fit import LOWEST_POWER, SINGULAR_POWER, Fit
+from .._common.arrays import EPS, Array, as_complex, is_component, largest
+from .._common.each import Each, expm1, log1p
+from .._problem.span import Point, Position
+from .criteria import LOG_BAND, SUSTAINED
+from .fit import LOWEST_POWER, SINGULAR_POWER
 
-# A power that changed by less than this share between two fits says whether its component diverges.
+# A power that drifts by less than this share per factor of e says whether its component diverges.
 STEADY = 0.05
-# An exponent that is less certain than this is no law: y' = y**2 * log(y) lies just outside.
+# An exponent that may still move by this much is no law.
 LAW_UNCERTAINTY = 5e-3
+# Corrections that fade more slowly than s to this power may be logarithmic, as for s ln s. Then the
+# exponent has about 1 / (2 depth) to go, which is above this at any depth that is reached.
+SLOW_FADING = 0.3
+UNCERTAINTY_IF_SLOW = 1e-3
+# Increments that fade like depth ** -a add up to infinity for a <= 1, and show as an exponent of
+# -a / depth; the margin allows for not knowing where depth is counted from.
+SLOWEST_DIVERGENCE = 1.3
+# Such an exponent moves by a fair part of itself over the depth; a true power does not.
+FADING_DRIFT = 0.3
+# Any nearer the start, ordinary corrections to a law drift as much.
+FADING_DEPTH = 10.0
 # A component that changes by less than this share per factor of e shows only noise in its slope.
-VISIBLE_REACH = 1e-13
+VISIBLE_CHANGE = 1e-13
 # A quench's limit is zero if it is this small beside the last change, which is all that we resolve.
 ZERO_LIMIT = 1e-4
 
 
-class Point(NamedTuple):
-    """A point of the solution, with a real state."""
+class Powers(NamedTuple):
+    """The fitted powers of all slopes at one point of an approach."""
 
-    position: Position
     y: Array
-    slope: Array  # along the direction of travel
-
-
-class Checkpoint(NamedTuple):
-    """A point late in the approach, where a second pass can be compared with the first."""
-
-    point: Point
-    fit: Fit
+    slope: Array
+    power: Array
+    drift: Array  # of the power per factor of e, over the last step
+    last_drift: Array  # and over the one before
+    dominant: Each
+    s: Each
+    step_depth: Each
+    depth: Each  # below |x* - x0|
 
 
 class Law(NamedTuple):
@@ -41,87 +50,120 @@ class Law(NamedTuple):
 
     exponent: Array
     amplitude: Array
+    limit: Array
     power: Array  # of the slope, for extrapolation; NaN where nothing can be said
-    unbounded: Array
 
 
-def read_law(fit: Fit, point: Point, depth: float, uncertainty: Array, still_growing: Array) -> Law:
-    """The law that a fit stands for; `still_growing` decides for components that follow none."""
-    steady = (fit.change < STEADY * np.maximum(fit.power, 1.0)) & (fit.power != 0)
-    _, y, slope = point
-    moves = abs(slope) * fit.left > VISIBLE_REACH * abs(y)
-    moves[fit.dominant] = steady[fit.dominant] = True
-    unbounded = moves & np.where(steady, diverges(fit, depth), still_growing)
-    power = snapped(fit.power)
+def snapped(power: Array) -> Array:
+    """The powers, with logarithms made exact."""
+    return np.where(abs(power - 1) < LOG_BAND, 1.0, power)
+
+
+def extrapolate(y: Array, slope: Array, s: Each, power: Array, depth: Each) -> tuple[Array, Array]:
+    """The state and slope that the law predicts where s has shrunk by ``exp(-depth)``."""
+    exponent = power - 1 + EPS**4
+    return y + slope * s * (np.expm1(exponent * depth) / exponent), slope * np.exp(power * depth)
+
+
+def diverges(power: Array, drift: Array, depth: Each) -> Array:
+    """Which components become infinite, by their powers at the given depth."""
     exponent = power - 1
-    scale = np.sign(slope) * np.exp(np.log(abs(slope)) + power * np.log(fit.left))
-    amplitude = scale / np.where(exponent == 0, 1.0, exponent)
-    certain = uncertainty < LAW_UNCERTAINTY * np.maximum(abs(exponent), 1.0)
-    certain &= fit.power > LOWEST_POWER
-    lawful = certain & (slope != 0) & (unbounded == (exponent >= 0)) & np.isfinite(amplitude)
+    drifting = drift * depth > -FADING_DRIFT * exponent
+    fading = (exponent * depth > -SLOWEST_DIVERGENCE) & drifting & (depth > FADING_DEPTH)
+    unbounded: Array = (exponent > -LOG_BAND) | fading
+    return unbounded
+
+
+def read_law(best: Powers, last: Powers, still_growing: Array) -> Law:
+    """The law at the `best` point of an approach, which is the `last` unless noise has spoilt that.
+
+    `still_growing` decides for the components that follow none.
+    """
+    y, slope, fitted, drift, last_drift, dominant, s, step_depth, depth = best
+    is_dominant, size = is_component(dominant, y), abs(slope)
+    steady = (drift < STEADY * np.maximum(fitted, 1.0)) | is_dominant
+    moves = (size * s > VISIBLE_CHANGE * abs(y)) | is_dominant
+    unbounded = moves & np.where(steady, diverges(fitted, drift, depth), still_growing & (depth > SUSTAINED))
+
+    power = snapped(fitted)
+    exponent = power - 1
+    amplitude = np.copysign(np.exp(np.log(size) + power * np.log(s)), slope) / (exponent + (exponent == 0))
+    fading = np.fmax(np.fmin(np.log(last_drift / drift) / step_depth, 1.0), 1 / depth)
+    uncertainty = drift * step_depth / np.expm1(fading * step_depth) / np.maximum(abs(exponent), 1.0)
+    certain = uncertainty < np.where(fading > SLOW_FADING, LAW_UNCERTAINTY, UNCERTAINTY_IF_SLOW)
+    lawful = certain & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & np.isfinite(amplitude)
+
+    power = np.where(steady & (unbounded | (power < 1)), power, np.where(unbounded, np.nan, 0.0))
+    limit = _finite_limit(best, power, steady)
+    if last is not best:  # the last point is nearer, wherever its slope still follows the law
+        follows = (abs(last.power - fitted) < STEADY) | is_dominant | ~steady
+        limit = np.where(follows, _finite_limit(last, power, steady), limit)
+    infinite = np.copysign(np.inf, np.where(steady, slope, last.y))
+    unknown = np.where(lawful, 0.0, np.nan)
+    return Law(exponent + unknown, amplitude + unknown, np.where(unbounded, infinite, limit), power)
+
+
+def _finite_limit(at: Powers, power: Array, steady: Array) -> Array:
+    change = at.slope * at.s * steady
+    limit = at.y + change / (1 - power)
+    return np.where((power > SINGULAR_POWER) & (abs(limit) < ZERO_LIMIT * abs(change)), 0.0, limit)
+
+
+def no_law(y: Array, unbounded: Array) -> Law:
+    unknown = np.full(y.shape, np.nan)
     return Law(
-        exponent=np.where(lawful, exponent, np.nan),
-        amplitude=np.where(lawful, amplitude, np.nan),
-        power=np.where(steady & (unbounded | (power < 1)), power, np.where(unbounded, np.nan, 0.0)),
-        unbounded=unbounded,
+        unknown, unknown, np.where(unbounded, np.copysign(np.inf, y), y), np.where(unbounded, np.nan, 0.0)
     )
 
 
-def no_law(unbounded: Array) -> Law:
-    unknown = np.full(unbounded.shape, np.nan)
-    return Law(unknown, unknown, np.where(unbounded, np.nan, 0.0), unbounded)
+class SingularPoint(NamedTuple):
+    """A confirmed singularity, and the part of the solution before it that was not integrated.
 
+    As a curve, that part runs over the depth u, at which s has shrunk by ``exp(-u)``.
+    """
 
-@dataclass
-class Singularity:
     point: Point  # the last one integrated
-    left: float  # from there to x*
-    left_error: float
+    s: Each  # from there
+    s_error: Each
     law: Law
-    dominant: int
-    grainy: bool = False  # whether the rounding of x or y ended the approach
-    checkpoint: Checkpoint | None = None
+    dominant: Each
+    blurred: Each  # whether rounding ended the approach
 
     @property
-    def outcome(self) -> Outcome:
-        return Outcome.BLOWUP if self.law.unbounded.any() else Outcome.QUENCH
+    def is_blowup(self) -> Each:
+        return largest(np.isinf(self.law.limit))
 
     def position(self, direction: float) -> Position:
-        return self.point.position.moved(self.left, direction)
+        return self.point.position.moved(self.s, direction)
 
-    def apart_from(self, other: "Singularity", direction: float) -> float:
-        return float(abs(self.position(direction).distance_between(other.position(direction), direction)))
+    def distance(self, u: Each) -> Each:
+        return -self.s * expm1(-u)
 
-    def limits(self) -> Array:
-        """Each real component's value at x*."""
-        _, y, slope = self.point
-        reach = slope * self.left
-        finite = y + reach / (1 - np.where(self.law.unbounded, 0.0, self.law.power))
-        finite = np.where((self.law.power == 0) & np.isnan(self.law.exponent), y, finite)  # it may have none
-        vanishes = (self.law.power > SINGULAR_POWER) & (abs(finite) < ZERO_LIMIT * abs(reach))
-        infinite = np.copysign(np.inf, np.where(np.isnan(self.law.power), y, slope))
-        return np.where(self.law.unbounded, infinite, np.where(vanishes, 0.0, finite))
+    def locate(self, distance: Each) -> Each:
+        return -log1p(-distance / self.s)
 
-    def state(self, depth: Each) -> Array:
-        """The real state where the distance left has shrunk by ``exp(-depth)``: (n,) or (n, m)."""
-        depth = np.asarray(depth)[..., None]
-        _, y, slope = self.point
-        state, _ = extrapolate(y, slope, self.left, self.law.power, depth)
-        if self.law.unbounded.all():
-            return state.T
+    def state(self, u: Each) -> Array:
+        """Shape (n,) for a scalar u; and (n, m) for m points of one problem, or one for each member."""
+        (_, y, slope), (_, _, limit, power) = self.point, self.law
+        many = y.ndim == 1 and np.ndim(u) == 1
+        exponent = power - 1 + EPS**4
+        growth = exponent * (u[:, None] if many else u)
         # Measured from its limit, a component that tends to zero keeps its digits.
-        limits = self.limits()
-        bounded = limits + (y - limits) * np.exp((self.law.power - 1) * depth)
-        return np.where(self.law.unbounded, state, bounded).T
+        state = np.where(
+            np.isinf(limit),
+            y + slope * self.s / exponent * np.expm1(growth),
+            limit + (y - limit) * np.exp(growth),
+        )
+        return state.T if many else state
 
     def describe(self, is_complex: bool) -> tuple[Array, Array, Array]:
         """The limits, exponents and amplitudes of the user's components."""
-        exponent, amplitude = self.law.exponent, self.law.amplitude
+        exponent, amplitude, limit, _ = self.law
         if not is_complex:
-            return self.limits(), exponent, amplitude
+            return limit, exponent, amplitude
         # The part that changes faster sets the exponent, and the other counts if it shares it.
-        slope = as_complex(self.point.slope)
-        exponents = exponent[2 * np.arange(len(slope)) + (abs(slope.imag) > abs(slope.real))]
-        shared = abs(exponent - exponents.repeat(2)) < LAW_UNCERTAINTY
+        size = abs(self.point.slope)
+        exponents = np.where(size[1::2] > size[0::2], exponent[1::2], exponent[0::2])
+        shared = abs(exponent - exponents.repeat(2, axis=0)) < LAW_UNCERTAINTY
         amplitudes = as_complex(np.where(shared, amplitude, 0.0))
-        return as_complex(self.limits()), exponents, np.where(np.isnan(exponents), np.nan, amplitudes)
+        return as_complex(limit), exponents, np.where(np.isnan(exponents), np.nan, amplitudes)

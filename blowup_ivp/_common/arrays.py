@@ -1,71 +1,76 @@
-"""Array types, and the few operations that differ between one problem and a batch.
+"""Arrays of components: shape (n,) for one problem, and (n, k) for a batch of k."""
 
-The mathematics is written once for both. A state is ``(n,)`` for one problem and ``(n, k)`` for
-``k`` of them; a quantity with one value per problem is a scalar or ``(k,)``, so it broadcasts.
-"""
-
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .each import Each
+
 Array: TypeAlias = NDArray[Any]
-Each: TypeAlias = Any
-"""One value per problem: a scalar, or an array of shape ``(k,)``."""
-Flow: TypeAlias = Callable[[Each, Array], Array]
-"""The derivative of a real state along the direction of travel."""
+Slopes: TypeAlias = Callable[[Each, Array], Array]
+"""A right-hand side: the derivative of a real state along the direction of travel."""
 
-EPS = float(np.finfo(float).eps)
-HUGE = float(np.finfo(float).max)
-TINY = float(np.finfo(float).tiny)
+EPS = sys.float_info.epsilon
+HUGE = sys.float_info.max
+TINY = sys.float_info.min
 
-
-def where(condition: Each, if_true: Each, if_false: Each) -> Each:
-    """``np.where`` by problem, without its cost when there is only one."""
-    if isinstance(condition, np.ndarray):
-        return np.where(condition, if_true, if_false)
-    return if_true if condition else if_false
-
-
-def some(condition: Each) -> bool:
-    """Whether the condition holds for any problem."""
-    return bool(condition.any() if isinstance(condition, np.ndarray) else condition)
-
-
-def fmin(a: Each, b: Each) -> Each:
-    """The smaller by problem, ignoring NaN."""
-    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
-        return np.fmin(a, b)
-    return a if a < b or b != b else b
-
-
-def fmax(a: Each, b: Each) -> Each:
-    """The larger by problem, ignoring NaN."""
-    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
-        return np.fmax(a, b)
-    return a if a > b or b != b else b
+# Up to this many real components, a system is treated one component at a time: in plain floats,
+# and with a scale for each. A larger one is taken to be a field in one unit.
+SMALL_SYSTEM = 16
 
 
 def take(values: Array, component: Each) -> Each:
-    """One component of each problem's state."""
-    if len(values) == 1:
-        return values[0]
+    """One component of each problem."""
     if values.ndim == 1:
-        return values[component]
-    return values[component, np.arange(values.shape[1])]
+        return values.item(component)
+    return values[0] if len(values) == 1 else values[component, np.arange(values.shape[1])]
 
 
 def largest(values: Array) -> Each:
-    """The maximum over each problem's components."""
-    if len(values) == 1:
-        return values[0]
-    return values[values.argmax()] if values.ndim == 1 else np.maximum.reduce(values)  # argmax is quicker
+    """The maximum over each problem's components; NaN if any is."""
+    if values.ndim == 1:
+        return values.item(values.argmax())  # quicker than max
+    return values[0] if len(values) == 1 else np.maximum.reduce(values)
+
+
+def total(values: Array) -> Each:
+    """The sum over each problem's components, in an order that does not depend on the other problems."""
+    return float(values.sum()) if values.ndim == 1 else sum(values[1:], values[0])
+
+
+def argmax(values: Array) -> Each:
+    """The component at which each problem has its maximum."""
+    if values.ndim == 1:
+        return int(values.argmax())
+    if len(values) <= 2:  # NumPy's is slow along a short axis
+        return (values[-1] > values[0]).astype(np.intp)
+    return values.argmax(axis=0)
 
 
 def leading(values: Array, like: Array) -> Array:
     """A 1-D array as a new first axis that broadcasts against ``like``."""
     return values.reshape((-1,) + (1,) * like.ndim)
+
+
+def is_component(component: Each, like: Array) -> Array:
+    """A mask shaped like ``like`` that marks one component of each problem."""
+    mask: Array = leading(np.arange(len(like)), like[0]) == component
+    return mask
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """A weighted sum of rows. In a batch its rounding, unlike BLAS's, is the same for every member."""
+    total: Array
+    if rows.ndim == 2:
+        total = weights.dot(rows)
+    elif rows[0].size == 1:  # einsum would sum a lone value in another order
+        total = combine(weights, np.repeat(rows, 2, axis=2))[:, :1]
+    else:
+        total = np.einsum("s,snk->nk", weights, rows)
+    return total
 
 
 def as_real(values: Array) -> Array:

@@ -6,38 +6,76 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy.integrate import BDF, DOP853, LSODA, OdeSolution, OdeSolver
+from scipy.integrate import BDF, DOP853, LSODA, RK23, RK45, OdeSolution, OdeSolver, Radau
+from scipy.integrate._ivp import radau
 from scipy.integrate._ivp.ivp import MESSAGES, METHODS, OdeResult
-from scipy.integrate._ivp.rk import Dop853DenseOutput, RungeKutta
+from scipy.linalg import get_lapack_funcs
+from scipy.optimize._numdiff import group_columns
 
 from .arrays import Array
 
-__all__ = ["MESSAGES", "METHODS", "Dop853DenseOutput", "OdeResult"]
+__all__ = ["MESSAGES", "METHODS", "OdeResult", "group_columns"]
 
 # Before SciPy 1.16, LSODA wants `lband` spare rows under a packed Jacobian; since then it refuses them.
 LSODA_PADS_BANDS = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
+RUNGE_KUTTA = (RK23, RK45, DOP853)
 
 # DOP853's tableau, with the step's end as a thirteenth stage.
-NODES: Array = np.append(DOP853.C, 1.0)
-WEIGHTS: Array = np.pad(np.vstack([DOP853.A, DOP853.B]), ((0, 0), (0, 1)))
-ERROR_WEIGHTS: Array = np.vstack([DOP853.E5, DOP853.E3])
-DENSE_NODES: Array = DOP853.C_EXTRA
-DENSE_WEIGHTS: Array = DOP853.A_EXTRA
-DENSE_MATRIX: Array = DOP853.D
+DOP853_NODES: Array = np.append(DOP853.C, 1.0)
+DOP853_WEIGHTS: Array = np.pad(np.vstack([DOP853.A, DOP853.B]), ((0, 0), (0, 1)))
+DOP853_ERRORS: Array = np.vstack([DOP853.E5, DOP853.E3])
+DOP853_DENSE_NODES: Array = DOP853.C_EXTRA
+DOP853_DENSE_WEIGHTS: Array = DOP853.A_EXTRA
+DOP853_DENSE_MATRIX: Array = DOP853.D
+
+# Radau IIA of order 5: the inverse of its matrix is T diag(mu, complex pair) TI.
+RADAU_NODES: Array = radau.C
+RADAU_T: Array = radau.T
+RADAU_TI: Array = radau.TI
+RADAU_MU: float = radau.MU_REAL
+RADAU_COMPLEX_MU: complex = radau.MU_COMPLEX
+RADAU_ERROR: Array = radau.E
+RADAU_DENSE: Array = radau.P
 
 
-def stage_slopes(stepper: OdeSolver) -> tuple[Array | None, Array | None]:
+class BreakdownError(Exception):
+    """One of SciPy's steppers cannot go on."""
+
+
+def stage_slopes(stepper: Any) -> tuple[Array, Array] | None:
     """Where a Runge-Kutta stepper keeps its last step's slopes, one a row, and its error weights."""
-    if type(stepper) not in METHODS.values() or not isinstance(stepper, RungeKutta):
-        return None, None
-    known: Any = stepper
-    return known.K, known.E5 if isinstance(stepper, DOP853) else known.E
+    if type(stepper) not in RUNGE_KUTTA:
+        return None
+    return stepper.K, stepper.E5 if isinstance(stepper, DOP853) else stepper.E
 
 
-def call_directly(stepper: OdeSolver, fun: Callable[[Any, Array], Array]) -> None:
-    """Spare SciPy's explicit steppers their own counting and casting, which `fun` has done already."""
-    if type(stepper) in METHODS.values() and isinstance(stepper, RungeKutta) and not stepper.vectorized:
-        vars(stepper)["fun"] = fun
+def call_directly(stepper: Any, fun: Callable[[Any, Array], Array]) -> None:
+    """Spare a stepper its own counting and casting, which `fun` has done already, where that is safe."""
+    if type(stepper) in RUNGE_KUTTA and not stepper.vectorized:
+        stepper.fun = fun
+    elif type(stepper) is LSODA and not stepper.vectorized:
+        stepper._lsoda_solver.f = fun
+
+
+class _Raising:
+    def get(self, *_: object) -> str:
+        raise BreakdownError
+
+
+def silence(stepper: Any) -> None:
+    """Keep a stepper from warning of a failure that we recover from. A filter would not be thread-safe."""
+    if isinstance(stepper, LSODA):
+        # It looks up the text of its warning here.
+        vars(stepper)["_lsoda_solver"]._integrator.messages = _Raising()
+    elif type(stepper) in (Radau, BDF) and isinstance(stepper.J, np.ndarray):
+
+        def factorise(matrix: Array) -> tuple[Array, Array]:
+            stepper.nlu += 1
+            getrf: Any = get_lapack_funcs("getrf", (matrix,))
+            factors, pivots, _ = getrf(np.asarray_chkfinite(matrix), overwrite_a=True)
+            return factors, pivots
+
+        stepper.lu = factorise
 
 
 def release(stepper: OdeSolver | None) -> None:
@@ -48,20 +86,8 @@ def release(stepper: OdeSolver | None) -> None:
 
 def later_segment(stepper: type[OdeSolver] | None) -> tuple[bool, ...]:
     """The extra argument, if any, with which solve_ivp makes this stepper's `OdeSolution`."""
-    takes_it = "alt_segment" in inspect.signature(OdeSolution).parameters
-    return (True,) if stepper in (BDF, LSODA) and takes_it else ()
-
-
-def set_atol(stepper: Any, atol: Array) -> None:
-    """Change Radau's tolerance between steps; it reads this attribute anew in each."""
-    if stepper is not None:
-        stepper.atol = atol
-
-
-def final_slope(radau: Any) -> Array:
-    """The derivative of Radau's own polynomial at the end of its last step."""
-    slope: Array = radau.sol.Q @ np.arange(1.0, 4.0) / radau.sol.h
-    return slope
+    wanted = stepper in (BDF, LSODA) and "alt_segment" in inspect.signature(OdeSolution).parameters
+    return (True,) if wanted else ()
 
 
 def is_breakdown(error: Exception) -> bool:
@@ -69,6 +95,5 @@ def is_breakdown(error: Exception) -> bool:
 
     In older SciPy, LSODA also raises if `fun` has used another LSODA meanwhile.
     """
-    text = str(error)
     signs = ("infs or NaNs", "exactly singular", "only a single problem")
-    return isinstance(error, ValueError | RuntimeError) and any(sign in text for sign in signs)
+    return isinstance(error, BreakdownError) or any(sign in str(error) for sign in signs)

@@ -1,14 +1,13 @@
 """The types in public signatures."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.integrate import OdeSolver
 from typing_extensions import TypedDict, TypeVar
-
-from .._paper.g import ArcLength
 
 Scalar = TypeVar("Scalar", np.float64, np.complex128, covariant=True, default=np.float64)
 Reals: TypeAlias = np.ndarray[tuple[int], np.dtype[np.float64]]
@@ -27,6 +26,14 @@ StepperName: TypeAlias = Literal["RK23", "RK45", "DOP853", "Radau", "BDF", "LSOD
 StepperLike: TypeAlias = StepperName | type[OdeSolver]
 Method: TypeAlias = Literal["nonlocal", "differential"]
 GName: TypeAlias = Literal["f/y", "f/t", "t/y", "hodograph", "arc-length"]
+
+
+@dataclass(frozen=True)
+class ArcLength:
+    """The paper's ``g = (1 + |t|**s + |f|**s) ** (1/s)``."""
+
+    s: float
+
 
 # Their arguments are left open: `args`, `vectorized` and the state's type all change them.
 Function: TypeAlias = Callable[..., object]
@@ -67,6 +74,7 @@ class Keywords(Options, total=False):
     args: Iterable[object] | None
     max_nfev: Real | None
     progress: bool
+    gradient: bool
 
 
 class BatchKeywords(Options, total=False):
@@ -80,5 +88,6 @@ class BatchKeywords(Options, total=False):
     method: Method | StepperLike
     g: G
     solver: StepperLike | None
+    t_eval: RealArray | None
     events: Events | None
     max_nfev: Real | None

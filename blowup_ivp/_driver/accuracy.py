@@ -1,64 +1,168 @@
-"""The error bar of x*, from a second pass, and when a result is too doubtful to return."""
+"""The error bar of x*, and when a run is too doubtful to return: for single solves and batches alike."""
 
-import numpy as np
+import math
+from dataclasses import replace
 
-from .._common.arrays import EPS, Each, where
-from .._problem.options import TIGHTEST_RTOL
+from .._common.arrays import EPS, Array, take
+from .._common.each import Each, divide, fmin, no, where
+from .._integrator.sensitivity import SHARPER
+from .._output.ending import Cause, Checkpoint, Ending, NearMiss
+from .._problem.options import Options, Tolerance
+from .._problem.span import Position, Span
 
+# Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
+# Only a run that checks another, and gives no verdict of its own, may be looser.
+LOOSEST_RTOL = 1e-6
+# Rounding outweighs truncation below this, so no run that we add is tighter.
+TIGHTEST_RTOL = 1e-13
 # With no tolerance given: the one that a singular problem is solved at, and the accuracy promised.
 ACCURATE_RTOL = 1e-10
 PROMISED_ERROR = 1e-8
-# With one given, an error bar above this share of the distance to x* locates nothing.
+# With one given, an error bar above this share of |x* - x0| locates nothing.
 USELESS_ERROR = 1e-2
-# A doubtful pass is repeated this much tighter.
+# A doubtful run is repeated this much tighter.
 TIGHTER = 1e-3
-# A singularity within this many rtol of the way travelled could be on either side of where we stop.
+# A singularity within this many errors of where a run stops could be on either side of it.
 GRAZING = 30.0
 
-# Our own stepper is checked by a pass this much looser, which costs under half as much.
+# A run is checked by one this much looser, which costs under half as much.
 LOOSER = 300.0
-# Its error is about `LOOSER` times ours. Errors scatter, so only this much of that is counted on.
-ASSUMED_GAIN = 20.0
-# Passes that differ by more than this share of the way are not in proportion to their tolerances.
+# Errors are about in proportion to tolerances, but they scatter by up to this factor.
+SCATTER = 15.0
+# Runs that differ by more than this share of |x* - x0| are not in proportion at all.
 PROPORTIONAL = 1e-3
 # The steps' own estimates are several times their true errors; this share of them is the least bar.
-LOCAL_SHARE = 0.3
-# Errors made in the last tenth of the way move x* little, so a second pass stops there.
-CHECKPOINT_SHARE = 0.1
-# A state's difference tells the shift of x* only while that is this small beside the distance left.
+LOCAL_SHARE = 0.6
+# A state's difference tells the shift of x* only while that is this small beside s.
 LINEAR_SHIFT = 0.1
-# Covers the error of the tighter pass itself, and the scatter of estimates of the tail.
+# Covers the error of the tighter run itself, and the scatter of estimates of the tail.
 MARGIN = 2.0
+# The check of a near miss goes this many times as far, since its own comes a little sooner or later.
+PAST_NEAR_MISS = 1.1
+# With no sign of a singularity, a doubt is worth this many calls, plus this share of those made anyway.
+# On a long chaotic run no second one could settle it.
+DOUBT_CALLS = 6000
+DOUBT_SHARE = 0.25
 
 
-def tighter(rtol: float) -> float | None:
-    """The tolerance at which to repeat a doubtful pass; None if there is no tighter one."""
-    return max(rtol * TIGHTER, TIGHTEST_RTOL) if rtol > TIGHTEST_RTOL else None
+def first_tolerance(options: Options) -> Tolerance:
+    """That of a transformed run whose result is to be returned."""
+    tolerance = options.tolerance
+    return tolerance.at(min(tolerance.rtol, LOOSEST_RTOL) if options.tolerance_given else ACCURATE_RTOL)
 
 
-def grazes(left: Each, travelled: Each, rtol: float) -> Each:
-    """Whether a pass stopped so near a singularity that its tolerance cannot tell them apart."""
-    return left < GRAZING * rtol * travelled
+def tighter(tolerance: Tolerance) -> Tolerance | None:
+    """That at which to repeat a doubtful run; None if there is no tighter one."""
+    if tolerance.rtol <= TIGHTEST_RTOL * (1 + 1e-9):
+        return None
+    return tolerance.at(max(tolerance.rtol * TIGHTER, TIGHTEST_RTOL))
 
 
-def shift_between(difference: Each, slope: Each, left: Each) -> Each:
-    """How far apart in x two passes are, from the dominant's difference at one x; inf if too far to tell."""
-    shift = abs(difference / slope)
-    return where(shift < LINEAR_SHIFT * left, shift, np.inf)
+def without_floor(tolerance: Tolerance) -> Tolerance:
+    """That at which to repeat a run in which something regrew."""
+    return replace(tolerance, has_floor=False)
 
 
-def from_looser_pass(difference: Each, local: Each, distance: Each) -> Each:
-    """The integration error of the tighter of two passes; `local` sums its steps' estimates."""
-    scaled = where(difference < PROPORTIONAL * distance, difference / ASSUMED_GAIN, MARGIN * difference)
-    return scaled + LOCAL_SHARE * local
+def ends_regularly(ending: Ending) -> Each:
+    return (ending.cause == Cause.ARRIVED) | (ending.cause == Cause.EVENT)
 
 
-def error_bar(integration: Each, tail: Each, x_star: Each, distance: Each) -> Each:
-    """The whole error: of the steps, of the way that was not integrated, and of rounding."""
-    return integration + MARGIN * tail + EPS * (abs(x_star) + 4 * distance)
+def grazes(ending: Ending, span: Span, rtol: float) -> Each:
+    """Whether a run reached its end so near a singularity that its errors cannot tell them apart."""
+    return ending.ahead < GRAZING * (rtol * span.travelled(ending.position) + ending.shift)
+
+
+def is_affordable(calls: Each, calls_anyway: Each) -> Each:
+    """Whether a doubt, with no sign of a singularity, is worth so many calls."""
+    return calls <= DOUBT_CALLS + DOUBT_SHARE * calls_anyway
+
+
+def check_stop(ending: Ending, span: Span, calls_anyway: Each) -> Each:
+    """How far the looser run must go to check this one; NaN if none is called for."""
+    past_miss = span.start + span.direction * fmin(
+        PAST_NEAR_MISS * ending.near_miss.travelled, span.travelled(ending.position)
+    )
+    has_miss = (
+        ends_regularly(ending)
+        & (ending.near_miss.travelled > 0)
+        & is_affordable(ending.near_miss.calls, calls_anyway)
+    )
+    x = ending.checkpoint.x
+    singular_stop = where((x == x) & (x != span.start), x, span.end)
+    return where(ending.cause == Cause.SINGULAR, singular_stop, where(has_miss, past_miss, math.nan))
+
+
+def confirms_miss(miss: NearMiss, cause: Each, peak: Each, pause: Each) -> Each:
+    """Whether a looser run missed about as narrowly, so that the miss is not an effect of the errors."""
+    return (cause == Cause.ARRIVED) & (SHARPER * peak >= miss.peak) & (pause <= SHARPER**2 * miss.pause)
+
+
+def x_star_of(ending: Ending, span: Span) -> Position:
+    """Where a run has put the singularity, which may lie just past its end; x is not finite if nowhere."""
+    position = ending.position.moved(
+        where(ending.cause == Cause.ARRIVED, ending.ahead, math.nan), span.direction
+    )
+    if ending.singular is None:
+        return position
+    pairs = zip(ending.singular.position(span.direction), position, strict=True)
+    return Position(*(where(ending.cause == Cause.SINGULAR, found, seen) for found, seen in pairs))
+
+
+def apart(one: Position, other: Position, span: Span) -> Each:
+    """The distance between two values of x*; inf if either is missing."""
+    return fmin(abs(one.distance_between(other, span.direction)), math.inf)
+
+
+def shift_at(checkpoint: Checkpoint, cause: Each, y: Array) -> Each:
+    """How far apart in x two runs are, from the state `y` of the other there; inf if too far to tell."""
+    shift = abs(divide(take(y, checkpoint.dominant) - checkpoint.y, checkpoint.slope))
+    return where((cause == Cause.ARRIVED) & (shift < LINEAR_SHIFT * checkpoint.s), shift, math.inf)
+
+
+def integration_error(difference: Each, looser_by: Each, shift: Each, distance: Each) -> Each:
+    """That of the tighter of two runs, whose x* are `difference` apart and whose own estimates sum to `shift`."""
+    scaled = where(
+        difference < PROPORTIONAL * distance,
+        difference * fmin(SCATTER / looser_by, MARGIN),
+        MARGIN * difference,
+    )
+    return scaled + LOCAL_SHARE * shift
+
+
+def error_bar(integration: Each, s_error: Each, x_star: Each, distance: Each) -> Each:
+    """The whole error: of the steps, of the tail that was not integrated, and of rounding."""
+    return integration + MARGIN * s_error + EPS * (abs(x_star) + 4 * distance)
 
 
 def accurate_enough(error: Each, x_star: Each, distance: Each, tolerance_given: bool) -> Each:
-    """Whether the bar meets what was promised, as far as a float near x* can."""
+    """Whether the error meets what was promised, as far as a float near x* can."""
     share = USELESS_ERROR if tolerance_given else PROMISED_ERROR
     return error <= share * distance + 2 * EPS * abs(x_star)
+
+
+def assess(
+    ending: Ending, difference: Each, looser_by: Each, span: Span, tolerance_given: bool, t_eval: Array | None
+) -> tuple[Each, Each]:
+    """The error bar of a singular run, and whether it calls for a tighter one."""
+    assert ending.singular is not None
+    position = ending.singular.position(span.direction)
+    x_star, distance = position.x, span.travelled(position)
+    integration = integration_error(difference, looser_by, ending.shift, distance)
+    error = error_bar(integration, ending.singular.s_error, x_star, distance)
+    doubtful = no(accurate_enough(integration, x_star, distance, tolerance_given)) | (
+        span.remaining(position) < error
+    )
+    if t_eval is not None and len(t_eval):
+        rising = t_eval if span.direction > 0 else t_eval[::-1]
+        doubtful = doubtful | (rising.searchsorted(x_star - error) != rising.searchsorted(x_star + error))
+    return error, doubtful
+
+
+def is_doubtful(
+    ending: Ending, span: Span, rtol: float, inaccurate: Each, flipped: Each, miss_is_real: Each
+) -> Each:
+    """Whether a run is to be repeated more tightly. `flipped` says that the one before it was singular, and it is not."""
+    at_the_end = (ending.cause == Cause.ARRIVED) & (flipped | grazes(ending, span, rtol))
+    return where(
+        ending.cause == Cause.SINGULAR, inaccurate, at_the_end | (ends_regularly(ending) & no(miss_is_real))
+    )

@@ -1,133 +1,207 @@
-"""The ordinary pass: solve_ivp's own steps, with a scout sent ahead whenever the watch is alarmed.
+"""The ordinary run: solve_ivp's own steps, with a look-ahead whenever the monitor calls for one.
 
-A scout works on a fork of the output. If it finds nothing, the stepper goes on as if it had never
-been sent, so the answer stays solve_ivp's bit for bit.
+If none finds anything, the answer is solve_ivp's bit for bit.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import RK45
 
-from .._common.arrays import Array, as_real
-from .._common.outcome import Outcome
+from .._common.arrays import TINY, Array, as_real
 from .._common.scipy_private import stage_slopes
 from .._integrator.progress import LAST_X, ProgressMonitor
-from .._integrator.run import TransformedRun, last_point
-from .._output import messages as _ending
-from .._output.collector import OutputCollector
-from .._output.interpolants import Interpolant, PlainInterpolant
-from .._output.messages import Ending
-from .._problem.options import SolverOptions
-from .._problem.problem import BudgetSpentError, Position, Problem
-from .._stepping.scipy_stepper import Stepper
-from . import accuracy as _accuracy
-from .blind_spot import BlindSpot
-from .monitor import GrowthMonitor
+from .._integrator.sensitivity import near_miss_ratio
+from .._output import messages
+from .._output.ending import Cause, Ending
+from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
+from .._output.solution import Solution
+from .._problem.options import is_implicit
+from .._problem.span import Position
+from .._stepping import instability
+from .._stepping.scipy_stepper import ScipyStepper
+from . import equivalence
+from .look_ahead import LookAhead
+from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
+from .runs import Runs
+
+# A blind step that is this share of the whole run could have hidden anything.
+LONG_BLIND_STEP = 0.1
+# A blind stretch is tested for instability if it is this share of the whole run, at so many points at most.
+LONG_BLIND_STRETCH = 1e-2
+MAX_TESTS = 4
+
+
+class BlindPoint(NamedTuple):
+    """A point at which error control had let some component go."""
+
+    x: float
+    y: Array
+    blind: list[bool]
+    duration: float
+
+
+class Handover(NamedTuple):
+    """The ordinary run has been given up, for transformed runs from the start."""
+
+    look_ahead: LookAhead
+    spoilt: bool = False  # whether its own errors may have been the reason
 
 
 class OrdinaryRun:
-    def __init__(self, problem: Problem, control: SolverOptions, recorder: OutputCollector) -> None:
-        self._problem, self._control, self._recorder = problem, control, recorder
-        options: dict[str, Any] = {**control.options, "vectorized": problem.vectorized}
-        kind = control.stepper or RK45
-        if options.get("jac") is not None:
-            options["jac"] = control.jacobian.for_plain_pass(kind)
-        self._stepper = Stepper(
-            problem, kind, problem.evaluate, problem.span, problem.y0, problem.f0, options
+    def __init__(self, runs: Runs, is_same_equation: bool | None = None) -> None:
+        self._runs, self._span = runs, runs.span
+        rhs, options, problem = runs.rhs, runs.options, runs.rhs.problem
+        settings: dict[str, Any] = {**options.for_stepper, "vectorized": problem.vectorized}
+        kind = options.stepper or RK45
+        if settings.get("jac") is not None:
+            settings["jac"] = runs.jacobian.for_stepper(kind)
+        self._output = runs.output()
+        self._stepper = ScipyStepper(
+            kind, rhs.evaluate, (self._span.start, self._span.end), problem.y0, rhs.f0, settings, rhs.work
         )
-        self._stages, weights = stage_slopes(self._stepper.solver)
-        atol = control.atol[:: problem.parts]
-        self._watch = GrowthMonitor(problem.f0, atol, weights, patient=control.implicit or control.is_tight)
-        self._blind_spot = BlindSpot(problem.y0, atol)
-        self._pace = ProgressMonitor(
-            problem, control, recorder.position, problem.y0, may_switch=control.stepper is None
-        )
-        self._near_miss = False
-        self._distance: float | None = None  # of the last step recorded
+        self._look_ahead = LookAhead(runs)
+        self._progress = ProgressMonitor(options.tolerance, 0.0, options.max_nfev is not None)
+        self._blind_points: list[BlindPoint] = []
+        self._risen_points: list[BlindPoint] = []
+        self._is_same_equation = is_same_equation  # None until it matters
+        self._has_chattered = False
+        self.notes: tuple[str, ...] = ()
 
-    def run(self) -> Ending:
+    def run(self) -> Solution | Handover:
         try:
-            return self._steps()
+            ended = self._steps()
         finally:
             self._stepper.close()
+        if isinstance(ended, Handover):
+            return ended
+        unchecked = self._is_same_equation is False and ended > Cause.EVENT
+        notes = self.notes + (messages.OTHER_EQUATION,) * unchecked
+        return Solution(
+            Ending(ended, self._output.position),
+            self._output,
+            notes=notes,
+            stepper=self._runs.options.stepper,
+        )
 
-    def may_have_missed(self) -> bool:
-        """Whether a singularity could hide: where error control lapsed, or behind a near miss."""
-        return self._near_miss or self._control.fixed_step or self._blind_spot.was_used() or self.dipped()
-
-    def dipped(self) -> bool:
-        """Whether a component sank below atol, and so lost its digits, and then rose again."""
-        return self._blind_spot.dipped
-
-    def _steps(self) -> Ending:
-        problem, stepper, recorder = self._problem, self._stepper, self._recorder
-        watch, blind_spot, xi0 = self._watch, self._blind_spot, recorder.xi
-        x0, direction, endless = problem.span.start, problem.direction, math.isinf(problem.span.end)
+    def _steps(self) -> Cause | Handover:
+        runs, stepper, output, work = self._runs, self._stepper, self._output, self._runs.rhs.work
+        problem, tolerance, progress = runs.rhs.problem, runs.options.tolerance, self._progress
+        x0, direction, endless, xi0 = (
+            self._span.start,
+            self._span.direction,
+            math.isinf(self._span.end),
+            output.xi,
+        )
+        stages, weights = stage_slopes(stepper.solver) or (None, None)
+        atol = tolerance.atol[:: problem.parts]
+        monitor = GrowthMonitor(
+            problem.y0, runs.rhs.f0, atol, tolerance.rtol, near_miss_ratio(tolerance.rtol), stages, weights
+        )
+        x, y, interpolate = x0, problem.y0, self._interpolate
+        x_old, y_old = x, y
         while True:
-            x_old, y_old = stepper.t, stepper.y
+            earlier, x_old, y_old = (x_old, y_old), x, y
             if not stepper.step():
-                return self._take_over()
-            x, y = stepper.t, stepper.y
-            distance = direction * (x - x_old)
-            if distance and len(y):
-                slopes = (y - y_old) / distance if self._stages is None else self._stages
-                if watch.alarmed(slopes, direction * (x - x0), distance) and (ending := self._scout(x)):
-                    return ending
-                if endless and abs(x) > LAST_X:
-                    return _ending.out_of_floats()
-                blind_spot.note(y)
-            self._distance = distance
-            if recorder.add(Position(x, 0.0), xi0 + (x - x0), y, self._piece):
-                return _ending.stopped_by_event()
-            if stepper.finished:
-                return _ending.completed()
-            if problem.calls >= self._pace.due and (ending := self._review(y - y_old, distance)):
-                return ending
+                if self._may_look():
+                    return Handover(self._look_ahead)
+                self.notes = (messages.stepper_failed(x), *self.notes)
+                return Cause.EXPLAINED
+            x, y = float(stepper.t), stepper.y
+            h, travelled = direction * (x - x_old), direction * (x - x0)
+            signals = monitor.observe(y, h, travelled) if h and len(y) else 0
+            if signals & (BLIND | RISEN):
+                points, point = (
+                    (self._risen_points, (x_old, y_old)) if signals & RISEN else (self._blind_points, (x, y))
+                )
+                points.append(BlindPoint(*point, monitor.blind(), monitor.blind_for))
+            if signals & (GROWTH | PAUSE) and (handover := self._look(monitor, signals, earlier, travelled)):
+                return handover
+            if endless and abs(x) > LAST_X:
+                return Cause.OUT_OF_FLOATS
+            stopped = output.add(Position(x, 0.0), xi0 + (x - x0), y, interpolate)
+            if stopped or stepper.finished:
+                if monitor.blind_for:
+                    self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
+                return self._check_end(monitor) or (Cause.EVENT if stopped else Cause.ARRIVED)
+            if work.calls - self._look_ahead.calls >= progress.due and (ended := self._review(y - y_old, h)):
+                return ended
 
-    def _piece(self) -> Interpolant:
-        return PlainInterpolant(self._stepper.dense_output(), self._recorder.position.x, self._stepper.t)
+    def _interpolate(self, frame: Frame) -> Interpolant:
+        curve = InX(self._stepper.dense_output(), frame.direction)
+        return OrdinaryInterpolant(curve, frame.start.x, self._stepper.t, frame)
 
-    def _review(self, rise: Array, distance: float) -> Ending | None:
-        self._stepper.settle()
-        position, y = self._recorder.position, as_real(self._recorder.y)
-        explicit = not (self._control.implicit or self._control.fixed_step)
-        ending = self._pace.review(position, y, as_real(rise), distance, explicit)
-        chase = self._chase(self._recorder, stiff=True) if self._pace.wants_implicit else None
-        return chase.run() if chase else ending
+    @property
+    def _calls(self) -> float:
+        return self._runs.rhs.work.calls - self._look_ahead.calls
 
-    def _chase(self, recorder: OutputCollector, stiff: bool = False) -> TransformedRun | None:
-        """A transformed pass from the last point recorded, if `fun` is finite there."""
-        here = last_point(self._problem, recorder)
-        if not np.isfinite(here.slope).all():
+    def _may_look(self) -> bool:
+        """Whether our runs would solve the stepper's equation, which an option of its own can change."""
+        if self._is_same_equation is None:
+            self._is_same_equation = equivalence.holds_at(self._runs, self._output.position.x, self._output.y)
+        return self._is_same_equation
+
+    def _look(
+        self, monitor: GrowthMonitor, signals: int, before: tuple[float, Array], travelled: float
+    ) -> Handover | None:
+        look_ahead, parts = self._look_ahead, self._runs.rhs.problem.parts
+        if not self._may_look():
             return None
-        return TransformedRun(self._problem, self._control, here, recorder, self._distance, stiff)
-
-    def _scout(self, past: float) -> Ending | None:
-        """Look ahead from before the suspect step. Gives an ending if the scout's steps are to be kept."""
-        problem, fork = self._problem, self._recorder.fork()
-        chase = self._chase(fork)
-        if chase is None:
-            return None
-        try:
-            ending = chase.run_until(problem.span.end, calm_after=past)
-            if chase.met_sharp_feature:
-                self._near_miss = True
-                ending = ending or chase.run()
-        except BudgetSpentError:
-            self._recorder.join(fork)
-            raise
-        travelled = problem.travelled(fork.position)
-        if ending is not None:
-            harmless = ending.outcome in (Outcome.COMPLETED, Outcome.EVENT) and not chase.met_sharp_feature
-            if not harmless or _accuracy.grazes(ending.left, travelled, self._control.rtol):
-                self._recorder.join(fork)
-                return ending
-        self._watch.stand_down(abs(problem.native(chase.top_slope)), travelled)
+        if signals & PAUSE and look_ahead.after_pause(monitor.activity, travelled, self._calls):
+            return Handover(look_ahead)
+        if signals & GROWTH:
+            if travelled > look_ahead.reached and look_ahead.after_growth(
+                (before[0], as_real(before[1])), travelled, self._calls
+            ):
+                return Handover(look_ahead)
+            if look_ahead.is_spoilt(monitor.steepest, travelled):
+                return Handover(look_ahead, spoilt=True)
+            top = look_ahead.top_speed
+            monitor.accept_slopes(top if parts == 1 else np.hypot(top[::2], top[1::2]), travelled)
         return None
 
-    def _take_over(self) -> Ending:
-        """The stepper has failed, which a transformed one may not."""
-        chase = self._chase(self._recorder)
-        return chase.run() if chase else _ending.not_finite(self._recorder.position.x)
+    def _check_end(self, monitor: GrowthMonitor) -> Handover | None:
+        """Look over the whole run again if error control lapsed where that could matter."""
+        length = self._span.travelled(self._output.position)
+        if not length or not len(self._output.y) or length <= self._look_ahead.reached:
+            return None
+        doubtful = self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length
+        lasting = [point for point in self._blind_points if point.duration > LONG_BLIND_STRETCH * length]
+        points = {point.x: point for point in (*self._risen_points[-MAX_TESTS:], *lasting[-MAX_TESTS:])}
+        doubtful = doubtful or any(map(self._is_unstable, points.values()))
+        return (
+            Handover(self._look_ahead)
+            if doubtful and self._may_look() and self._look_ahead.from_start(length, self._calls)
+            else None
+        )
+
+    def _is_unstable(self, point: BlindPoint) -> bool:
+        tolerance, y = self._runs.options.tolerance, as_real(point.y)
+        size = BLIND_MOTION * (tolerance.atol + tolerance.rtol * abs(y))
+        blind = np.array(point.blind).repeat(len(y) // len(point.blind))
+        return bool(instability.grows(self._runs.rhs, point.x, y, blind, size + TINY**0.5, point.duration))
+
+    def _review(self, dy: Array, h: float) -> Cause | Handover | None:
+        runs, progress, position, y = (
+            self._runs,
+            self._progress,
+            self._output.position,
+            as_real(self._output.y),
+        )
+        options, jacobian, travelled = runs.options, runs.jacobian, self._span.travelled(position)
+        explicit = not (is_implicit(options.stepper) or options.fixed_step)
+        stiff = progress.review_stepper(
+            runs.rhs, jacobian, self._calls, position, y, as_real(dy), h, explicit
+        )
+        if stiff and options.stepper is None and jacobian.affordable:
+            return Handover(self._look_ahead)
+        if stiff:
+            self.notes = (messages.STIFF if jacobian.affordable else messages.STIFF_AND_LARGE,)
+        if progress.trouble and not stiff and options.max_nfev is None and self._may_look():
+            return Handover(self._look_ahead, spoilt=True)
+        if progress.chatters and self._output.watching and not self._has_chattered and self._may_look():
+            self._has_chattered = True  # an event may tend to zero where it began
+            if self._look_ahead.from_start(travelled, self._calls):
+                return Handover(self._look_ahead)
+        return Cause(progress.verdict) if progress.verdict else None

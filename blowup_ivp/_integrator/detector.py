@@ -1,166 +1,269 @@
-"""Apply the rules of `_verdict` to one solution as it advances."""
+"""Apply the criteria for a singularity to a solution as it advances."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._asymptotics import criteria as _verdict
-from .._asymptotics.decades import DecadeCrossings
-from .._asymptotics.fit import SINGULAR_POWER, Fit, no_fit, refit
-from .._asymptotics.law import Checkpoint, Point, Singularity, no_law, read_law
-from .._common.arrays import EPS, Array, largest
-from .._driver.accuracy import CHECKPOINT_SHARE
-from .._output import messages as _ending
-from .._output.messages import Ending
-from .._problem.problem import Problem
-from .._stepping.weights import ErrorWeights
+from .._asymptotics import criteria
+from .._asymptotics.decades import LOG_LEVELS, DecadeCrossings, log_size
+from .._asymptotics.fit import SINGULAR_POWER, Fit
+from .._asymptotics.law import Powers, SingularPoint, no_law, read_law
+from .._common.arrays import EPS, argmax, largest
+from .._common.each import Each, fmax, fmin, no, some, where
+from .._common.members import PerMember, when
+from .._output.ending import NO_CHECKPOINT, Cause, Checkpoint
+from .._problem.span import Point, Position
+from .._stepping.kernel import Kernel, Report
 
-# Once rounding blurs x* by this share of the distance left, later fits may spoil the law, whose
-# power it moves by about this many times itself.
-LAW_GRAIN = 1e-7
-GRAIN_IN_POWER = 3.0
+# Errors made in this last share of |x* - x0| move x* little, once the law has stopped changing. So the
+# checkpoint is the first point in it after which no step moves the dominant power by more than this.
+CHECKPOINT_SHARE = 0.1
+SETTLED_POWER = 0.1
+# The law is good enough to stand in for steps when its exponents are known to this, or to sqrt(rtol).
+COARSEST_LAW = 3e-4
 # Dense output extends the law over many decades, so it needs nearly the full tolerance; fits are
 # rarely cleaner than this.
 FINEST_LAW = 1e-9
+# Rounding moves a fitted power by about this many times the round-off level.
+ROUND_OFF_IN_POWER = 3.0
 # Values whose squares overflow have left the range in which `fun` can be expected to work.
 OVERFLOWING = 1e150
-# At overflow, a fit that has settled to this share of the distance left is the best evidence to be had.
+# At overflow, a fit that has settled to this share of s is the best evidence to be had.
 SETTLED_AT_OVERFLOW = 1e-6
-# A diverging component changes by more than this share of its size per factor of e, even at a turn.
-LIVELY = 1e-7
 
 
-def _unsteadiness(fit: Fit) -> float:
-    """The largest change of power in the dominant, or in any component that grows as fast."""
-    return float(fit.change[fit.power > fit.power[fit.dominant] - SINGULAR_POWER].max())
+class Approach(NamedTuple):
+    """Where a run is, and what it has fitted there."""
+
+    position: Position
+    travelled: Each
+    remaining: Each  # to the end of the span
+    fit: Fit
+    round_off: Each  # how far rounding blurs x*, as a share of s
+
+    @property
+    def depth(self) -> Each:
+        return criteria.depth_of(self.fit.s, self.travelled)
 
 
-class SingularityDetector:
-    """Watches an approach and says when it has proved to be a singularity."""
+class SingularityDetector(PerMember):
+    """`singular` is set, for the members that are `proved`, once an approach is known to be singular."""
 
-    def __init__(self, problem: Problem, start: Point, gauge: ErrorWeights, dense: bool) -> None:
-        self._problem, self._gauge = problem, gauge
-        self._dense = dense
-        self._anchor = start
-        self._best: Checkpoint | None = None  # the fit that the law will be read from
-        self._checkpoint: Checkpoint | None = None
-        self._cut_short: Singularity | None = None  # an unresolved approach that then lost its law
-        self._confirmed = False
-        self.milestones = DecadeCrossings(start)
-        self.fit = no_fit(start.y)
-        self.may_probe = True
-        self.in_span = False  # whether the solution is converging in on a point of the span
+    def __init__(self, start: Point, rtol: float, max_step: float, dense: bool) -> None:
+        self._rtol, self._max_step = rtol, max_step
+        self._law_tolerance = max(rtol, FINEST_LAW) if dense else min(math.sqrt(rtol), COARSEST_LAW)
+        self.decades = DecadeCrossings(largest(abs(start.slope)), start.y)
+        self.in_span: Each = False  # whether the fits converge on a point of the span
+        self.checkpoint = NO_CHECKPOINT
+        self.is_lost: Each = False  # whether noise has just ended an approach, which then counts as proved
+        self.proved: Each = False
+        self.singular: Any = None
+        self._confirmed: Each = False  # by probes, though the path repels its neighbours
+        self._last_s: Each = math.inf
+        self._exponent: Each = 0.0
+        self._best: Any = None  # the powers to read the law from, if later ones may be worse
+        self._best_noise: Each = math.inf
+        self._unresolved_x: Each = math.nan  # where an approach last passed the resolution of x
 
-    def observe(self, point: Point, distance: float, rise: Array) -> Singularity | None:
-        """Fit the stretch since the last point observed. Gives the singularity, if that proves it."""
-        problem, gauge, position = self._problem, self._gauge, point.position
-        fit = refit(self.fit, distance, rise, self._anchor.slope, point.slope, gauge.sunk(point.y, self.fit))
-        if not fit.converging and self._is_unresolved():
-            self._cut_short = self._singularity(self.fit, self.fit.left)
-        self.fit = fit
-        self._anchor, travelled = point, problem.travelled(position)
-        gauge.follow(fit, point, travelled)
-        by_records = self.milestones.passed_horizon(distance, point, gauge.peak, travelled)
-        self.in_span = fit.converging and _verdict.within_span(
-            fit, position.x, travelled, problem.room(position)
-        )
-        if not fit.converging:
-            self._best, self._checkpoint, self._confirmed = None, None, False
-        elif self._best is None or not self._spoils(self._best.fit):
-            self._best = Checkpoint(point, fit)
-        if fit.converging and self._checkpoint is None and fit.left < CHECKPOINT_SHARE * travelled:
-            self._checkpoint = Checkpoint(point, fit)
-
-        if not self.in_span:
-            return self._lawless(self.milestones.left, self.milestones.left) if by_records else None
-        if fit.left > _verdict.PROBED_SHARE * travelled:
-            return None
-        if _verdict.is_unresolved_collision(fit, travelled):
-            place = problem.span.placer(position)
-            self._confirmed = not _verdict.attracts(
-                problem.flow, place, fit, point.y, point.slope, ahead=False
+    def track(self, here: Approach, last: Approach, report: Report) -> None:
+        """Take note of an accepted step. This calls no function of the user's."""
+        self.decades.advance(report.distance)
+        fit = here.fit
+        if some(fit.converging | last.fit.converging):
+            self.is_lost = self.in_span & criteria.lost_to_rounding(
+                last.fit, fit, last.travelled, last.round_off
             )
-        if _verdict.followed_far_enough(fit, travelled, gauge.grain, self._confirmed):
-            return self._singularity(fit, fit.left)
-        return self._shortcut(travelled) if self.may_probe and not self._confirmed else None
+            self.in_span = criteria.within_span(fit, here.position.x, here.travelled, here.remaining)
+            self._confirmed, self._exponent = self._confirmed & fit.converging, report.exponent
+            self._best_noise = where(fit.converging, self._best_noise, math.inf)
+            unsettled = no(fit.converging) | (abs(fit.power - last.fit.power) > SETTLED_POWER)
+            if some(unsettled & (self.checkpoint.x == self.checkpoint.x)):
+                self.checkpoint = self.checkpoint._replace(x=where(unsettled, math.nan, self.checkpoint.x))
 
-    def last_word(self, point: Point, finite: bool) -> Singularity | Ending:
-        """The verdict when no further step is possible; `finite` says whether `fun` still was."""
-        fit, x = self.fit, point.position.x
-        travelled = self._problem.travelled(point.position)
-        if self._is_unresolved():
-            return self._singularity(fit, fit.left)
+    def cross_decades(self, kernel: Kernel, here: Approach, steepest: Each) -> None:
+        decades = self.decades
+        state = kernel.components()
+        decades.cross(steepest, state.peak)
+        if some(steepest > math.exp(LOG_LEVELS[0] / 2)):
+            decades.note_size(log_size(here.travelled, state.y, state.slope))
+        passed = criteria.at_horizon(
+            criteria.depth_of(decades.s, here.travelled), decades.efolds, decades.growth
+        )
+        when(
+            passed & no(self.in_span),
+            SingularityDetector._prove_without_law,
+            self,
+            kernel,
+            here,
+            decades.s,
+            decades.s,
+        )
+
+    def examine(self, kernel: Kernel, here: Approach, may_probe: bool) -> None:
+        """For an approach that is within `CHECKPOINT_SHARE` of its end."""
+        when(self.checkpoint.x != self.checkpoint.x, SingularityDetector._mark_checkpoint, self, kernel, here)
+        near = self.in_span & (here.fit.s <= criteria.PROBED_SHARE * here.travelled)
+        when(near, SingularityDetector._decide, self, kernel, here, may_probe)
+
+    def _mark_checkpoint(self, kernel: Kernel, here: Approach) -> None:
+        dominant, y, slope = kernel.dominant_component()
+        self.checkpoint = Checkpoint(
+            here.position.x, here.fit.s, dominant, y - slope * here.position.beyond, slope
+        )
+
+    def _decide(self, kernel: Kernel, here: Approach, may_probe: bool) -> None:
+        fit, depth = here.fit, here.depth
+        unresolved = criteria.beyond_resolution(depth, fit.efolds)
+        if some(unresolved | self._confirmed | (here.round_off > 0)):
+            first = (
+                unresolved
+                & (self._unresolved_x != here.position.x)
+                & (depth - fit.depth < criteria.RESOLUTION + 1)
+            )
+            self._unresolved_x = where(unresolved, here.position.x, self._unresolved_x)
+            when(first, SingularityDetector._test_collision, self, kernel, here)
+            when(
+                unresolved | self._confirmed | (here.round_off > 0),
+                SingularityDetector._keep_best,
+                self,
+                kernel,
+                here,
+            )
+            followed = criteria.followed_far_enough(fit, depth, here.round_off, self._confirmed)
+            s_error = fmin(fit.s, fit.s_error + ROUND_OFF_IN_POWER * here.round_off * fit.s)
+            when(followed, SingularityDetector._prove, self, kernel, here, s_error)
+        if may_probe:
+            ready = no(self.proved | self._confirmed) & criteria.worth_probing(
+                fit, here.travelled, self._rtol
+            )
+            if some(ready):
+                ready = (
+                    ready
+                    & (fit.s < self._max_step)
+                    & (kernel.unsettled(fit.s, fit.depth, self._law_tolerance) <= 1)
+                )
+                when(ready, SingularityDetector._probe, self, kernel, here)
+
+    def _test_collision(self, kernel: Kernel, here: Approach) -> None:
+        """An approach in which a component tends to a limit cannot be probed.
+
+        If it repels its neighbours, as a fall in the plane does, rounding will turn it into a near miss
+        before the horizon. So it counts as confirmed where it passes the resolution of x.
+        """
+        power, fit = kernel.components().power, here.fit
+        collision = largest((power > SINGULAR_POWER) & (power < 1 - SINGULAR_POWER)) & (
+            fit.s_error < criteria.PROBED_SHARE * fit.s
+        )
+        if len(power) > 1 and some(collision):
+            self._confirmed = self._confirmed | (collision & no(kernel.attracts(here.position, fit.s, 0.0)))
+
+    def _probe(self, kernel: Kernel, here: Approach) -> None:
+        fit = here.fit
+        horizon = criteria.depth_to_horizon(fit.power, self._exponent, kernel.largest_value())
+        shift = kernel.probe(here.position, fit.s, fmax(horizon, 0.0))
+        self._confirmed = (shift <= self._rtol * here.travelled) & (horizon > 0)
+        if some(self._confirmed):
+            # Its law is cleaner halfway to the horizon than here.
+            proved = self._confirmed & kernel.attracts(here.position, fit.s, horizon / 2)
+            when(proved, SingularityDetector._prove, self, kernel, here, fit.s_error + shift)
+
+    def _keep_best(self, kernel: Kernel, here: Approach) -> None:
+        """Rounding, or the departure from a repelling path, may spoil every later fit."""
+        powers, self._last_s = _powers(kernel, here), here.fit.s
+        as_fast = powers.power > here.fit.power - SINGULAR_POWER
+        noise = largest(np.where(as_fast, powers.drift, 0.0)) + ROUND_OFF_IN_POWER * here.round_off
+        better = (noise <= fmax(self._best_noise, FINEST_LAW)) | no(self._confirmed | (here.round_off > 0))
+        when(better, SingularityDetector._set_best, self, powers, noise)
+
+    def _set_best(self, powers: Powers, noise: Each) -> None:
+        self._best, self._best_noise = powers, noise
+
+    def _prove(self, kernel: Kernel, here: Approach, s_error: Each) -> None:
+        state = kernel.components()
+        last = _powers(kernel, here, state)
+        when(self._best_noise == math.inf, SingularityDetector._set_best, self, last, math.inf)
+        self._conclude(state, here, self._best, last, here.fit.s, s_error)
+
+    def prove_from_best(self, kernel: Kernel, here: Approach) -> None:
+        """For an approach whose last fits are worthless."""
+        self._conclude(
+            kernel.components(),
+            here._replace(round_off=1.0),
+            self._best,
+            self._best,
+            self._last_s,
+            self._last_s,
+        )
+
+    def _conclude(
+        self, state: Any, here: Approach, best: Powers, last: Powers, s: Each, s_error: Each
+    ) -> None:
+        law = read_law(best, last, self.decades.still_growing(state.peak))
+        point = Point(here.position, state.y, state.slope)
+        self.proved, self.singular = (
+            True,
+            SingularPoint(point, s, s_error, law, last.dominant, here.round_off >= criteria.FINAL_ROUND_OFF),
+        )
+
+    def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each) -> None:
+        state = kernel.components()
+        law = no_law(state.y, self.decades.still_growing(state.peak))
+        point = Point(here.position, state.y, state.slope)
+        self.proved, self.singular = (
+            True,
+            SingularPoint(point, s, s_error, law, argmax(abs(state.slope)), False),
+        )
+
+    def last_word(self, kernel: Kernel, here: Approach, cause: Each) -> Each:
+        """No further step is possible, for this cause. Proves a singularity if it can, or else names an overflow."""
+        fit, decades, x, detector = here.fit, self.decades, here.position.x, SingularityDetector
+        when(
+            self.in_span & criteria.beyond_resolution(here.depth, fit.efolds),
+            detector._prove,
+            self,
+            kernel,
+            here,
+            fit.s,
+        )
         # `fun` may overflow early, as in single precision, and spoil the last fits.
-        if self._cut_short is not None and abs(self._cut_short.point.position.x - x) <= 4 * EPS * abs(x):
-            return self._cut_short
-        if self.milestones.is_unresolved(travelled):
-            return self._lawless(self.milestones.left, self.milestones.left)
-        if max(largest(abs(point.y)), largest(abs(point.slope))) < OVERFLOWING:
-            return _ending.no_step(x) if finite else _ending.not_finite(x)
-        if self.in_span and fit.left_error < SETTLED_AT_OVERFLOW * fit.left:
-            return self._singularity(fit, fit.left_error)
-        found = self.milestones.beyond_overflow(point)
-        if found is None or found[0] - found[1] > self._problem.room(point.position):
-            return _ending.overflowed(x)
-        self._anchor = point
-        return self._lawless(*found)
-
-    def _is_unresolved(self) -> bool:
-        """Whether a sustained approach has come nearer than x can resolve."""
-        if not (self.in_span and self.fit.run > _verdict.SUSTAINED):
-            return False
-        depth = _verdict.depth_of(self.fit.left, self._problem.travelled(self._anchor.position))
-        return bool(depth > _verdict.RESOLUTION)
-
-    def _spoils(self, best: Fit) -> bool:
-        """Whether the latest fit is worse than `best`: blurred by rounding, or leaving a repelling path."""
-        if not (self._confirmed or self._gauge.grain > LAW_GRAIN):
-            return False
-        change, least = _unsteadiness(self.fit), _unsteadiness(best)
-        if self._gauge.grain > LAW_GRAIN:
-            return bool(change + GRAIN_IN_POWER * self._gauge.grain > least)
-        return change > max(least, FINEST_LAW)
-
-    def _shortcut(self, travelled: float) -> Singularity | None:
-        """Probe the rest of the way, if the law is good enough to stand in for it."""
-        fit, gauge, flow = self.fit, self._gauge, self._problem.flow
-        position, y, slope = self._anchor
-        if not (_verdict.worth_probing(fit, travelled, gauge.rtol) and fit.left < gauge.max_step):
-            return None
-        tolerance = max(gauge.rtol, FINEST_LAW) if self._dense else math.sqrt(gauge.rtol)
-        if not _verdict.law_has_settled(fit, slope, gauge.allowed(abs(y)), tolerance):
-            return None
-        place = self._problem.span.placer(position)
-        found = _verdict.probe(flow, place, fit, y, slope, gauge.rtol * travelled)
-        self._confirmed = bool(found.confirmed)
-        if self._confirmed and _verdict.attracts(flow, place, fit, y, slope, ahead=True):
-            return self._singularity(fit, fit.left_error + found.left_error)
-        return None
-
-    def _singularity(self, last: Fit, left_error: float) -> Singularity:
-        assert self._best is not None
-        point, fit = self._best
-        depth = _verdict.depth_of(fit.left, self._problem.travelled(point.position))
-        # Unless probes have vouched for it, an exponent might go on drifting as it has.
-        uncertainty = fit.power_error if self._confirmed else fit.change / fit.depth * depth
-        growing = self._still_growing(last.left) & (depth > _verdict.SUSTAINED)
-        sunk = self._gauge.sunk(point.y, fit)
-        if sunk is not None:
-            uncertainty, growing = np.where(sunk, np.inf, uncertainty), growing & ~sunk
-        law = read_law(fit, point, depth, uncertainty, growing)
-        grainy = self._gauge.grain > LAW_GRAIN
-        return Singularity(
-            self._anchor, last.left, left_error, law, int(last.dominant), grainy, self._checkpoint
+        when(
+            no(self.proved) & (abs(self._unresolved_x - x) <= 4 * EPS * abs(x)),
+            detector.prove_from_best,
+            self,
+            kernel,
+            here,
+        )
+        unresolved = criteria.beyond_resolution(criteria.depth_of(decades.s, here.travelled), decades.efolds)
+        when(
+            no(self.proved) & unresolved,
+            detector._prove_without_law,
+            self,
+            kernel,
+            here,
+            decades.s,
+            decades.s,
         )
 
-    def _still_growing(self, left: float) -> Array:
-        """Which components are setting records, and moving fast enough to go on doing so."""
-        peak = self._gauge.peak
-        growing: Array = self.milestones.still_growing(peak) & (
-            abs(self._anchor.slope) * left > LIVELY * peak
-        )
-        return growing
+        overflows = kernel.largest_value() >= OVERFLOWING
+        if some(overflows & no(self.proved)):
+            settled = self.in_span & (fit.s_error < SETTLED_AT_OVERFLOW * fit.s)
+            when(no(self.proved) & overflows & settled, detector._prove, self, kernel, here, fit.s_error)
+            state = kernel.components()
+            s, s_error = decades.beyond_overflow(log_size(here.travelled, state.y, state.slope))
+            inside = (s < math.inf) & (s - s_error <= here.remaining)
+            when(
+                no(self.proved) & overflows & inside,
+                detector._prove_without_law,
+                self,
+                kernel,
+                here,
+                s,
+                s_error,
+            )
+        return where(overflows, Cause.OVERFLOW, cause)
 
-    def _lawless(self, left: float, left_error: float) -> Singularity:
-        law = no_law(self._still_growing(left))
-        return Singularity(self._anchor, left, left_error, law, int(np.argmax(abs(self._anchor.slope))))
+
+def _powers(kernel: Kernel, here: Approach, state: Any = None) -> Powers:
+    y, slope, power, drift, last_drift, *_, dominant = state or kernel.components()
+    return Powers(y, slope, power, drift, last_drift, dominant, here.fit.s, here.fit.depth, here.depth)

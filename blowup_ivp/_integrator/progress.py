@@ -1,24 +1,30 @@
-"""Make sure that a pass returns: notice stiffness, stalls and spans without an end."""
+"""Make sure that a run returns: notice stalls, and spans without an end."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._common.arrays import TINY, Array, as_real
-from .._output import messages as _ending
-from .._output.messages import Ending
-from .._problem.options import SolverOptions
-from .._problem.problem import Position, Problem
-from .._stepping import stiffness as _stiffness
+from .._common.arrays import Array, Slopes, largest
+from .._common.each import Each, divide, fmax, no, where
+from .._common.members import PerMember
+from .._output.ending import Cause
+from .._problem.jacobian import Jacobian
+from .._problem.options import Tolerance
+from .._problem.rhs import RightHandSide
+from .._problem.span import Position
+from .._stepping.stiffness import is_stiff
 
-# These are numbers of calls of `fun`; a million take about ten seconds.
-# The pace is reviewed this often, which costs under 1% and averages over hundreds of steps.
-REVIEW_EVERY = 1500
-# Stiffness that would cost fewer is left to the explicit stepper, whose answer is solve_ivp's.
+# These are numbers of calls of `fun`; a million take a few seconds.
+# Progress is reviewed this often, which costs under 1% and averages over a hundred steps or more.
+REVIEW_CALLS = 1500
+# Stiffness that would cost fewer is left to SciPy's explicit stepper, whose answer is solve_ivp's.
 STIFFNESS_WORTH_SWITCHING = 100_000
-# A pass is given up only after it has been slow for this long, since it may be about to end.
-PATIENCE = 60_000
-# ... and if what remains would take this many: for stiffness or chatter, and for any other stall.
+# A run is given up only after it has been slow for this long, since it may be about to end.
+STALL_CALLS = 60_000
+# Chatter rarely ends by itself, so it is given less.
+CHATTER_CALLS = 10_000
+# ... and only if what remains would take this many: for stiffness or chatter, and for any other stall.
 HOPELESS_IF_DIAGNOSED = 1e6
 HOPELESS = 1e7
 # The default budget on an infinite span, and on one so long that its end is out of reach.
@@ -32,82 +38,97 @@ STALLED_PACE = 1e-3
 # A slope that grows by this factor is progress toward a singularity; by the next, it is at least growing.
 SLOPE_PROGRESS = 10.0
 SLOPE_RISE = 2.0
+# In chatter a step moves a component by at most this many tolerances, and within this many steps its
+# slope changes by this share.
+CHATTER_TOLERANCES = 2000.0
+CHATTER_STEPS = 30.0
+CHATTER_CHANGE = 0.3
 
 
-class ProgressMonitor:
-    """Reviews a pass whenever ``problem.calls`` reaches `due`."""
+class ProgressMonitor(PerMember):
+    """Is to be asked when a run's calls reach `due`. With a budget of the user's, it ends no run."""
 
-    def __init__(
-        self, problem: Problem, control: SolverOptions, position: Position, y: Array, may_switch: bool
-    ) -> None:
-        self._problem, self._control, self._may_switch = problem, control, may_switch
-        self._opened = self._calls = self._healthy_at = problem.nfev
-        self._position, self._y = position, as_real(y)
-        self._best_pace = self._top_slope = self._healthy_slope = 0.0
-        self.due = problem.calls + REVIEW_EVERY
-        self.atol = control.atol
-        self.stiff = False
+    def __init__(self, tolerance: Tolerance, travelled: Each, has_budget: bool) -> None:
+        self._tolerance, self._has_budget = tolerance, has_budget
+        self.due: Each = REVIEW_CALLS
+        self.calls_to_go: Each = 0.0  # at the pace between the last two reviews
+        self.chatters: Each = False
+        self.trouble: Each = Cause.RUNNING  # what the last review found
+        self.verdict: Each = Cause.RUNNING  # the same, if it has gone on for too long
+        self._calls: Each = 0
+        self._travelled = travelled
+        self._slope: Any = 0.0
+        self._last_pace: Each = 0.0
+        self._pace: Each = 0.0
+        self._best_pace: Each = 0.0
+        self._top_slope: Each = 0.0
+        self._healthy_calls: Each = 0
+        self._healthy_slope: Each = 0.0
 
-    @property
-    def wants_implicit(self) -> bool:
-        return self.stiff and self._may_switch and self._control.jacobian.affordable
+    def measure(self, calls: Each, travelled: Each, remaining: Each) -> None:
+        """The first half of a review, after which `calls_to_go` is known."""
+        self._last_pace = self._pace
+        self._pace = (travelled - self._travelled) / fmax(1.0 * (calls - self._calls), 1.0)
+        self._best_pace = fmax(self._best_pace, self._pace)
+        self.calls_to_go = where(self._pace > 0, divide(remaining, self._pace), math.inf)
+        self._calls, self._travelled, self.due = calls, travelled, calls + REVIEW_CALLS
 
-    def review(
-        self, position: Position, y: Array, rise: Array, distance: float, explicit: bool
-    ) -> Ending | None:
-        """SingularityDetector the pace after a step of `distance` that changed the real state by `rise`."""
-        problem, x = self._problem, position.x
-        advance = float(self._position.distance_between(position, problem.direction))
-        pace, moved = advance / max(problem.nfev - self._calls, 1), y - self._y
-        self._position, self._y, self._calls = position, y, problem.nfev
-        self.due, self._best_pace = problem.calls + REVIEW_EVERY, max(self._best_pace, pace)
-        remaining = problem.room(position) / pace if pace > 0 else math.inf
-
-        self._top_slope = max(self._top_slope, float(abs(rise).max() / (distance + TINY)))
-        climbing = self._top_slope > SLOPE_PROGRESS * self._healthy_slope > 0
-        worth_asking = explicit and not climbing and (self.stiff or remaining > self._worth_switching(len(y)))
-        self.stiff = worth_asking and self._is_stiff(x, y, rise, distance)
-        if self.stiff and not self.wants_implicit:
-            problem.advice = _ending.stiffness_advice(self._control.jacobian.affordable)
-        slow = remaining > HOPELESS_IF_DIAGNOSED
-        chatters = (
-            slow and not self.stiff and self._is_pinned(x, y, np.maximum(abs(moved), abs(rise)), advance)
+    def diagnose(self, rhs: Slopes, x: Each, y: Array, slope: Array, step: Each, stiff: Each) -> None:
+        """The second half. `step` is the length of the last, and `stiff` says that nothing can be done about it."""
+        self._top_slope = fmax(self._top_slope, largest(abs(slope)))
+        climbing = (self._top_slope > SLOPE_PROGRESS * self._healthy_slope) & (self._healthy_slope > 0)
+        slow = self.calls_to_go > HOPELESS_IF_DIAGNOSED
+        stalled = (self._pace <= STALLED_PACE * self._best_pace) & (self.calls_to_go > HOPELESS)
+        trouble = where(
+            self._top_slope > SLOPE_RISE * self._healthy_slope, Cause.STALLED_RISING, Cause.STALLED
         )
-        stalled = pace <= STALLED_PACE * self._best_pace and remaining > HOPELESS
-        if climbing or not (stalled or chatters or (self.stiff and slow)):
-            self._healthy_at, self._healthy_slope = problem.nfev, self._top_slope
+        trouble = where(stalled, trouble, Cause.RUNNING)
+        self.chatters = self._only_jitters(rhs, x, y, slope, step) & no(stiff)
+        trouble = where(slow & self.chatters, Cause.CHATTERS, trouble)
+        self.trouble = where(climbing, Cause.RUNNING, where(slow & stiff, Cause.TOO_STIFF, trouble))
+        self._slope = slope
 
-        if problem.max_nfev is not None or self.wants_implicit:
-            return None
-        if problem.nfev - self._healthy_at > PATIENCE:
-            if self.stiff or chatters:
-                return _ending.too_stiff(x) if self.stiff else _ending.chatters(x)
-            return _ending.stalled(x, self._top_slope > SLOPE_RISE * self._healthy_slope)
-        if problem.nfev - self._opened > ENDLESS_BUDGET and remaining > OUT_OF_REACH and not stalled:
-            return _ending.endless(x, ENDLESS_BUDGET)
-        return None
+        healthy = self.trouble == Cause.RUNNING
+        self._healthy_calls = where(healthy, self._calls, self._healthy_calls)
+        self._healthy_slope = where(healthy, self._top_slope, self._healthy_slope)
+        if not self._has_budget:
+            waited = self._calls - self._healthy_calls > where(
+                self.trouble == Cause.CHATTERS, CHATTER_CALLS, STALL_CALLS
+            )
+            endless = (self._calls > ENDLESS_BUDGET) & (self.calls_to_go > OUT_OF_REACH) & no(stalled)
+            self.verdict = where(waited, self.trouble, where(endless, Cause.ENDLESS, Cause.RUNNING))
 
-    def eigenvalue(self, x: float, y: Array, rise: Array) -> complex:
-        """The Jacobian's outermost; `rise`, the change over a step, sizes the components that are zero."""
-        size = np.maximum(abs(y), np.minimum(self.atol / self._control.rtol, abs(y).max()))
-        size = np.where((y == 0) & (rise != 0), abs(rise), size)
-        return _stiffness.outermost_eigenvalue(self._problem.flow, x, y, np.where(size > 0, size, 1.0))
+    def review_stepper(
+        self,
+        rhs: RightHandSide,
+        jacobian: Jacobian,
+        calls: float,
+        position: Position,
+        y: Array,
+        dy: Array,
+        h: float,
+        explicit: bool,
+    ) -> bool:
+        """Both halves, for one of SciPy's steppers. Says whether stiffness is costing too much to ignore."""
+        self.measure(calls, rhs.span.travelled(position), rhs.span.remaining(position))
+        # A dense Jacobian's algebra costs about as much as n * n calls over a solve.
+        worth_it = max(
+            len(y) ** 2 * (jacobian.affordable and not jacobian.is_sparse), STIFFNESS_WORTH_SWITCHING
+        )
+        tolerance = self._tolerance
+        stiff = (
+            explicit
+            and self.calls_to_go > worth_it
+            and is_stiff(rhs, position.x, y, dy, h, tolerance.atol, tolerance.rtol)
+        )
+        self.diagnose(rhs, position.x, y, rhs(position.x, y), h, stiff)
+        return bool(stiff)
 
-    def _worth_switching(self, n: int) -> float:
-        """A dense Jacobian's algebra costs about as much as n * n calls over a solve."""
-        jacobian = self._control.jacobian
-        if self._control.implicit:
-            return REVIEW_EVERY
-        dense = jacobian.affordable and not jacobian.is_sparse
-        return max(n * n * dense, STIFFNESS_WORTH_SWITCHING)
-
-    def _is_stiff(self, x: float, y: Array, rise: Array, distance: float) -> bool:
-        if not _stiffness.barely_moves(y, rise, self.atol):
-            return False
-        return _stiffness.limits_step(self.eigenvalue(x, y, rise), distance)
-
-    def _is_pinned(self, x: float, y: Array, moved: Array, advance: float) -> bool:
-        """Whether a component has stayed put although its slope should have carried it far."""
-        jitter = _stiffness.JITTER * (self.atol + self._control.rtol * abs(y))
-        still = moved < jitter
-        return bool(still.any() and (still & (abs(self._problem.flow(x, y)) * advance > jitter)).any())
+    def _only_jitters(self, rhs: Slopes, x: Each, y: Array, slope: Array, step: Each) -> Each:
+        """Whether a slope changes at a stroke, a few steps ahead and within a few tolerances."""
+        change = abs(rhs(x, y + CHATTER_STEPS * step * slope) - slope)
+        is_sudden = change > CHATTER_CHANGE * np.maximum(abs(slope), abs(self._slope))
+        jitter = CHATTER_TOLERANCES * (self._tolerance.atol + self._tolerance.rtol * abs(y))
+        return largest(is_sudden & ((abs(slope) + change) * step < jitter)) & (
+            self._pace < SLOPE_RISE * self._last_pace
+        )

@@ -1,146 +1,210 @@
-"""Collect what the user asked for (points, events, dense output) from the steps of one pass."""
+"""Collect what the user asked for (points, events, dense output) from the steps of one run."""
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._asymptotics.law import Singularity
+from .._asymptotics.change_of_variable import StepCurve
+from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, Array
-from .._problem.problem import Position, Problem
-from .events import EventLog
-from .interpolants import Interpolant, LawInterpolant
+from .._common.each import Each, fmax, log
+from .._problem.options import Request
+from .._problem.problem import Problem
+from .._problem.span import Position
+from .event_log import EventLog
+from .interpolants import Frame, Interpolant
 
-# The unintegrated tail is sampled at this spacing, in factors of e of the distance left.
+# xi advances by at least this share of |x - x0| in each step, so it never stalls as x does.
+LEAST_XI_STEP = 1e-9
+# The *tail*, from the last step to x*, is sampled at this spacing, in factors of e of s.
 TAIL_SPACING = 1.5
-# Events are sought along the tail until the distance left is about to underflow.
-LAST_LEFT = 1e-300
-# This many values of the tail are computed at a time, which bounds the memory for large systems.
+# Events are sought along it until s is about to underflow.
+LEAST_S = 1e-300
+# This many of its values are computed at a time, which bounds the memory for large systems.
 TAIL_BLOCK = 100_000
 
 
-@dataclass(frozen=True)
-class Request:
-    """The output that the user asked for."""
+class StepSource(Protocol):
+    """The last step of a kernel."""
 
-    t_eval: Array | None = None
-    dense: bool = False
-    events: Sequence[Callable[..., Any]] | None = None
-    progress: Callable[[float], None] | None = None  # is told the distance travelled
+    def state(self) -> Array: ...
+
+    def curve(self) -> StepCurve: ...
+
+
+class Output(Protocol):
+    """What a run gives its steps to. Each method says whether a terminal event has ended the run."""
+
+    position: Position  # of the last point, or of that event
+
+    def add_step(self, position: Position, h: Each, s: Each, source: StepSource) -> Each: ...
+
+    def add_tail(self, singular: SingularPoint) -> Each: ...
+
+    def end_at_boundary(self, accuracy: float) -> Each: ...
+
+
+def tail_depth(singular: SingularPoint, travelled: Each, watching: bool) -> Each:
+    """How far the tail is followed: until x stops changing, or as far as floats go if events are watched."""
+    least = LEAST_S if watching else EPS / 4 * fmax(abs(singular.point.position.x), travelled + singular.s)
+    return fmax(log(singular.s) - log(least), 0.0)
+
+
+def sample_tail(singular: SingularPoint, depth: float) -> Iterator[tuple[Array, Array]]:
+    """Blocks of depths along the tail, and the real states there, for as long as those are finite."""
+    depths = TAIL_SPACING * np.arange(1.0, math.ceil(depth / TAIL_SPACING) + 1)
+    size = max(TAIL_BLOCK // len(singular.point.y), 1)
+    for i in range(0, len(depths), size):
+        block = depths[i : i + size]
+        states = singular.state(block)
+        if np.count_nonzero(states * 0):
+            count = int(np.isfinite(states).all(axis=0).argmin())
+            yield block[:count], states[:, :count]
+            return
+        yield block, states
 
 
 class OutputCollector:
-    def __init__(self, problem: Problem, request: Request, xi0: float = 0.0) -> None:
-        self._problem, self.request = problem, request
-        self._direction = problem.direction
-        self._t_eval = None if request.t_eval is None else problem.direction * request.t_eval.astype(float)
-        self.events = None if request.events is None else EventLog(request.events, problem)
+    """See `Output`. `xi0` labels the start."""
+
+    def __init__(
+        self, problem: Problem, request: Request, xi0: float = 0.0, start: Position | None = None
+    ) -> None:
+        self.problem, self.request, self._span = problem, request, problem.span
+        self.xi0 = xi0 = xi0 if request.xi0 is None else request.xi0
+        self.xi_scale = request.xi_scale or problem.span.direction
+        self.events = (
+            None if request.events is None else EventLog(request.events, problem, request.xi0 is None)
+        )
         self.watching = self.events is not None and self.events.watching
-        self.position, self.xi, self.y = Position(problem.span.start, 0.0), xi0, problem.y0
-        self.points: list[tuple[float, float, Array]] = []  # x, xi, y
-        if request.t_eval is None:
-            self.points.append((problem.span.start, xi0, problem.y0))
-        self._inherited = 0  # in a fork, how many points it left with the original
-        self.pieces: list[Interpolant] = []
-        # Cleared where the paper's parameter is no longer known, so that `t` ends with its steps.
-        self.keeps_steps = request.t_eval is None
-        self._simple = not (request.dense or self.watching or request.t_eval is not None)
+        self.position, self.xi, self.y = start or Position(problem.span.start, 0.0), xi0, problem.y0
+        self.interpolants: list[Interpolant] = []
+        self._keeps_steps, self._known_xi = request.t_eval is None, xi0
+        self._points: list[tuple[float, float, Array]] = [(problem.span.start, xi0, problem.y0)]  # x, xi, y
+        self._blocks: list[tuple[Array, Array, Array]] = []  # the same, for many points at once
+        self._served = 0  # points of t_eval
+        self._looks_inside = request.dense or self.watching or request.t_eval is not None
+        self._is_complex = problem.is_complex
 
-    def add(self, position: Position, xi: float, y: Array, make_piece: Callable[[], Interpolant]) -> bool:
-        """Record a step to `position`, and say whether a terminal event ended it early.
+    @property
+    def last_xi(self) -> float:
+        return self.xi if self.xi == self.xi else self._known_xi
 
-        `make_piece` may cost calls of `fun`, so it is called only if the step's interior is needed.
-        """
+    def without_xi(self) -> "OutputCollector":
+        """A copy that goes on where the paper's parameter is not known, so that `t` ends with the paper's steps."""
+        other = copy.copy(self)
+        other._keeps_steps, other._known_xi, other.xi = False, self.xi, math.nan
+        other._points, other._blocks, other.interpolants = (
+            self._points[:],
+            self._blocks[:],
+            self.interpolants[:],
+        )
+        other.events = self.events and self.events.copy()
+        return other
+
+    def add(
+        self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]
+    ) -> bool:
+        """Record a step to `position`. `interpolate` may cost calls of `fun`, so it is called only if needed."""
         stopped = False
-        if not self._simple:
-            position, xi, y, stopped = self._look_inside(position, xi, y, make_piece)
-        if self.keeps_steps or (stopped and self._t_eval is None):
-            if len(self.points) > 1 and self.points[-1][0] == position.x:
-                self.points.pop()
-            self.points.append((position.x, xi, y))
+        if self._looks_inside:
+            position, xi, y, stopped = self._look_inside(position, xi, y, interpolate)
+        if self._keeps_steps or (stopped and self.request.t_eval is None):
+            if self._points[-1][0] == position.x and len(self._points) > 1:
+                self._points.pop()
+            self._points.append((position.x, xi, y))
         self.position, self.xi, self.y = position, xi, y
         if self.request.progress is not None:
-            self.request.progress(self._problem.travelled(position))
+            self.request.progress(self._span.travelled(position))
         return stopped
 
-    def add_tail(self, singularity: Singularity) -> bool:
-        """Record the rest of the way to x* from its law, and say whether a terminal event came first."""
-        start, left = singularity.point.position, singularity.left
-        travelled = self._problem.travelled(start)
-        smallest = LAST_LEFT if self.watching else EPS * max(abs(start.x), travelled, left) / 4
-        depths = np.arange(0.0, math.log(max(left / smallest, 1.0)) + TAIL_SPACING, TAIL_SPACING)
-        xi = self.xi
+    def add_step(self, position: Position, h: float, s: float, source: StepSource) -> bool:
+        """A step of the default method, taken with a singularity expected at distance `s`."""
+        travelled, y = self._span.travelled(self.position), source.state()
+        xi = self.xi + self.xi_scale * max(h * (1 + travelled / s), LEAST_XI_STEP * travelled)
+        y = self.problem.native(y) if self._is_complex else y
+        return self.add(position, xi, y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
+
+    def add_tail(self, singular: SingularPoint) -> bool:
+        """Record the rest of the solution up to x*, from its law."""
+        start, direction = singular.point.position, self._span.direction
+        travelled, xi0 = self._span.travelled(start), self.xi
         if self.events is not None and self.watching:
-            self.events.note_limit(
-                singularity.position(self._direction).x, self._problem.native(singularity.limits())
+            self.events.note_limit(singular.position(direction).x, self.problem.native(singular.law.limit))
+        first = 0.0
+        for depths, states in sample_tail(singular, tail_depth(singular, travelled, self.watching)):
+            positions = start.moved(singular.distance(depths), direction)
+            labels, states = (
+                xi0 + self.xi_scale * (travelled + singular.s) * depths,
+                self.problem.native(states),
             )
-        for block in _blocks(depths, len(singularity.point.y)):
-            states = self._problem.native(singularity.state(block[1:])).T
-            finite = int(np.isfinite(states).all(axis=1).cumprod().sum())
-            distances = (-left * np.expm1(-block)).tolist()
-            ends = block.tolist()
-            for i in range(finite):
-                first, last = ends[i], ends[i + 1]
-                position = start.moved(distances[i + 1], self._direction)
-                label = xi + self._direction * (travelled + left) * last
-                if self.add(position, label, states[i], partial(LawInterpolant, singularity, first, last)):
+            if not self._looks_inside:
+                if self._keeps_steps and len(depths):
+                    self._blocks.append((positions.x, labels, states))
+                    self.xi = labels.item(-1)
+                continue
+            for x, beyond, xi, y, last in zip(
+                *(a.tolist() for a in (*positions, labels)), states.T, depths.tolist(), strict=True
+            ):
+                if self.add(Position(x, beyond), xi, y, partial(Interpolant, singular, first, last)):
                     return True
-            if finite < len(states):
-                break
+                first = last
         return False
 
-    def fork(self) -> "OutputCollector":
-        """A recorder that goes on from here without disturbing this one; see `join`."""
-        fork = copy.copy(self)
-        fork.points, fork.pieces = self.points[-2:], []
-        fork._inherited = len(self.points) - len(fork.points)
-        if self.events is not None:
-            fork.events = copy.copy(self.events)
-            fork.events.found = [list(hits) for hits in self.events.found]
-        return fork
+    def end_at_boundary(self, accuracy: float) -> bool:
+        """The solution goes no further, so fire the events that tend to zero here."""
+        return self.events is not None and self.events.record_vanishing(self.position.x, self.y, accuracy)
 
-    def join(self, fork: "OutputCollector") -> None:
-        """Take over all that a fork has recorded."""
-        self.points[fork._inherited :] = fork.points
-        self.pieces += fork.pieces
-        self.events, self.position, self.xi, self.y = fork.events, fork.position, fork.xi, fork.y
+    def columns(self) -> tuple[Array, Array, Array]:
+        """``t``, ``xi`` and ``y``."""
+        blocks, t_eval, y0 = self._blocks, self.request.t_eval, self.problem.y0
+        if t_eval is None:
+            t, xi, y = zip(*self._points, strict=True)
+            blocks = [(np.array(t), np.array(xi), np.array(y).T), *blocks]
+        if not blocks:
+            return np.empty(0), np.empty(0), np.empty((len(y0), 0), y0.dtype)
+        xs, labels, states = (
+            blocks[0]
+            if len(blocks) == 1
+            else (np.concatenate(parts, -1) for parts in zip(*blocks, strict=True))
+        )
+        if t_eval is None and xs[-1] != xs[0] and np.count_nonzero(repeated := xs[1:] == xs[:-1]):
+            # Where x has stopped changing, the last point stands for all; at the start, the start does.
+            keep = np.append(~repeated, True) & (xs != xs[0])
+            keep[0] = True
+            return xs[keep], labels[keep], states[:, keep]
+        return (xs.copy() if t_eval is not None and len(blocks) == 1 else xs), labels, states
 
     def _look_inside(
-        self, position: Position, xi: float, y: Array, make_piece: Callable[[], Interpolant]
+        self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]
     ) -> tuple[Position, float, Array, bool]:
         crossed = self.events.crossed(position.x, y) if self.events and self.watching else []
         due = self._due(position)
-        if not (crossed or due or self.request.dense):
+        if not (crossed or due > self._served or self.request.dense):
             return position, xi, y, False
-        piece = make_piece()
-        piece.place(self.position, self._direction, (self.xi, xi), self._problem.is_complex)
-        root = self.events.record(crossed, piece) if self.events and crossed else None
+        interpolant = interpolate(Frame(self.position, self._span.direction, (self.xi, xi), self._is_complex))
+        root = self.events.record(crossed, interpolant) if self.events and crossed else None
         if root is not None:
-            position, xi, y = piece.position_at(root), piece.xi_at(root), piece.state(root)
-            piece.last, piece.xi_range = root, (self.xi, xi)
-            due = self._due(position)
-        if due and self.request.t_eval is not None:
-            xs = self.request.t_eval[due.start : due.stop]
-            u = piece.u_at(xs if xs.dtype == float else xs.astype(float))
-            self.points.extend(zip(xs, piece.xi_at(u), piece.state(u).T, strict=True))
+            position, xi, y = interpolant.position_at(root), interpolant.xi_at(root), interpolant.state(root)
+            interpolant, due = interpolant.until(root), self._due(position)
+        if due > self._served and self.request.t_eval is not None:
+            xs, self._served = self.request.t_eval[self._served : due], due
+            u = interpolant.u_at(xs.astype(float, copy=False))
+            self._blocks.append((xs, interpolant.xi_at(u), interpolant.state(u)))
         if self.request.dense:
-            self.pieces.append(piece)
+            self.interpolants.append(interpolant)
         return position, xi, y, root is not None
 
-    def _due(self, position: Position) -> range:
-        """The points of `t_eval` that a step to `position` reaches."""
-        if self._t_eval is None:
-            return range(0)
-        side: Any = "right" if position.beyond >= 0 else "left"
-        done = self._inherited + len(self.points)
-        return range(done, int(self._t_eval.searchsorted(self._direction * position.x, side)))
-
-
-def _blocks(depths: Array, n: int) -> list[Array]:
-    """Runs of `depths` that overlap by one."""
-    size = max(TAIL_BLOCK // n, 1)
-    return [depths[i : i + size + 1] for i in range(0, len(depths) - 1, size)]
+    def _due(self, position: Position) -> int:
+        """How many points of `t_eval` a step to `position` reaches."""
+        t_eval = self.request.t_eval
+        if t_eval is None:
+            return 0
+        side: Any = "right" if (position.beyond >= 0) == (self._span.direction > 0) else "left"
+        if self._span.direction > 0:
+            return int(t_eval.searchsorted(np.float64(position.x), side))
+        return len(t_eval) - int(t_eval[::-1].searchsorted(np.float64(position.x), side))

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._common.arrays import EPS, HUGE, Array
 from .._problem.jacobian import Jacobian
-from .._problem.problem import Problem, derivatives, first_call
+from .._problem.rhs import RightHandSide
+from .._problem.user_functions import OUT_OF_RANGE, derivatives, first_call
 
 # The one-sided difference of fourth order, which never needs a point outside the span.
 STENCIL = np.array([-25.0, 48.0, -36.0, 16.0, -3.0]) / 12
@@ -26,8 +27,11 @@ MAX_RESCALING = 1e3
 class Differential:
     """t is y' for a first-order equation and the state's highest derivative otherwise, or its modulus."""
 
-    def __init__(self, problem: Problem, jacobian: Jacobian, dfdx: Callable[..., Any] | None, component: int):
-        self._problem, self._jacobian, self._dfdx = problem, jacobian, dfdx
+    def __init__(
+        self, rhs: RightHandSide, jacobian: Jacobian, dfdx: Callable[..., Any] | None, component: int
+    ):
+        problem = self._problem = rhs.problem
+        self._rhs, self._jacobian, self._dfdx = rhs, jacobian, dfdx
         self.index = len(problem.y0) - len(problem.y0) // problem.order + component
         self.has_choice = len(problem.y0) > problem.order
         self.by_differences = problem.order == 1 and (dfdx is None or not jacobian.given)
@@ -52,12 +56,12 @@ class Differential:
     def along(self, x: float, y: Array, f: Array, slope: Array) -> Any:
         """f_x + f_y . slope: each term from the user where it is given, and from differences where not."""
         total: Any = 0.0
-        try:
-            if self._dfdx is not None:
-                total += _check_dfdx(self._dfdx(x, y, *self._problem.args), y)[self.index]
-        except Exception as error:
-            self._problem.forgive(error, y)
-            return math.nan
+        if self._dfdx is not None:
+            try:
+                returned = self._dfdx(x, np.ascontiguousarray(y), *self._problem.args)
+            except OUT_OF_RANGE:
+                return math.nan
+            total += _check_dfdx(returned, y)[self.index]
         if self._jacobian.given:
             total += np.ravel(self._jacobian.matrix(x, y) @ slope)[self.index]
         if self.by_differences:
@@ -66,15 +70,13 @@ class Differential:
 
     def _difference(self, x: float, y: Array, f: Array, dx: float, dy: Array) -> Any:
         """The derivative of t in the direction (dx, dy)."""
-        low, high = sorted(self._problem.span)
+        low, high = self._problem.span.bounds
         side = 1.0 if high - x >= x - low else -1.0
         longest = min(high - low, HUGE) / (2 * len(STENCIL))
         for _ in range(MAX_RESCALINGS):
             step = side * min(self._step, longest)
             step = (x + step) - x or step  # a step that x can represent, where there is one
-            ahead = [
-                self._problem.slope(x + k * step * dx, y + k * step * dy) for k in range(1, len(STENCIL))
-            ]
+            ahead = [self._rhs.slope(x + k * step * dx, y + k * step * dy) for k in range(1, len(STENCIL))]
             values = np.array([f, *ahead])[:, self.index]
             moved = abs(step * dy).max() / abs(y).max() if y.any() else 0.0
             change = abs(values - values[0]).max() / (len(ahead) * abs(values[0]) or 1.0)

@@ -1,48 +1,61 @@
-"""The passes for the paper's transformations: a preview by the default method, then the paper's own."""
+"""The runs for the paper's transformations: a preview by the default method, then the paper's own."""
 
 import math
 from dataclasses import replace
 
-from .._api.transform import Transformation
-from .._common.outcome import Outcome
-from .._driver import accuracy as _accuracy
-from .._driver.driver import Driver, Pass
-from .._output import messages as _ending
-from .._output.collector import OutputCollector, Request
-from .._problem.options import SolverOptions
-from .._problem.problem import BudgetSpentError, Problem
+from .._driver import accuracy, driver, equivalence
+from .._driver.runs import Runs
+from .._output import messages
+from .._output.ending import Cause, Ending
+from .._output.solution import Solution
+from .._problem.options import COMMON_OPTIONS
+from .._problem.rhs import BudgetSpentError
 from .run import LAST_STRETCH, ParametricRun
+from .transformation import make_transformation
+
+# Derivatives by differences carry noise of 1e-12, which a tighter tolerance would chase.
+DIFFERENCES_RTOL = 1e-11
 
 
-def solve_parametric(
-    problem: Problem, control: SolverOptions, request: Request, transformation: Transformation
-) -> Pass:
-    preview = _preview(problem, control, request)
-    if preview.ending.outcome is Outcome.BUDGET and problem.max_nfev is not None:
-        return preview
-    expected = preview.ending.singularity
-    travelled = problem.travelled(preview.recorder.position)
-    if _accuracy.grazes(preview.ending.left, travelled, control.rtol):
-        control = control.at(max(min(preview.control.rtol, control.rtol), transformation.tightest_rtol))
-    elif expected is not None and not control.tolerance_given:
-        control = control.at(_accuracy.ACCURATE_RTOL)
-
-    recorder = OutputCollector(problem, request, transformation.xi0)
+def solve_parametric(runs: Runs) -> Solution:
+    options, request, span = runs.options, runs.request, runs.span
+    common = {name: value for name, value in options.for_stepper.items() if name in COMMON_OPTIONS}
+    unnamed = replace(options, stepper=None, for_stepper=common)
+    # Its xi is not the paper's, and so is left unknown.
+    default = Runs(runs.rhs, runs.jacobian, unnamed, request, xi0=math.nan)
+    output = None
     try:
-        ending = ParametricRun(problem, control, transformation, recorder, preview).run()
+        transformation = make_transformation(runs.rhs, runs.jacobian, options)
+        preview = driver.solve(default)
+        ending = preview.ending
+        if ending.cause == Cause.EVENT and ending.ahead < LAST_STRETCH * span.travelled(ending.position):
+            # The steps must know of the singularity behind the event.
+            preview = driver.solve(
+                Runs(runs.rhs, runs.jacobian, unnamed, replace(request, events=None), math.nan)
+            )
+        if preview.ending.cause == Cause.BUDGET or (
+            preview.ending.cause == Cause.EXPLAINED and preview.ending.position.x == span.start
+        ):
+            return preview
+        if not equivalence.holds_up_to(runs, preview.ending.position):
+            return Solution(
+                Ending(Cause.EXPLAINED, runs.start.position), runs.output(), notes=(messages.OTHER_EQUATION,)
+            )
+
+        tolerance = options.tolerance
+        if accuracy.grazes(preview.ending, span, tolerance.rtol):
+            by_differences = transformation.differential and transformation.differential.by_differences
+            tolerance = tolerance.at(
+                max(
+                    min(tolerance.rtol, preview.rtol),
+                    DIFFERENCES_RTOL if by_differences else accuracy.TIGHTEST_RTOL,
+                )
+            )
+        elif preview.ending.has_located_end and not options.tolerance_given:
+            tolerance = tolerance.at(accuracy.ACCURATE_RTOL)
+        run = ParametricRun(runs, default, tolerance, transformation, preview)
+        output = run.output
+        return run.run()
     except BudgetSpentError:
-        ending = _ending.budget_spent(recorder.position.x, problem.max_nfev)
-    if expected is None or ending.singularity is None:
-        return Pass(control, recorder, ending)
-    difference = expected.apart_from(ending.singularity, problem.direction)
-    return Pass(control, recorder, ending, error=_accuracy.MARGIN * difference + preview.error)
-
-
-def _preview(problem: Problem, control: SolverOptions, request: Request) -> Pass:
-    """A full solve by the default method, whose xi is not the paper's and so is left unknown."""
-    control = control.unnamed()
-    preview = Driver(problem, control, request, xi0=math.nan).solve()
-    near = preview.ending.left < LAST_STRETCH * problem.travelled(preview.recorder.position)
-    if preview.ending.outcome is Outcome.EVENT and near:  # the steps must know of the singularity behind it
-        return Driver(problem, control, replace(request, events=None), xi0=math.nan).solve()
-    return preview
+        output = output or default.furthest()
+        return Solution(Ending(Cause.BUDGET, output.position), output)

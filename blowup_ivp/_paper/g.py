@@ -3,26 +3,19 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.arrays import Array
-from .._problem.problem import Problem, first_call
+from .._common.types import ArcLength
+from .._problem.problem import Problem
+from .._problem.user_functions import OUT_OF_RANGE, first_call, real_number
 
 Rate = Callable[[float, Array, Array], Any]
 """d(xi)/dx, from x, the state, and all of its derivatives."""
 
-
-@dataclass(frozen=True)
-class ArcLength:
-    """The paper's ``g = (1 + |t|**s + |f|**s) ** (1/s)``."""
-
-    s: float
-
-    def rate(self, x: float, y: Array, f: Array) -> Any:
-        return _norm(np.append(f, 1.0), self.s)
+NAMES = ("f/y", "f/t", "t/y", "hodograph", "arc-length")
 
 
 def arc_length(s: float = 2.0) -> ArcLength:
@@ -57,16 +50,29 @@ def _norm(values: Array, s: float = 2.0) -> Any:
     return top * np.sum((size / top) ** s) ** (1 / s) if len(size) > 1 and 0 < top < math.inf else top
 
 
-def _named(equations: int) -> dict[str, Rate]:
+class NormRatio(NamedTuple):
+    """A named g: the s-norm of some derivatives, and of `constant`, over the norm of some components."""
+
+    derivatives: range
+    components: range = range(0)  # none: divide by 1
+    constant: float = 0.0
+    s: float = 2.0
+
+    def __call__(self, x: float, y: Array, f: Array) -> Any:
+        top = _norm(np.append(f[self.derivatives.start : self.derivatives.stop], self.constant), self.s)
+        return top / _norm(y[self.components.start : self.components.stop]) if self.components else top
+
+
+def _named(name: str, n: int, equations: int) -> NormRatio:
     """Above second order, t is y' beside y, and the state's highest derivative beside f."""
-    m = equations
+    lowest, highest = range(equations), range(n - equations, n)
     return {
-        "f/y": lambda x, y, f: _norm(f[-m:]) / _norm(y[:m]),
-        "f/t": lambda x, y, f: _norm(f[-m:]) / _norm(y[-m:]) if len(y) > m else 1.0,
-        "t/y": lambda x, y, f: _norm(f[:m]) / _norm(y[:m]),
-        "hodograph": lambda x, y, f: _norm(f[-m:]),
-        "arc-length": ArcLength(2.0).rate,
-    }
+        "f/y": NormRatio(highest, lowest),
+        "f/t": NormRatio(highest, highest) if n > equations else NormRatio(range(0), constant=1.0),
+        "t/y": NormRatio(lowest, lowest),
+        "hodograph": NormRatio(highest),
+        "arc-length": NormRatio(range(n), constant=1.0),
+    }[name]
 
 
 def general_rate(x: float, y: Array, f: Array) -> Any:
@@ -74,31 +80,39 @@ def general_rate(x: float, y: Array, f: Array) -> Any:
     return np.hypot(1.0, _norm(f) / np.hypot(1.0, _norm(y)))
 
 
-def rate_of(g: object, problem: Problem) -> Rate:
-    """The `g` argument as a function."""
-    named = _named(len(problem.y0) // problem.order)
-    if isinstance(g, str) and g in named:
-        return named[g]
-    if isinstance(g, ArcLength):
-        return g.rate
-    if not callable(g) or g is arc_length:
+def check_g(g: object) -> None:
+    if not (
+        (isinstance(g, str) and g in NAMES)
+        or isinstance(g, ArcLength)
+        or (callable(g) and g is not arc_length)
+    ):
         error = ValueError if isinstance(g, str) else TypeError
-        names = ", ".join(map(repr, named))
-        raise error(f"`g` is {g!r}; it must be None, one of {names}, arc_length(s), or a function g(x, y).")
+        raise error(
+            f"`g` is {g!r}; it must be None, one of {', '.join(map(repr, NAMES))}, arc_length(s), or a function g(x, y)."
+        )
 
-    def checked(value: Any) -> Any:
-        array = np.asarray(value)
-        if array.size != 1 or array.dtype.kind not in "biuf":
-            raise TypeError(f"`g` returned {value!r}; it must return one positive real number.")
-        return np.float64(array.item())
+
+def rate_of(g: Any, problem: Problem) -> Rate:
+    """The `g` argument as a function."""
+    n = len(problem.y0)
+    if g is None:
+        return general_rate
+    if isinstance(g, str):
+        return _named(g, n, n // problem.order)
+    if isinstance(g, ArcLength):
+        return NormRatio(range(n), constant=1.0, s=g.s)
+
+    def checked(returned: Any) -> Any:
+        if (value := real_number(returned)) is None:
+            raise TypeError(f"`g` returned {returned!r}; it must return one positive real number.")
+        return np.float64(value)
 
     def rate(x: float, y: Array, f: Array) -> Any:
         try:
-            value = g(x, y, *problem.args)
-        except Exception as error:
-            problem.forgive(error, y)
+            returned = g(x, np.ascontiguousarray(y), *problem.args)
+        except OUT_OF_RANGE:
             return math.nan
-        return checked(value)
+        return checked(returned)
 
     checked(first_call("g", g, problem.span.start, problem.y0, problem.args))
     return rate

@@ -2,46 +2,46 @@
 
 The steps, and so x* and its accuracy, are the paper's. The verdict is not: these systems can pass
 straight through a quench, and stall where the solution is regular. It comes from a *preview* by the
-default method.
+default method. The stepper is restarted from time to time, and each start begins a *segment*.
 """
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.integrate import DOP853, OdeSolver, Radau
 
-from .._api.transform import Transformation
 from .._asymptotics.fit import SINGULAR_POWER
-from .._asymptotics.law import Point, Singularity
-from .._common.arrays import EPS, TINY, Array
-from .._common.outcome import Outcome
-from .._driver.driver import Pass
-from .._integrator.progress import LAST_X, PATIENCE, ProgressMonitor
-from .._integrator.run import TransformedRun, last_point, start_of
-from .._output import messages as _ending
+from .._asymptotics.law import SingularPoint
+from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, as_real
+from .._driver import accuracy
+from .._driver.runs import Runs
+from .._integrator.progress import LAST_X, STALL_CALLS, ProgressMonitor
+from .._output import messages
 from .._output.collector import OutputCollector
-from .._output.interpolants import ParametricInterpolant
-from .._output.messages import Ending
-from .._problem.options import SolverOptions, is_implicit
-from .._problem.problem import Position, Problem
-from .._stepping.scipy_stepper import Stepper
-from .._stepping.step_size import first_stretch
-from .._stepping.weights import ErrorWeights
+from .._output.ending import Cause, Ending
+from .._output.interpolants import Interpolant
+from .._output.solution import Solution
+from .._problem.options import Tolerance, is_implicit
+from .._problem.span import Point, Position
+from .._stepping.scipy_stepper import ScipyStepper
+from .._stepping.step_size import first_step
+from .steppers import FloatStepper, ParametricCurve, jacobian_options
+from .system import ParametricSystem
+from .transformation import Transformation
 
-# The stepper is rebuilt around the current x when its advance per step has shrunk by this factor,
-# so that x keeps its relative accuracy beside the distance left.
+# A segment ends when its advance per step has shrunk by this factor, so that x keeps its relative
+# accuracy beside s,
 RECENTRE = 1e-2
-# ... and when its own variable is running out of digits, or g has changed enough to matter to max_step.
+# and when its own variable is running out of digits, or g has changed enough to matter to max_step.
 LEAST_STEP = 1e-9
 RATE_SLACK = 2.0
 # A step that was longer than max_step is redone this much shorter than would just do.
 MAX_STEP_SAFETY = 0.8
-# A stepper that fails is rebuilt this many times, with steps this much shorter, before we give up.
+# A stepper that fails is restarted this many times, with steps this much shorter, before we give up.
 MAX_FAILURES = 4
 FAILURE_CUT = 0.1
-# The count starts again once the way travelled has grown by this factor.
+# The count starts again once |x - x0| has grown by this factor.
 FAILURES_APART = 1.01
 # Steps go on until x stops moving; with dense output, or no singularity in sight, for six decades more.
 DEEP_STANDSTILL = 1e-6 * EPS
@@ -50,270 +50,313 @@ EVENT_CEILING = 1e100
 # Fixed steps in t or arc length near x* only algebraically, so the default method finishes after
 # this many in the last stretch.
 MAX_FINAL_STEPS = 10_000
-# Where rounding ended the preview's approach, ours stops this many times further out.
-GRAIN_MARGIN = 1e5
-# The last stretch, as a share of the way. A transformation that gives out within it has done its job.
+# Where rounding ended the approach of the preview, ours stops this many times further out.
+BLURRED_MARGIN = 1e5
+# The last stretch, as a share of |x* - x0|. A transformation that gives out within it has done its job.
 LAST_STRETCH = 0.1
-# There, a slope that falls by this factor has passed through the singularity.
-SLOPE_FALL = 0.5
 # A transformation that costs this many times the preview's calls is near a point where it breaks down.
 MAX_COST = 100
 # A fixed step is too long for g if the trapezoidal rule misses its advance in x by this share.
 UNRESOLVED = 0.1
-# Ending this near x*, as a share of the way, needs no remark, and g's faults there are rounding's.
+# Ending this near x*, as a share of its distance, needs no remark, and g's faults there are rounding's.
 ARRIVED = 1e-6
+# Solving a linear system leaves about this share of its largest value in every other.
+ALGEBRA_ROUNDING = 100 * EPS
+
+Stepper = ScipyStepper | FloatStepper
 
 
-def _resolves(mean_pace: float, first_rate: float, last_rate: float) -> bool:
+def _resolves(mean: float, first_rate: float, last_rate: float) -> bool:
     """Whether a fixed step saw g change smoothly, which it does not across a zero."""
-    return bool(abs((1 / first_rate + 1 / last_rate) / 2 - mean_pace) < UNRESOLVED * mean_pace)
+    return bool(
+        first_rate * last_rate > 0 and abs((1 / first_rate + 1 / last_rate) / 2 - mean) < UNRESOLVED * mean
+    )
 
 
 class ParametricRun:
-    """The stepper's variable u is the size of the change in xi; its state is y, then the distance."""
+    """`runs` has the user's options, and `default` those for the default method."""
 
     def __init__(
         self,
-        problem: Problem,
-        control: SolverOptions,
+        runs: Runs,
+        default: Runs,
+        tolerance: Tolerance,
         transformation: Transformation,
-        recorder: OutputCollector,
-        preview: Pass,
+        preview: Solution,
     ) -> None:
-        self._problem, self._control = problem, control
-        self._transformation, self._recorder = transformation, recorder
-        self._expected, self._ahead = preview.ending, preview.ending.singularity
-        self._goal = self._ahead.position(problem.direction) if self._ahead else preview.recorder.position
-        self._limits = self._ahead.limits() if self._ahead else math.nan
-        self._kind: type[OdeSolver] = control.stepper or (Radau if problem.was_stiff else DOP853)
-        self._sign = transformation.sign(problem)
-        start = start_of(problem)
-        self._gauge = ErrorWeights(problem, control, start)
-        self._gauge.suit(scipy_stepper=True)
-        self._pace = ProgressMonitor(
-            problem, control, start.position, start.y, may_switch=control.stepper is None
+        self._runs, self._default, self._span, options = runs, default, runs.span, runs.options
+        self._tolerance, self._transformation, self._preview = tolerance, transformation, preview
+        self.output = OutputCollector(runs.rhs.problem, runs.request, transformation.xi0)
+        self._system = ParametricSystem(runs.rhs, transformation)
+        ahead = self._ahead = preview.ending.singular if preview.ending.cause == Cause.SINGULAR else None
+        self._goal = ahead.position(self._span.direction) if ahead else preview.ending.position
+        self._last_stretch = LAST_STRETCH * self._span.travelled(self._goal)
+        # The limits that a step could pass through.
+        self._limits = (
+            []
+            if ahead is None
+            else [
+                (i, ahead.law.limit[i])
+                for i in np.flatnonzero((ahead.law.power > SINGULAR_POWER) & np.isfinite(ahead.law.limit))
+            ]
         )
-        self._distance = control.first_step or first_stretch(
-            start.y, start.slope, problem.room(start.position)
+        self._kind: type[OdeSolver] | None = options.stepper or (Radau if preview.was_stiff else None)
+        self._fixed_step = options.fixed_step
+        start = runs.start
+        self._progress = ProgressMonitor(tolerance, 0.0, options.max_nfev is not None)
+        self._calls_before, self._peak = runs.rhs.work.calls, abs(start.y)
+        self._distance = options.first_step or first_step(
+            start.y, start.slope, self._span.remaining(start.position), tolerance.rtol
         )
         self._final_steps = self._failures = 0
-        self._failed_at, self._lead_slope = 0.0, math.nan
-        self._last_rate = math.nan
-        self._met_wrong_rate = False  # whether a trial in this leg broke the conditions
-        self._bound = math.inf  # on u, for the next leg
-        self._cap = control.max_step
+        self._failed_at = 0.0
+        self._bound = math.inf  # on u, for the next segment
+        self._cap = options.max_step
         self._landing = False
-        unbounded = control.stepper is not None or problem.max_nfev is not None
-        self._affordable = math.inf if unbounded else PATIENCE + MAX_COST * problem.calls
+        self._notes: tuple[str, ...] = ()
+        unbounded = options.stepper is not None or options.max_nfev is not None
+        self._affordable = math.inf if unbounded else STALL_CALLS + MAX_COST * self._calls_before
 
-    def run(self) -> Ending:
-        problem = self._problem
-        if not problem.starts_finite:
-            return self._expected
-        ending = None
-        while ending is None:
-            here = last_point(problem, self._recorder)
-            rate = self._rate(here.position.x, here.y, here.slope)
-            if not 0 < rate < math.inf:
+    def run(self) -> Solution:
+        ended = None
+        while ended is None:
+            here = self._here(self.output)
+            self._system.restart(here.position)
+            rate = self._system.rate(here.position.x, here.y, here.slope)
+            if rate != rate:
                 return self._give_out()
-            self._met_wrong_rate = False
             stepper = self._open(here, rate)
             try:
-                ending = self._leg(stepper, here, rate)
+                ended = self._segment(stepper, here.position, rate)
             finally:
                 stepper.close()
-        return ending
+        return ended
 
-    def _rate(self, x: float, y: Array, slope: Array) -> Any:
-        """du/d(distance), which the paper's conditions keep positive."""
-        if not np.isfinite(slope).all():
-            return math.nan
-        problem = self._problem
-        f = problem.direction * problem.native(slope)
-        self._last_rate = rate = self._sign * self._transformation.rate(x, problem.native(y), f)
-        if rate <= 0:
-            self._met_wrong_rate = True
-        return rate
+    def _here(self, output: OutputCollector) -> Point:
+        y = as_real(output.y)
+        return Point(output.position, y, self._runs.rhs(output.position.x, y))
 
-    def _left(self) -> float:
+    def _ended(self, cause: Cause, *notes: str) -> Solution:
+        return Solution(Ending(cause, self.output.position), self.output, notes=(*notes, *self._notes))
+
+    def _as_previewed(self) -> Solution:
+        return replace(
+            self._preview, output=self.output, notes=(*self._preview.notes, *self._notes), stepper=None
+        )
+
+    def _to_goal(self) -> float:
         """The distance to where the preview ended."""
-        return float(self._recorder.position.distance_between(self._goal, self._problem.direction))
-
-    def _in_last_stretch(self) -> bool:
-        return self._left() < LAST_STRETCH * self._problem.travelled(self._goal)
+        return float(self.output.position.distance_between(self._goal, self._span.direction))
 
     def _open(self, start: Point, rate: float) -> Stepper:
-        problem, control = self._problem, self._control
-        low, high = sorted(problem.span)
-
-        def place(distance: float) -> Any:
-            return min(max(start.position.moved(distance, problem.direction).x, low), high)
-
-        def derivative(u: Any, z: Array) -> Array:
-            if not math.isfinite(z[-1]):
-                return np.full_like(z, math.nan)
-            x, y = place(z[-1]), z[:-1]
-            slope = problem.flow(x, y)
-            rate = self._rate(x, y, slope)
-            scaled: Array = np.append(slope, 1.0) / (rate if 0 < rate < math.inf else math.nan)
-            return scaled
-
-        def locate(u: float, z: Array) -> tuple[float, Array, float]:
-            return place(z[-1]), z[:-1], derivative(u, z)[-1]
-
+        runs, kind, (rtol, atol) = self._runs, self._kind, (self._tolerance.rtol, self._tolerance.atol)
         bound, self._bound = self._bound, math.inf
-        options = dict(control.extras)
+        options = runs.options.steppers_own
         if self._cap < math.inf:
             options["max_step"] = self._cap * rate
-        if not control.fixed_step:
+        if not self._fixed_step:
+            # atol must not hide a component that has never been larger than it.
+            self._peak = peak = np.maximum(self._peak, abs(start.y))
+            scale = np.where(peak > 0, peak, abs(start.slope) * self._distance)
+            rounding = ALGEBRA_ROUNDING * (peak.max() or 1.0)
+            atol = np.minimum(atol, np.maximum(rtol * scale, rounding * ((scale == 0) | is_implicit(kind))))
             # Until the last stretch, short steps mean a jump or a pulse, and x needs no extra digits.
-            scale = (
+            near = self._ahead and self._to_goal() < self._last_stretch
+            length = (
                 self._distance
-                if self._ahead and self._in_last_stretch()
-                else problem.travelled(start.position)
+                if near
+                else max(self._distance, RECENTRE * self._span.travelled(start.position))
             )
-            atol = np.append(self._gauge.absolute_for_scipy(start.slope, self._distance), 0.0)
-            atol[-1] = control.rtol * max(self._distance, RECENTRE * scale)
-            first_step = min(max(min(self._distance, self._cap) * rate, TINY), bound)
-            options.update(rtol=control.rtol, atol=atol, first_step=first_step)
-        if is_implicit(self._kind):
-            options.update(control.jacobian.options_for(self._kind, locate, with_x=True))
+            options["atol"] = np.append(np.where(atol > 0, atol, rtol * rounding), rtol * length)
+            options.update(
+                rtol=rtol, first_step=min(max(min(self._distance, self._cap) * rate, 2 * TINY), bound)
+            )
+        if kind is not None and is_implicit(kind):
+            options.update(jacobian_options(runs.jacobian, kind, self._system, runs.rhs.problem))
         z0, slope0 = np.append(start.y, 0.0), np.append(start.slope, 1.0) / rate
-        return Stepper(problem, self._kind, derivative, (0.0, bound), z0, slope0, options)
+        if kind is None and len(z0) <= SMALL_SYSTEM:
+            return FloatStepper(self._system, bound, z0, slope0, options)
+        return ScipyStepper(kind or DOP853, self._system, (0.0, bound), z0, slope0, options, runs.rhs.work)
 
-    def _leg(self, stepper: Stepper, start: Point, rate: float) -> Ending | None:
-        """Step until the pass ends, or (None) until the stepper must be rebuilt."""
-        xi0, longest, kind, max_step = self._recorder.xi, 0.0, self._kind, self._control.max_step
+    def _segment(self, stepper: Stepper, origin: Position, rate: float) -> Solution | None:
+        """Step until the run ends, or (None) until the stepper must be restarted."""
+        system, span, xi0, kind, max_step = (
+            self._system,
+            self._span,
+            self.output.xi,
+            self._kind,
+            self._runs.options.max_step,
+        )
+        longest = reached = 0.0
         while True:
-            first, before, old_rate = stepper.t, stepper.y, self._last_rate
-            if not stepper.step() or stepper.y[-1] < before[-1]:
+            first, before, old_rate = stepper.t, stepper.y, system.last_rate
+            if not stepper.step() or (distance := stepper.y.item(-1) - reached) < 0:
                 return self._failed()
-            distance, length = stepper.y[-1] - before[-1], stepper.t - first
-            if self._control.fixed_step and not _resolves(distance / length, old_rate, self._last_rate):
+            reached, length = stepper.y.item(-1), stepper.t - first
+            if self._fixed_step and not _resolves(distance / length, old_rate, system.last_rate):
                 return self._give_out()
             if distance > max_step:
                 self._cap = min(self._cap, length / rate) * MAX_STEP_SAFETY * max_step / distance
                 return None
-            position = start.position.moved(stepper.y[-1], self._problem.direction)
-            if self._problem.room(position) <= 0:
+            position = origin.moved(reached, span.direction)
+            if span.remaining(position) <= 0:
                 return self._land(stepper, first, xi0) if self._ahead is None else self._finish(self._ahead)
-            if ending := self._take(stepper, first, before, position, xi0):
-                return ending
+            if ended := self._take(stepper, first, before, position, distance, xi0):
+                return ended
             longest = max(longest, distance)
             if self._cap < math.inf and length * self._cap > RATE_SLACK * rate * distance * max_step:
                 self._cap = max_step
                 return None
-            cramped = distance < RECENTRE * longest or length < LEAST_STEP * first
-            if cramped and self._met_wrong_rate:
+            too_small = distance < RECENTRE * longest or length < LEAST_STEP * first
+            if too_small and system.met_wrong_rate:
                 return self._failed()
-            if stepper.finished or cramped or kind is not self._kind:
+            if stepper.finished or too_small or kind is not self._kind:
                 return None
 
     def _take(
-        self, stepper: Stepper, first: float, before: Array, position: Position, xi0: float
-    ) -> Ending | None:
-        problem, ahead, y = self._problem, self._ahead, stepper.y[:-1]
-        rise, distance = y - before[:-1], stepper.y[-1] - before[-1]
-        if ahead is not None and self._has_passed(ahead, before[:-1], y, distance):
-            return self._finish(ahead)
-        self._gauge.peak = np.maximum(self._gauge.peak, abs(y))
+        self, stepper: Stepper, first: float, before: Array, position: Position, distance: float, xi0: float
+    ) -> Solution | None:
+        z, ahead = stepper.y, self._ahead
+        if ahead is not None and (to_goal := self._to_goal() - distance) < self._last_stretch:
+            self._final_steps += 1
+            # Where y stays finite, a step can go through the singularity.
+            if to_goal < -self._last_stretch or (
+                self._limits and any((z[i] > limit) != (before[i] > limit) for i, limit in self._limits)
+            ):
+                return self._finish(ahead)
         self._distance = distance or self._distance
-        if self._record(stepper, first, stepper.t, position, xi0):
-            return _ending.stopped_by_event()
-        if self._has_stopped(y, distance):
+        if self._record(stepper, first, stepper.t, z, position, xi0):
+            return self._ended(Cause.EVENT)
+        if self._has_stopped(z, distance):
             return self._give_out()
-        if abs(position.x) > LAST_X and math.isinf(problem.span.end):
-            return _ending.out_of_floats()
-        if problem.calls < self._pace.due or self._final_steps:
+        if abs(position.x) > LAST_X and math.isinf(self._span.end):
+            return self._ended(Cause.OUT_OF_FLOATS)
+        if self._final_steps or self._runs.rhs.work.calls - self._calls_before < self._progress.due:
             return None
-        stepper.settle()
-        ending = self._pace.review(position, y, rise, distance, not is_implicit(self._kind))
-        if self._pace.wants_implicit:
-            self._kind, self._pace.stiff = Radau, False
-        if problem.calls > self._affordable and not self._pace.stiff:
-            return self._give_out()
-        blameless = ending is None or self._pace.stiff or ending.outcome is self._expected.outcome
-        return ending if blameless else self._give_out()
+        return self._review(z[:-1], (z - before)[:-1], distance)
 
-    def _record(self, stepper: Stepper, first: float, last: float, position: Position, xi0: float) -> bool:
-        y = stepper.y[:-1] if last == stepper.t else stepper.dense_output()(last)[:-1]
-        xi = xi0 + self._sign * self._problem.direction * last
-        return self._recorder.add(
+    def _review(self, y: Array, dy: Array, distance: float) -> Solution | None:
+        runs, position, progress = self._runs, self.output.position, self._progress
+        explicit = not (is_implicit(self._kind) or self._fixed_step)
+        stiff = progress.review_stepper(
+            runs.rhs,
+            runs.jacobian,
+            runs.rhs.work.calls - self._calls_before,
             position,
-            xi,
-            self._problem.native(y),
-            lambda: ParametricInterpolant(stepper.dense_output(), first, last),
+            y,
+            dy,
+            distance,
+            explicit,
+        )
+        if stiff and runs.options.stepper is None and runs.jacobian.affordable:
+            self._kind = Radau
+            return None
+        if stiff:
+            self._notes = (messages.STIFF if runs.jacobian.affordable else messages.STIFF_AND_LARGE,)
+        elif runs.rhs.work.calls > self._affordable:
+            return self._give_out()
+        if not progress.verdict:
+            return None
+        blameless = stiff or Ending(progress.verdict, position).outcome is self._preview.ending.outcome
+        return self._ended(Cause(progress.verdict)) if blameless else self._give_out()
+
+    def _record(
+        self, stepper: Stepper, first: float, last: float, z: Array, position: Position, xi0: float
+    ) -> bool:
+        xi = xi0 + self._transformation.sign * self._span.direction * last
+        return self.output.add(
+            position, xi, self._runs.rhs.problem.native(z[:-1]),
+            lambda frame: Interpolant(ParametricCurve(stepper.dense_output(), first, stepper.t), first, last, frame),
+        )  # fmt: skip
+
+    def _land(self, stepper: Stepper, first: float, xi0: float) -> Solution | None:
+        """End on the span's end. Past it `fun` saw x held still, so the step is first redone up to it."""
+        curve = ParametricCurve(stepper.dense_output(), first, stepper.t)
+        last = curve.locate(curve.distance(first) + self._span.remaining(self.output.position))
+        if not self._landing and last > first:
+            self._landing, self._bound = True, float(last - first)
+            return None
+        if self._record(stepper, first, last, curve.interpolant(last), Position(self._span.end, 0.0), xi0):
+            return self._ended(Cause.EVENT)
+        undecided = self._preview.ending.cause == Cause.EXPLAINED
+        return (
+            self._as_previewed()
+            if undecided or self._preview.ending.cause == Cause.ARRIVED
+            else self._ended(Cause.ARRIVED)
         )
 
-    def _land(self, stepper: Stepper, first: float, xi0: float) -> Ending | None:
-        """End on the span's end. Past it `fun` saw x held still, so the step is first redone up to it."""
-        problem = self._problem
-        piece = ParametricInterpolant(stepper.dense_output(), first, stepper.t)
-        last = piece.locate(problem.room(self._recorder.position))
-        if not self._landing and last > first:
-            self._landing, self._bound = True, last - first
-            return None
-        if self._record(stepper, first, last, Position(problem.span.end, 0.0), xi0):
-            return _ending.stopped_by_event()
-        return self._expected if self._expected.outcome is Outcome.COMPLETED else _ending.completed()
-
-    def _has_passed(self, ahead: Singularity, before: Array, y: Array, distance: float) -> bool:
-        """Whether a step has gone through the singularity, as it can where y stays finite."""
-        previous, self._lead_slope = self._lead_slope, (y - before)[ahead.dominant] / distance
-        left, stretch = self._left() - distance, LAST_STRETCH * self._problem.travelled(self._goal)
-        if left > stretch:
-            return False
-        self._final_steps += 1
-        crossed = (ahead.law.power > SINGULAR_POWER) & ((y > self._limits) != (before > self._limits))
-        fell = np.isfinite(ahead.law.power[ahead.dominant]) and self._lead_slope / previous < SLOPE_FALL
-        return bool(crossed.any() or fell or left < -stretch)
-
-    def _has_stopped(self, y: Array, distance: float) -> bool:
+    def _has_stopped(self, z: Array, distance: float) -> bool:
         """Whether x has stopped moving, or as nearly as is worth waiting for."""
-        ahead, recorder = self._ahead, self._recorder
-        travelled = self._problem.travelled(recorder.position)
-        if ahead is None or not self._final_steps:
-            return distance < DEEP_STANDSTILL * travelled
-        if self._final_steps > MAX_FINAL_STEPS or (ahead.grainy and distance < GRAIN_MARGIN * ahead.left):
+        output = self.output
+        travelled = self._span.travelled(output.position)
+        if not self._final_steps:
+            return bool(distance < DEEP_STANDSTILL * travelled)
+        if self._final_steps > MAX_FINAL_STEPS or (
+            self._ahead and self._ahead.blurred and distance < BLURRED_MARGIN * self._ahead.s
+        ):
             return True
-        if recorder.watching:
-            return not (abs(y).max() < EVENT_CEILING and distance > travelled / EVENT_CEILING)
-        return distance < (DEEP_STANDSTILL if recorder.request.dense else EPS) * travelled
+        if output.watching:
+            return not (abs(z).max() < EVENT_CEILING and distance > travelled / EVENT_CEILING)
+        return bool(distance < (DEEP_STANDSTILL if output.request.dense else EPS) * travelled)
 
-    def _failed(self) -> Ending | None:
-        travelled = self._problem.travelled(self._recorder.position)
+    def _failed(self) -> Solution | None:
+        travelled = self._span.travelled(self.output.position)
         self._failures = 1 if travelled > FAILURES_APART * self._failed_at else self._failures + 1
         self._failed_at = travelled
         self._distance *= FAILURE_CUT
-        return self._give_out() if self._failures > MAX_FAILURES or self._control.fixed_step else None
+        return self._give_out() if self._failures > MAX_FAILURES or self._fixed_step else None
 
-    def _give_out(self) -> Ending:
+    def _give_out(self) -> Solution:
         """The transformed system can go no further: because the solution ends, or by its own fault."""
-        at_fault = self._met_wrong_rate and not self._has_arrived()
-        if self._in_last_stretch() and not at_fault:
+        at_fault = self._system.met_wrong_rate and not self._has_arrived()
+        if self._to_goal() <= self._last_stretch and not at_fault:
             if self._ahead is not None:
                 return self._finish(self._ahead)
-            if self._expected.outcome in (Outcome.OVERFLOW, Outcome.FAILED):
-                return self._expected
-        message = self._transformation.breakdown(self._recorder.position.x)
-        return _ending.failed(message + " Or shorten `step`." * self._control.fixed_step)
+            if self._preview.ending.at_boundary:  # the event that tends to zero there is the preview's
+                return self._finish(None)
+            if self._preview.ending.cause >= Cause.OVERFLOW and self._preview.ending.cause != Cause.ENDLESS:
+                return self._as_previewed()
+        return self._ended(
+            Cause.EXPLAINED,
+            self._transformation.breakdown(self.output.position.x) + " Or shorten `step`." * self._fixed_step,
+        )
 
     def _has_arrived(self) -> bool:
-        return self._left() < ARRIVED * self._problem.travelled(self._goal)
+        return bool(self._to_goal() < ARRIVED * self._span.travelled(self._goal))
 
-    def _finish(self, ahead: Singularity) -> Ending:
-        """Let the default method find x* from our last point, and serve the output that is left."""
-        problem, fork = self._problem, self._recorder.fork()
-        fork.keeps_steps, fork.xi = False, math.nan
-        here = last_point(problem, fork)
+    def _finish(self, ahead: SingularPoint | None) -> Solution:
+        """Let the default method find the end from our last point, and serve the output that is left."""
+        output, preview = self.output.without_xi(), self._preview
+        here = self._here(output)
         if not self._has_arrived():
-            problem.advice = _ending.handed_over(here.position.x)
+            self._notes += (
+                f"The transformation's own steps, and `t`, end at x = {here.position.x:.10g}; the default method did the rest.",
+            )
         if np.isfinite(here.slope).all():
-            control = replace(self._control.unnamed(), first_step=None)
-            ending = TransformedRun(problem, control, here, fork).run_until(problem.span.end, self._goal.x)
-            if ending is not None and ending.outcome in (ahead.outcome, Outcome.EVENT):
-                if ending.singularity is not None and ahead.grainy:
-                    ending.singularity.law = ahead.law  # read before rounding blurred it
-                self._recorder.join(fork)
-                return ending
-        return self._expected  # too little was left to judge by
+            tolerance = self._tolerance.at(min(self._tolerance.rtol, accuracy.LOOSEST_RTOL))
+            run = self._default.new(tolerance, output, here, first_step=self._distance)
+            while not (
+                run.cause
+                or (
+                    run.here.travelled > self._span.travelled(self._goal) + self._last_stretch
+                    and not run.here.fit.converging
+                )
+            ):
+                run.attempt()
+            ending = run.ending()
+            if ending.cause == Cause.EVENT:
+                return Solution(ending, output, notes=self._notes)
+            if ahead is not None and ending.singular is not None and ending.outcome is preview.ending.outcome:
+                found = (
+                    ending.singular._replace(law=ahead.law) if ahead.blurred else ending.singular
+                )  # read before rounding blurred it
+                difference = abs(
+                    self._goal.distance_between(found.position(self._span.direction), self._span.direction)
+                )
+                return Solution(
+                    ending._replace(singular=found),
+                    output,
+                    accuracy.MARGIN * difference + preview.error,
+                    self._notes,
+                )
+        return self._as_previewed()  # too little was left to judge by

@@ -1,37 +1,47 @@
-"""What the user said about the Jacobian, in the form that a transformed system needs."""
+"""The Jacobian of a problem: from the user's `jac`, or by differences that respect their sparsity."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import LSODA, OdeSolver
 
-from .._common.arrays import Array
-from .._common.scipy_private import LSODA_PADS_BANDS
-from .problem import Problem, first_call
+from .._common.arrays import SMALL_SYSTEM, Array, Slopes, is_component
+from .._common.each import Each
+from .._common.scipy_private import LSODA_PADS_BANDS, group_columns
+from .rhs import RightHandSide
+from .user_functions import OUT_OF_RANGE, as_numbers, first_call
 
 # Radau holds about 60 bytes per entry: 1.5 GB at this size, and seconds for each factorisation.
 MAX_DENSE_STATES = 5000
+# An old Jacobian serves while it would slow Newton's method to no worse than this rate of convergence.
+STALE = 0.01
 
-Locator = Callable[[float, Array], tuple[float, Array, float]]
-"""From a transformed variable and state to x, the real state, and d(distance)/d(variable)."""
+
+def dense_differences(rhs: Slopes, x: Each, y: Array, slope: Array, steps: Array) -> Array:
+    """The Jacobian by one-sided differences: shape (n, n), or (n, n, k) for a batch."""
+    steps = (y + steps) - y
+    return np.stack([rhs(x, y + steps * is_component(j, y)) - slope for j in range(len(y))], axis=1) / steps
 
 
 class Jacobian:
     """`jac`, `jac_sparsity`, `lband` and `uband`, all meant for the first-order system in x and y."""
 
-    def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
-        self._problem, self._n = problem, len(problem.y0)
+    def __init__(
+        self, rhs: RightHandSide, options: Mapping[str, Any], like: "Jacobian | None" = None
+    ) -> None:
+        """`like` is one with the same options, which have then been checked."""
+        self._rhs, self._problem, self._n = rhs, rhs.problem, len(rhs.problem.y0)
         self._jac, self._sparsity = options.get("jac"), options.get("jac_sparsity")
         lower, upper = options.get("lband"), options.get("uband")
-        self._bands = None if lower is None and upper is None else (lower or 0, upper or 0)
-        self.is_sparse = self._bands is not None or self._sparsity is not None
-        if self._sparsity is not None and np.shape(self._sparsity) != (self._n, self._n):
-            raise ValueError(
-                f"`jac_sparsity` has shape {np.shape(self._sparsity)}; it must be {(self._n,) * 2}."
-            )
-        if self._jac is not None:
+        self.bands = None if lower is None and upper is None else (lower or 0, upper or 0)
+        self.is_sparse = self.bands is not None or self._sparsity is not None
+        self._unknown: Any = None
+        if like is not None:
+            self.is_sparse, self._unknown = like.is_sparse, like._unknown
+        elif self._jac is not None:
             self._check()
 
     @property
@@ -45,51 +55,116 @@ class Jacobian:
 
     def suits(self, stepper: type[OdeSolver]) -> bool:
         """Whether this implicit stepper can be used; LSODA knows bands, but no other sparsity."""
-        if issubclass(stepper, LSODA) and self._bands is None:
+        if issubclass(stepper, LSODA) and self.bands is None:
             return self._n <= MAX_DENSE_STATES
         return self.affordable
 
-    def for_plain_pass(self, stepper: type[OdeSolver]) -> Any:
-        """The `jac` option in x and y."""
+    def for_stepper(self, stepper: type[OdeSolver]) -> Any:
+        """The `jac` option of one of SciPy's steppers."""
         if issubclass(stepper, LSODA):
-            return self._for_lsoda
-        return self.raw if callable(self._jac) else self._completed(self._jac)
+            return self.for_lsoda
+        return self._raw if callable(self._jac) else self._completed(self._jac)
 
-    def raw(self, x: float, y: Array) -> Any:
-        """The user's `jac` at a state of theirs, with bands still packed."""
-        try:
-            jac = self._jac(x, y, *self._problem.args) if callable(self._jac) else self._jac
-        except Exception as error:
-            self._problem.forgive(error, y)
-            return self._unknown
-        return self._completed(jac)
+    def for_lsoda(self, x: float, y: Array) -> Any:
+        """Dense, or packed with the spare rows below that older SciPy demands."""
+        jac = dense(self._raw(x, y))
+        if self.bands is None:
+            return jac
+        lower, upper = self.bands
+        return np.pad(jac[: lower + upper + 1], ((0, lower * LSODA_PADS_BANDS), (0, 0)))
 
     def matrix(self, x: float, y: Array) -> Any:
-        """The user's `jac` as an (n, n) matrix, dense or sparse."""
-        jac = self.raw(x, y)
-        if self._bands is None or sparse.issparse(jac):
+        """The user's `jac` at a state of theirs, as an (n, n) matrix, dense or sparse."""
+        jac = self._raw(x, y)
+        if self.bands is None or sparse.issparse(jac):
             return jac
-        lower, upper = self._bands
+        lower, upper = self.bands
         offsets = np.arange(upper, -lower - 1, -1)
-        return sparse.dia_matrix((jac[: len(offsets)], offsets), shape=(self._n, self._n)).tocsc()
+        return sparse.dia_array((jac[: len(offsets)], offsets), shape=(self._n, self._n)).tocsc()
 
-    def _for_lsoda(self, x: float, y: Array) -> Any:
-        """Dense, or packed with the spare rows below that older SciPy demands."""
-        jac = _dense(self.raw(x, y))
-        if self._bands is None:
-            return jac
-        lower, upper = self._bands
-        return np.pad(jac[: lower + upper + 1], ((0, lower * LSODA_PADS_BANDS), (0, 0)))
+    def real_matrix(self, x: float, y: Array) -> Any:
+        """The same for the real right-hand side, and as a CSC array if it is sparse."""
+        jac = self.matrix(x, self._problem.native(y))
+        jac = _real_form(jac) if self._problem.is_complex else jac
+        jac = jac if self._problem.span.direction > 0 else -jac
+        return sparse.csc_array(jac, dtype=float) if sparse.issparse(jac) else jac.astype(float)
+
+    def of_slopes(self, x: float, y: Array, steps: Array, last: Any = None, h: float = 0.0) -> Any:
+        """That of the real right-hand side: dense, or a sparse CSC array. `steps` are for differences.
+
+        One that would cost many calls is not made if the `last` still serves for steps of length `h`.
+        """
+        work = self._rhs.work
+        if self._jac is not None:
+            work.njev += 1
+            return self.real_matrix(x, y)
+        before, slope = work.calls, self._rhs(x, y)
+        jac = last
+        if not (
+            isinstance(last, np.ndarray)
+            and len(y) > SMALL_SYSTEM
+            and self._serves(last, x, y, slope, steps, h)
+        ):
+            work.njev += 1
+            jac = self.differences(x, y, slope, steps)
+        work.jacobian_calls += work.calls - before
+        return jac
+
+    def count_factorisations(self, count: int) -> None:
+        self._rhs.work.nlu += count
+
+    def _serves(self, jac: Array, x: float, y: Array, slope: Array, steps: Array, h: float) -> bool:
+        push = steps * np.cos(np.arange(len(y)) ** 2.0)  # rough, so that it holds every mode
+        miss = abs(self._rhs(x, y + push) - slope - jac @ push)
+        return bool((h * miss < STALE * (abs(steps) + h * abs(jac.diagonal() * steps))).all())
+
+    def differences(self, x: float, y: Array, slope: Array, steps: Array) -> Any:
+        """One-sided, with a call for each group of columns that share no row."""
+        if self.pattern is None:
+            return dense_differences(self._rhs, x, y, slope, steps)
+        pattern, (groups, columns), steps = self.pattern, self._groups, (y + steps) - y
+        changes = np.array([self._rhs(x, y + steps * (groups == g)) - slope for g in range(groups.max() + 1)])
+        values = changes[groups[columns], pattern.indices] / steps[columns]
+        return sparse.csc_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    @cached_property
+    def pattern(self) -> Any:
+        """Where the real Jacobian may be nonzero, if that is known."""
+        pattern = self._sparsity
+        if pattern is None and self.bands is not None:
+            offsets = np.arange(-self.bands[0], self.bands[1] + 1)
+            pattern = sparse.dia_array((np.ones((len(offsets), self._n)), offsets), shape=(self._n, self._n))
+        if pattern is None:
+            return None
+        pattern = sparse.csc_array(pattern, dtype=float)
+        return (
+            sparse.csc_array(sparse.kron(pattern, np.ones((2, 2)))) if self._problem.is_complex else pattern
+        )
+
+    @cached_property
+    def _groups(self) -> tuple[Array, Array]:
+        """The group of each column, and the column of each entry of the pattern."""
+        size = self.pattern.shape[0]
+        return group_columns(self.pattern), np.arange(size).repeat(np.diff(self.pattern.indptr))
+
+    def _raw(self, x: float, y: Array) -> Any:
+        """The user's `jac` at a state of theirs, with bands still packed."""
+        if not callable(self._jac):
+            return self._completed(self._jac)
+        try:
+            return self._completed(self._jac(x, np.ascontiguousarray(y), *self._problem.args))
+        except OUT_OF_RANGE:
+            return self._unknown
 
     def _check(self) -> None:
         problem, n, jac = self._problem, self._n, self._jac
         if callable(jac):
             jac = first_call("jac", jac, problem.span.start, problem.y0, problem.args)
-        if not sparse.issparse(jac) and np.asarray(jac).dtype.kind not in "biufc":
+        if not sparse.issparse(jac) and as_numbers(jac) is None:
             raise TypeError(f"`jac` gave {jac!r}; it must give a dense or sparse matrix of numbers.")
         jac = self._completed(jac)
-        packed = self._bands is not None and not sparse.issparse(jac)
-        rows = sum(self._bands) + 1 if self._bands is not None and packed else n
+        packed = self.bands is not None and not sparse.issparse(jac)
+        rows = sum(self.bands) + 1 if self.bands is not None and packed else n
         if jac.shape != (rows, n) and not (packed and jac.shape[1] == n and len(jac) > rows):
             raise ValueError(f"`jac` has shape {jac.shape}; it must have shape {(rows, n)}.")
         if not callable(self._jac) and not np.isfinite(jac.sum()):
@@ -99,69 +174,23 @@ class Jacobian:
 
     def _completed(self, jac: Any) -> Any:
         """With the rows of the lower derivatives, if it has only those of the highest."""
-        jac = jac if sparse.issparse(jac) else np.atleast_2d(jac)
+        if not sparse.issparse(jac):
+            numbers: Any = as_numbers(jac)
+            jac = np.atleast_2d(numbers)
         n, m = self._n, self._n // self._problem.order
-        if m == n or self._bands is not None or jac.shape != (m, n):
+        if m == n or self.bands is not None or jac.shape != (m, n):
             return jac
         if sparse.issparse(jac):
-            blocks: list[Any] = [sparse.eye(n - m, n, m), jac]
+            blocks: list[Any] = [sparse.dia_array((np.ones((1, n)), [m]), shape=(n - m, n)), jac]
             return sparse.vstack(blocks, format="csc")
         return np.vstack([np.eye(n - m, n, m), jac])
 
-    def options_for(self, stepper: type[OdeSolver], locate: Locator, with_x: bool = False) -> dict[str, Any]:
-        """The options for an implicit stepper on the transformed system.
 
-        The Jacobian there is the user's times d(distance)/d(variable). The low-rank terms that come
-        from differentiating a g of the state are left out: Newton's method converges without them,
-        and they would fill a sparse matrix. `with_x` appends x as a last state.
-        """
-        options: dict[str, Any] = {}
-        packed = issubclass(stepper, LSODA)
-        if packed and self._bands is not None:
-            options["lband"], options["uband"] = self._bands
-        if self._jac is None:
-            if not packed and (pattern := self._pattern()) is not None:
-                options["jac_sparsity"] = _bordered(pattern, corner=1.0) if with_x else pattern
-            return options
-
-        def transformed(u: float, v: Array) -> Any:
-            x, y, pace = locate(u, v)
-            y, factor = self._problem.native(y), self._problem.direction * pace
-            if packed and self._bands is not None:
-                return np.pad(self._for_lsoda(x, y), ((0, 0), (0, int(with_x)))) * factor
-            jac = self.matrix(x, y) * factor
-            if self._problem.is_complex:
-                jac = _real_form(jac)
-            if with_x:
-                jac = _bordered(jac)
-            return _dense(jac) if packed else jac
-
-        return {**options, "jac": transformed}
-
-    def _pattern(self) -> Any:
-        pattern = self._sparsity
-        if pattern is None and self._bands is not None:
-            offsets = np.arange(-self._bands[0], self._bands[1] + 1)
-            pattern = sparse.dia_matrix((np.ones((len(offsets), self._n)), offsets), shape=(self._n, self._n))
-        if pattern is None:
-            return None
-        pattern = sparse.csc_matrix(pattern, dtype=float)
-        return sparse.kron(pattern, np.ones((2, 2)), format="csc") if self._problem.is_complex else pattern
-
-
-def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+def dense(matrix: Any) -> Any:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _real_form(jac: Any) -> Any:
     """A complex Jacobian, acting on pairs of real and imaginary parts."""
     kron: Any = sparse.kron if sparse.issparse(jac) else np.kron
     return kron(jac.real, np.eye(2)) + kron(jac.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
-
-
-def _bordered(matrix: Any, corner: float = 0.0) -> Any:
-    """The matrix with one more row and column, zero but for the corner."""
-    if sparse.issparse(matrix):
-        blocks: list[Any] = [matrix, sparse.csc_matrix([[corner]])]
-        return sparse.block_diag(blocks, format="csc")
-    return np.pad(matrix, (0, 1))

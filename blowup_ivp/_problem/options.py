@@ -1,77 +1,96 @@
-"""Which stepper a pass uses, and how accurately."""
+"""The validated options of a single solve or a batch."""
 
 import inspect
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from scipy.integrate import BDF, LSODA, OdeSolver, Radau
 
 from .._common.arrays import Array
 from .._common.scipy_private import METHODS
-from .jacobian import Jacobian
 
 COMMON_OPTIONS = frozenset({"rtol", "atol", "first_step", "max_step"})
+JACOBIAN_OPTIONS = frozenset({"jac", "jac_sparsity", "lband", "uband"})
 # solve_ivp's defaults.
 DEFAULT_RTOL = 1e-3
 DEFAULT_ATOL = 1e-6
-# With no stepper named, RK45 is used at tolerances looser than this, and DOP853 from here on.
-HIGH_ORDER_RTOL = 1e-5
-# Rounding outweighs truncation below this, so no pass that we add is tighter.
-TIGHTEST_RTOL = 1e-13
 
 
 @dataclass(frozen=True)
-class SolverOptions:
-    stepper: type[OdeSolver] | None  # None: ours to choose
+class Tolerance:
     rtol: float
     atol: Array  # by real component
-    jacobian: Jacobian
-    tolerance_given: bool = True
-    first_step: float | None = None
-    max_step: float = float("inf")
-    # As the user gave them, for the pass that must equal solve_ivp's.
-    options: dict[str, Any] = field(default_factory=dict)
-    # Those of `options` that are the stepper's own, which the paper's transformations hand on.
-    extras: dict[str, Any] = field(default_factory=dict)
+    # Whether a component that decays far below its own earlier size is let go; see `_stepping.weights`.
+    has_floor: bool = True
 
-    @property
-    def implicit(self) -> bool:
-        return self.stepper is not None and is_implicit(self.stepper)
-
-    @property
-    def is_tight(self) -> bool:
-        return self.rtol <= HIGH_ORDER_RTOL
-
-    @property
-    def explicit(self) -> bool:
-        """Whether the user asked for an explicit stepper, and is to be told of stiffness instead."""
-        return self.stepper is not None and not is_implicit(self.stepper)
-
-    @cached_property
-    def fixed_step(self) -> bool:
-        """Whether the stepper takes no tolerance, and so cannot be trusted near a singularity."""
-        if self.stepper is None or issubclass(self.stepper, tuple(METHODS.values())):
-            return False
-        return not takes(self.stepper, "rtol")
-
-    def unnamed(self) -> "SolverOptions":
-        """The same with the choice of stepper left to us."""
-        options = {name: value for name, value in self.options.items() if name in COMMON_OPTIONS}
-        return replace(self, stepper=None, options=options, extras={})
-
-    def at(self, rtol: float) -> "SolverOptions":
+    def at(self, rtol: float) -> "Tolerance":
         """The same with both tolerances scaled."""
-        return replace(self, rtol=rtol, atol=self.atol * (rtol / self.rtol))
+        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor)
 
 
+@dataclass(frozen=True)
+class Request:
+    """The output that the user asked for."""
+
+    t_eval: Array | None = None
+    dense: bool = False
+    events: Sequence[Callable[..., Any]] | None = None
+    progress: Callable[[float], None] | None = None  # is told |x - x0|
+    # For a piece that goes on past a singularity: the xi that it starts from, and the rate at which xi runs.
+    xi0: float | None = None
+    xi_scale: float | None = None
+
+    @property
+    def is_watching(self) -> bool:
+        """Whether any event has to be looked for, and does not just mark the singularities."""
+        return any(not getattr(fn, "marks_singularities", False) for fn in self.events or ())
+
+
+@dataclass(frozen=True)
+class Options:
+    tolerance: Tolerance
+    tolerance_given: bool = True
+    stepper: type[OdeSolver] | None = None  # None: ours to choose
+    first_step: float | None = None
+    max_step: float = math.inf
+    max_nfev: int | None = None
+    # `jac`, `jac_sparsity`, `lband` and `uband`, where given.
+    jacobian: Mapping[str, Any] = field(default_factory=dict)
+    # As the user gave them, for the run that must equal solve_ivp's.
+    for_stepper: Mapping[str, Any] = field(default_factory=dict)
+    # The paper's transformation; the default method has "nonlocal" and no g.
+    method: str = "nonlocal"
+    g: Any = None
+    dfdx: Callable[..., Any] | None = None
+    component: int = 0
+
+    @property
+    def uses_paper(self) -> bool:
+        return self.method == "differential" or self.g is not None
+
+    @property
+    def fixed_step(self) -> bool:
+        """Whether the stepper takes no tolerance."""
+        return self.stepper is not None and not takes(self.stepper, "rtol")
+
+    @property
+    def steppers_own(self) -> dict[str, Any]:
+        """The options that only the stepper understands."""
+        ours = COMMON_OPTIONS | JACOBIAN_OPTIONS | {"min_step"}
+        return {name: value for name, value in self.for_stepper.items() if name not in ours}
+
+
+@cache
 def takes(stepper: type[OdeSolver], option: str) -> bool:
     """Whether the stepper, or a class that it derives from, names this option."""
     constructors = (vars(base).get("__init__") for base in stepper.__mro__[:-1])
     return any(option in inspect.signature(init).parameters for init in constructors if init)
 
 
-def is_implicit(stepper: type[OdeSolver]) -> bool:
-    if stepper in METHODS.values():
+def is_implicit(stepper: type[OdeSolver] | None) -> bool:
+    if stepper is None or stepper in METHODS.values():
         return stepper in (Radau, BDF, LSODA)
     return takes(stepper, "jac")

@@ -1,89 +1,109 @@
-"""How long a step may be and how much error it may make, whatever the problem's units."""
+"""The step-size controller."""
+
+import math
 
 import numpy as np
 
-from .._asymptotics.fit import SINGULAR_POWER, Fit
-from .._common.arrays import EPS, TINY, Array, Each, fmax, fmin, largest, take, where
-from .stiffness import JITTER
+from .._asymptotics.fit import Fit
+from .._common.arrays import TINY, Array, largest
+from .._common.each import Each, divide, exp, fmax, fmin, log, log1p, some, sqrt, where
+from .._common.members import PerMember
+from .kernel import Step
 
-# The first step changes a component by about a tenth; from a zero state it is a guess in x.
-FIRST_CHANGE = 0.1
-# A chart's prediction error grows as exp(depth); beyond this one step amplifies it too much.
+# The first step changes a component by about this share at rtol = 1e-6; from a zero state it is a guess.
+FIRST_CHANGE = 0.2
+FIRST_RTOL = 1e-6
+# The customary controller: aim a little under the tolerance, and grow at most tenfold.
+SAFETY = 0.9
+MAX_GROWTH = 10.0
+# A step that overflowed or missed by far says little about the right size, so cut it hard.
+MAX_CUT = 0.05
+# After two rejections the error is plainly not of high order, as at a jump, and the cut is at least this.
+LOW_ORDER_CUT = 0.3
+# How far the trend of the last two steps may move the next one; approaching a singularity in
+# plain x, a controller without it has every other step rejected.
+MIN_TREND, MAX_TREND = 0.5, 1.3
+# Errors smaller than this share of the tolerance are rounding, and show no trend.
+ERROR_FLOOR = 1e-9
+# The error of the prediction grows as exp(depth); beyond this one step amplifies it too much.
 MAX_DEPTH = 4.0
 # Nor may y grow by more than e ** this: the error is measured at the end of a step, and its
 # interpolant must be accurate at the start too.
-MAX_SWELL = 4.0
-# Where the law is exact, steps could skip all the way to x* and miss a pulse on the way.
+MAX_LOG_GROWTH = 4.0
+# Where the law is exact, steps could skip all the way to x* and miss a pulse, so none is longer than
+# this share of |x* - x0|.
 MAX_SHARE = 0.25
-# Larger systems are fields in one unit, whose far tails need no relative accuracy of their own.
-FEW_COMPONENTS = 16
-FIELD_FLOOR = 1e-6
-# A component that is still zero is held to relative accuracy until this many steps have been
-# rejected: that works when it starts smoothly, in any units, and cannot when it starts as sqrt(x).
-PATIENCE = 8
-# A power that changes by less than this between fits is no accident of jitter.
-STEADY_POWER = 0.2
-# The dominant's error is also held to this many rtol of its change per factor of e, since a quench
-# or a logarithm changes little beside its own size.
-LEAD_ALLOWANCE = 10.0
-# No step is taken to where rounding moves the singular point by this share of the distance left.
-COARSEST_GRAIN = 1e-3
+# No step is taken to where rounding moves the singular point by this share of s.
+COARSEST_ROUND_OFF = 1e-3
+# Across a jump the error is a fixed share of the motion, however short the step. So a step shorter than
+# this share of |x - x0| is allowed the error of one that long.
+SHORTEST_SHARE = 1e-3
 
 
-def first_stretch(y: Array, slope: Array, room: Each) -> Each:
-    """A first step, from the fastest relative rate of change."""
+def first_step(y: Array, slope: Array, remaining: Each, rtol: float) -> Each:
+    """From the fastest relative rate of change. It depends on rtol, so that no check shares it."""
     rate = largest(np.where(y != 0, abs(slope / y), 0.0))
-    return FIRST_CHANGE * fmin(where(rate > 0, 1 / (rate + TINY) + TINY, 1.0), room / MAX_SHARE)
+    scale = fmin(where(rate > 0, 1 / (rate + TINY) + TINY, 1.0), remaining)
+    return FIRST_CHANGE * (rtol / FIRST_RTOL) ** 0.125 * scale
 
 
-def absolute_tolerance(rtol: float, atol: Array, peak: Array, patient: Each) -> Array:
-    """`atol`, lowered where it would hide a component that has never been larger than it."""
-    if len(peak) > FEW_COMPONENTS:
-        peak = np.maximum(peak, FIELD_FLOOR * largest(peak))
-    lowered: Array = np.minimum(atol, rtol * peak) + TINY
-    if patient is True:
-        return lowered
-    return np.where((peak > 0) | patient, lowered, atol + TINY)
+def _ideal_factor(ratio: Each) -> Each:
+    """By how much the step could have been longer and just met the tolerance."""
+    return 1 / sqrt(sqrt(sqrt(ratio + ERROR_FLOOR)))
 
 
-def sunk(y: Array, peak: Array, atol: Array, rtol: float, fit: Fit) -> Array | None:
-    """Which components have decayed into the jitter of the tolerance, and so say nothing; None if none.
+class StepSize(PerMember):
+    def __init__(self, h: Each, max_step: float) -> None:
+        self.h, self._first, self._max_step = h, h, max_step
+        self.rejections: Each = 0  # in a row
+        self.longest = h  # since it was last forgotten, outside an approach
+        self._ideal: Each = math.nan  # the last step that would just have met the tolerance
 
-    One that tends to zero as part of the singularity, by a steady law, still has its digits.
-    """
-    if len(y) == 1:
-        return None
-    small = abs(y) < JITTER * np.minimum(atol, rtol * peak)
-    if not np.count_nonzero(small):
-        return None
-    lost: Array = small & ~((fit.power > SINGULAR_POWER) & (fit.change < STEADY_POWER))
-    return lost
+    def plan(self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, exemption: Each) -> Step:
+        """The next step, which goes no further than `remaining`."""
+        longest = fmin(remaining, self._max_step)
+        shortest = SHORTEST_SHARE * fmax(travelled, self._first)
+        h, landing, s = self.h, longest, math.inf
+        if some(fit.converging):
+            s = fit.ahead
+            deepest = fmin(
+                -log1p(-MAX_SHARE * (1 + travelled / s)), divide(MAX_LOG_GROWTH, abs(fit.power - 1))
+            )
+            limit = fmin(fmax(log(COARSEST_ROUND_OFF / (round_off + TINY)), 1.0), MAX_DEPTH)
+            h = fmin(fmin(deepest, limit) * s, h)
+            landing = where(fit.converging, -log1p(-longest / s) * s, longest)
+        lands = landing <= h
+        h = where(lands, landing, h)
+        depth = h / s
+        return Step(
+            h,
+            depth,
+            s * exp(-depth),
+            fmax(divide(shortest, h), 1.0),
+            exemption,
+            lands & (longest == remaining),
+        )
 
+    def accept(self, step: Step, ratio: Each) -> None:
+        ideal, shrink = _ideal_factor(ratio), exp(-step.depth)
+        trend = ideal * step.h / self._ideal
+        trend = where(trend == trend, fmin(fmax(trend, MIN_TREND), MAX_TREND), 1.0)
+        factor = fmin(SAFETY * ideal * trend, where(self.rejections > 0, 1.0, MAX_GROWTH))
+        self.h, self._ideal = step.h * shrink * factor + TINY, ideal * step.h * shrink + TINY
+        self.rejections, self.longest = 0, where(step.depth > 0, self.h, fmax(self.longest, step.h))
 
-def hold_lead(allowed: Array, rtol: float, fit: Fit, slope: Array, left: Each) -> Array:
-    """Tighten the dominant's allowance, in place, to its change per factor of e, with `left` still to go."""
-    held = LEAD_ALLOWANCE * rtol * left * abs(take(slope, fit.dominant))
-    dominant = 0 if len(allowed) == 1 else (fit.dominant, *map(np.arange, allowed.shape[1:]))
-    allowed[dominant] = fmin(held, allowed[dominant])
-    return allowed
+    def reject(self, step: Step, ratio: Each) -> None:
+        """Each failure in a row to get a finite step cuts harder, since a first step is only a guess."""
+        self.rejections = self.rejections + 1
+        cut = exp(math.log(MAX_CUT) * self.rejections)
+        factor = fmin(
+            fmax(SAFETY * _ideal_factor(ratio), MAX_CUT), where(self.rejections > 2, LOW_ORDER_CUT, 1.0)
+        )
+        self.h = step.h * where(ratio < math.inf, factor, cut)
 
+    def forget_longest(self) -> None:
+        self.longest = self.h
 
-def plan(stretch: Each, fit: Fit, travelled: Each, longest: Each, grain: Each) -> tuple[Each, Each, Each]:
-    """The next chart's stretch and depth, and whether it ends exactly `longest` ahead."""
-    left = where(fit.converging, fit.left, np.inf)
-    share = MAX_SHARE * (1 + travelled / left)
-    deepest = fmin(np.log(COARSEST_GRAIN / (grain + TINY)), MAX_DEPTH)
-    deepest = fmin(
-        fmin(-np.log1p(-share), fmax(deepest, 1.0)), MAX_SWELL / abs(take(fit.power, fit.dominant) - 1)
-    )
-    stretch = fmin(deepest * left, stretch)
-    landing = where(fit.converging, -np.log1p(-longest / left) * left, longest)
-    lands = landing <= stretch
-    stretch = where(lands, landing, stretch)
-    return stretch, stretch / left, lands
-
-
-def time_shift(ratio: Each, allowed: Array, size: Array, rise: Array, distance: Each) -> Each:
-    """A step's error and rounding, as the shift in x that would have the same effect."""
-    progress, rounding = largest(abs(rise) / allowed), EPS * largest(size / allowed)
-    return fmin(distance * (ratio + rounding) / progress, distance) * (progress > 1)
+    def forget_trend(self) -> None:
+        """The next step is of another kind."""
+        self._ideal = math.nan

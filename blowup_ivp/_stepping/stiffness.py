@@ -2,36 +2,45 @@
 
 import numpy as np
 
-from .._common.arrays import EPS, Array, Each, Flow
+from .._common.arrays import EPS, Array, Slopes
+from .._common.each import Each
 
 # Enough Arnoldi vectors to find the outermost eigenvalue to within a few per cent.
 KRYLOV_SIZE = 8
-# Explicit steppers lose stability at step * |eigenvalue| of 2.5 (RK23) to 6.4 (DOP853).
-NEAR_STABILITY_LIMIT = 1.5
+# Explicit steppers lose stability at step * |eigenvalue| of 2.5 (RK23) to 6.4 (DOP853), and at a tight
+# tolerance a fast mode holds them back from about here.
+HELD_BACK = 1.0
+# An implicit step that spans fewer of the fastest time scales than this could be an explicit one.
+EXPLICIT_REACH = 2.0
 # A mode that decays by less than this share of its frequency is a wave, which an implicit stepper
 # would damp away or have to follow too.
 MIN_DAMPING = 1e-3
-# A step held back by accuracy changes the state by much more than this share of its size; one held
-# back by stability leaves a jitter of a few times atol.
-SMALL_CHANGE = 0.05
-JITTER = 30.0
+# A step held back by accuracy changes the slope by much more than this share of itself; one held back
+# by stability leaves only noise, of up to this many tolerances.
+SMALL_CHANGE = 0.1
+NOISE_AT_TOLERANCE = 100.0
+# In a large system a few components are always crossing zero, so only this share need change little.
 QUIET_SHARE = 0.9
 
 
-def barely_moves(y: Array, rise: Array, atol: Array) -> Each:
-    """Whether nearly every component changed little over a step."""
-    return np.mean(abs(rise) < SMALL_CHANGE * abs(y) + JITTER * atol, axis=0) >= QUIET_SHARE
+def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each) -> Each:
+    """Whether a fast, decaying mode limits a step over which the solution is smooth.
+
+    Two stages at one x have states `apart`, derivatives apart by `response`, and `inner` as the product
+    of the two differences. `turn` is the change of dy/du over the step. All are in allowed errors.
+    """
+    return (response > HELD_BACK * apart) & (inner < 0) & (turn < SMALL_CHANGE * motion + NOISE_AT_TOLERANCE)
 
 
-def outermost_eigenvalue(flow: Flow, x: float, y: Array, scale: Array) -> complex:
+def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> complex:
     """Of the Jacobian, by Arnoldi's method on differences; `scale` holds the components' sizes."""
     size = min(len(y), KRYLOV_SIZE)
-    slope, step = flow(x, y), np.sqrt(EPS) * scale
+    slope, step = rhs(x, y), np.sqrt(EPS) * scale
     start = np.cos(np.arange(len(y)) ** 2.0)  # rough, so that it holds every mode
     basis = [start / np.linalg.norm(start)]
     hessenberg = np.zeros((size + 1, size))
     for j in range(size):
-        image = (flow(x, y + step * basis[j]) - slope) / step
+        image = (rhs(x, y + step * basis[j]) - slope) / step
         length = np.linalg.norm(image)
         for i, vector in enumerate(basis):
             hessenberg[i, j] = vector @ image
@@ -47,7 +56,10 @@ def outermost_eigenvalue(flow: Flow, x: float, y: Array, scale: Array) -> comple
     return complex(eigenvalues[abs(eigenvalues).argmax()])
 
 
-def limits_step(eigenvalue: complex, distance: float) -> bool:
-    """Whether a step of this length is near the stability limit that a decaying mode sets."""
-    size = abs(eigenvalue)
-    return size * distance > NEAR_STABILITY_LIMIT and eigenvalue.real < -MIN_DAMPING * size
+def is_stiff(rhs: Slopes, x: float, y: Array, dy: Array, distance: float, atol: Array, rtol: float) -> bool:
+    """The same question for one of SciPy's steppers, whose last step of `distance` changed y by `dy`."""
+    if np.mean(abs(dy) < SMALL_CHANGE * abs(y) + NOISE_AT_TOLERANCE * atol) < QUIET_SHARE:
+        return False
+    scale = np.maximum(abs(y), np.minimum(atol / rtol, abs(y).max()))
+    eigenvalue = outermost_eigenvalue(rhs, x, y, np.where(scale > 0, scale, 1.0))
+    return abs(eigenvalue) * distance > HELD_BACK and eigenvalue.real < -MIN_DAMPING * abs(eigenvalue)

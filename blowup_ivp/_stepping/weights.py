@@ -1,145 +1,101 @@
-"""The tolerances of one pass, kept in step with the sizes and the noise that its solution shows."""
+"""Error weights: how much error a step may make in each component.
 
-import math
+solve_ivp's ``atol + rtol * |y|`` is blind wherever a component moves by less than that: at a bottleneck,
+near a threshold, below atol, or on top of a large offset. So the error is also held to a share of the
+component's *motion* over the step, which depends on no unit and no origin.
+"""
 
 import numpy as np
 
-from .._asymptotics.fit import Fit
-from .._asymptotics.law import Point
-from .._common.arrays import EPS, TINY, Array
-from .._driver.accuracy import CHECKPOINT_SHARE
-from .._problem.options import SolverOptions
-from .._problem.problem import Problem
-from . import noise as _noise
-from . import step_size as _tolerance
+from .._asymptotics.fit import SINGULAR_POWER
+from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, is_component, largest
+from .._common.each import Each, some
+from .._problem.options import Tolerance
+from .kernel import Components, Step
 
-# Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
-# Only a pass that checks another, and gives no verdict of its own, may be looser.
-LOOSEST_RTOL = 1e-6
-# Noise up to this share of a slope raises rtol to a few times itself. A slope with more is mostly
-# cancellation, and its component goes back to the atol that was asked for.
-MAX_RELATIVE_NOISE = 1e-5
-NOISE_RTOL = 3.0
-# Longer steps hide the noise that allowed them, so a raised rtol falls back only this much a review.
-NOISE_FADING = 0.3
-# Rounding that matters to an implicit stepper never exceeds this share of a slope before a verdict.
-MAX_IMPLICIT_NOISE = 2e-3
-# Solving a linear system costs about this share of its largest value.
-ALGEBRA_ROUNDING = 100 * EPS
-# An approach that has lasted this many factors of e has shown a scale that atol must respect.
-SCALE_RUN = 4.5
+# The error is at most this many rtol of the motion. It binds only where a step changes y by under 1%.
+MOTION_ALLOWANCE = 100.0
+# In an approach the dominant component is held to this many rtol of its change per factor of e, since a
+# quench or a logarithm changes little beside its own size.
+DOMINANT_ALLOWANCE = 10.0
+# A decay is followed down to this many rtol of the component's largest motion, its *floor*. To follow it
+# to underflow would cost thousands of calls, so that is done only if it turns out to grow again.
+FLOOR = 1e-6
+# Rounding y makes an error estimate of about this share of it.
+ROUNDING = 4 * EPS
+# Error estimates multiply noise in the slope by about this much.
+NOISE_GAIN = 40.0
+# In an approach, each component of a system also inherits the noise in the others' stages, which DOP853's
+# large weights magnify by this much more. That may take up to this share of a singular one's motion.
+COUPLING_GAIN = 50.0
+COUPLED_SHARE = 0.02
+# A component moves clear of its error, and may be fitted, if its motion is this many times its allowance.
+RESOLVED = 10.0
+# It has sunk if its slope, kept up over all of |x - x0|, would move it by less than this many floors.
+SUNK = 100.0
 
 
-class ErrorWeights:
-    """`noise` is by component, in the slope; `grain` is how far it blurs x*, beside the distance left."""
+def floors(tolerance: Tolerance, largest_motion: Array, from_rest: Array) -> Array:
+    """Components that start from rest at zero, and the tails of a field, take the scale of the largest.
 
-    def __init__(self, problem: Problem, control: SolverOptions, start: Point, loose: bool = False) -> None:
-        self._problem, self._control, self._loose, self._reviewed = problem, control, loose, start.y
-        self._asked_rtol = control.rtol
-        self.rtol, self.atol, self.max_step = control.rtol, control.atol, control.max_step
-        self.peak: Array = abs(start.y)
-        self.noise: Array | None = None
-        self.grain = 0.0
-        self.patient, self._implicit = True, False
-        self.finest = math.inf  # the least change per factor of e of an approach, in units of atol
-        self._noisy: Array | None = None
+    Both grow like high powers of x at first, which relative error control would follow at great cost.
+    """
+    if not tolerance.has_floor:
+        return np.zeros_like(largest_motion)
+    scale = FLOOR * largest_motion
+    if len(scale) > SMALL_SYSTEM:
+        scale = np.broadcast_to(largest(scale), scale.shape)
+    if from_rest.any():
+        top = largest(largest_motion)
+        scale = np.where(from_rest & (MOTION_ALLOWANCE * largest_motion < top), top, scale)
+    lowered: Array = np.minimum(tolerance.atol, tolerance.rtol * scale)
+    return lowered
 
-    def suit(self, scipy_stepper: bool) -> None:
-        """Set the tolerances for the stepper that comes next."""
-        asked, self._implicit, self.noise = self._control.rtol, scipy_stepper, None
-        rtol = asked if scipy_stepper or self._loose else min(asked, LOOSEST_RTOL)
-        self.atol = self.atol * (rtol / self._asked_rtol)
-        self.rtol = self._asked_rtol = rtol
-        # SciPy's steppers cannot fall back on atol when a zero component turns out to need it.
-        self.patient = self.patient and not scipy_stepper
 
-    @property
-    def noise_share(self) -> float:
-        """By how much noise has raised rtol, which may also be a bias that no second pass reveals."""
-        return self.rtol - self._asked_rtol
+def singular(state: Components, step: Step) -> Array:
+    """Which slopes diverge in the approach, if there is one. Their components have no floor and no stretch."""
+    mask: Array = (state.power > SINGULAR_POWER) & (step.depth > 0)
+    return mask
 
-    def absolute(self) -> Array:
-        lowered = _tolerance.absolute_tolerance(self.rtol, self.atol, self.peak, self.patient)
-        return lowered if self._noisy is None else np.maximum(lowered, self._noisy * self.atol)
 
-    def absolute_for_scipy(self, slope: Array, distance: float) -> Array:
-        """The same for a stepper that divides by it, and is about to step `distance` along `slope`."""
-        atol, foreseen = self.absolute(), self.rtol * abs(slope) * distance
-        atol = np.where((self.peak == 0) & (foreseen > 0), np.minimum(atol, foreseen), atol)
-        # Its linear algebra leaves the rounding of the largest component in every other.
-        rounding = ALGEBRA_ROUNDING * self.peak.max()
-        atol = np.maximum(atol, np.minimum(self.atol, rounding))
-        return np.where(atol > 2 * TINY, atol, self.rtol * (rounding or ALGEBRA_ROUNDING))
-
-    def allowed(self, size: Array) -> Array:
-        """The error allowed to components of the given sizes."""
-        allowed: Array = self.absolute() + self.rtol * size
-        return allowed
-
-    def allowed_on_chart(self, size: Array, fit: Fit, slope: Array, stretch: float, depth: float) -> Array:
-        """The same over a chart; `slope` is the one at its end."""
-        allowed = self.allowed(size)
-        if depth:
-            allowed = _tolerance.hold_lead(allowed, self.rtol, fit, slope, fit.left * math.exp(-depth))
-        return allowed if self.noise is None else allowed + self.noise_allowance(stretch, depth, fit.power)
-
-    def noise_allowance(self, stretch: float, depth: float, power: Array) -> Array | float:
-        return 0.0 if self.noise is None else _noise.noise_floor(self.noise, stretch, depth, power)
-
-    def sunk(self, y: Array, fit: Fit) -> Array | None:
-        return _tolerance.sunk(y, self.peak, self.atol, self.rtol, fit)
-
-    def follow(self, fit: Fit, point: Point, travelled: float) -> None:
-        """Bring the scales and the noise up to date at a newly fitted point."""
-        if fit.run > SCALE_RUN:
-            reach, dominant = abs(point.slope[fit.dominant]) * fit.left, fit.dominant
-            self.finest = min(self.finest, reach / self._control.atol[dominant])
-            if self.rtol * reach < self.atol[dominant] and fit.power[dominant] < 1:
-                self.atol = self.atol.copy()
-                self.atol[dominant] = self.rtol * reach
-        if self.noise is not None:
-            self.noise = _noise.NOISE_MEMORY * self.noise
-        if not fit.converging:
-            self.grain = 0.0
-        elif fit.left < CHECKPOINT_SHARE * travelled:
-            self._measure_grain(fit, point, travelled)
-
-    def _measure_grain(self, fit: Fit, point: Point, travelled: float) -> None:
-        position, y, slope = point
-        scale = max(abs(position.x), travelled)
-        regular, singular = _noise.possible_grains(fit, scale, self.peak, slope)
-        if _noise.may_matter(max(regular, singular), self.rtol):
-            span, flow = self._problem.span, self._problem.flow
-            raw = flow(position.x, y) if self._implicit else slope  # Radau's may be its polynomial's
-            regular = _noise.regular_grain(flow, span, position.x, scale, fit, y, raw, self.peak)
-            if _noise.may_matter(possible := max(regular, singular), self.rtol):
-                self.grain, noise = _noise.measure_grain(
-                    flow, span.placer(position), fit, y, slope, possible, self.grain
-                )
-                self._add(noise, slope)
-
-    def measure_rounding(self, point: Point) -> None:
-        position, y, slope = point
-        self._add(
-            _noise.rounding_noise(self._problem.flow, self._problem.span.neighbours(position.x), y, slope),
-            slope,
+def allowed_error(
+    tolerance: Tolerance,
+    state: Components,
+    step: Step,
+    size: Array,
+    motion: Array,
+    end_slope: Array,
+    floor: Array,
+) -> Array:
+    """`size` is the larger |y| at the two ends of the step, and `motion` the larger of |dy| and the first |dy/du|."""
+    rtol = tolerance.rtol
+    motion = motion * (
+        np.where(singular(state, step), 1.0, step.stretch) if some(step.depth > 0) else step.stretch
+    )
+    # With atol = 0, a component that leaves zero as sqrt(x) could never be held relative to itself.
+    standard = tolerance.atol + rtol * (size if state.y.all() else np.where(state.y == 0, motion, size))
+    allowed: Array = np.minimum(standard, MOTION_ALLOWANCE * rtol * motion + floor + step.exemption)
+    if some(step.depth > 0):
+        held = DOMINANT_ALLOWANCE * rtol * step.s_end * abs(end_slope)
+        allowed = np.fmin(
+            allowed, held if len(held) == 1 else np.where(is_component(state.dominant, held), held, np.inf)
         )
+    allowed += ROUNDING * size + TINY
+    return allowed
 
-    def _add(self, noise: Array, slope: Array) -> None:
-        if self._implicit:  # more than this is stiffness magnifying the rounding, which Radau damps
-            noise = np.minimum(noise, MAX_IMPLICIT_NOISE * abs(slope))
-        self.noise = noise if self.noise is None else np.maximum(noise, self.noise)
 
-    def review(self, point: Point, distance: float) -> None:
-        """Loosen the tolerances if noise inside `fun` holds steps to `distance`."""
-        position, y, slope = point
-        noise = _noise.chord_noise(self._problem.flow, position.x, self._reviewed, y)
-        self._reviewed, self.rtol = y, max(self._asked_rtol, NOISE_FADING * self.rtol)
-        binding = _noise.NOISE_GAIN * noise * distance > self.allowed(abs(y))
-        slight = noise < MAX_RELATIVE_NOISE * abs(slope)
-        # An implicit stepper damps the noise in stiff components, which would be counted here.
-        if not self._implicit:
-            self.rtol = max(self.rtol, NOISE_RTOL * np.where(binding & slight, noise / abs(slope), 0.0).max())
-        gross = binding & ~slight
-        if gross.any():
-            self._noisy = gross if self._noisy is None else gross | self._noisy
+def noise_allowance(noise: Array, state: Components, step: Step, motion: Array) -> Array:
+    """The error that noise alone makes a step seem to have, by its end."""
+    allowance: Array = NOISE_GAIN * step.h * noise * np.exp(np.maximum(state.power, 0.0) * step.depth)
+    if len(noise) > 1:
+        coupled = np.minimum(
+            COUPLING_GAIN * allowance, np.where(singular(state, step), COUPLED_SHARE * motion, np.inf)
+        )
+        allowance = np.maximum(allowance, coupled * (step.depth > 0))
+    return allowance
+
+
+def sunk(speed: Array, travelled: Each, floor: Array, y: Array, margin: float = 1.0) -> Array:
+    """Which components move too little for their errors to be under control."""
+    mask: Array = speed * travelled < margin * SUNK * (floor + ROUNDING * abs(y))
+    return mask

@@ -1,0 +1,206 @@
+"""Solve the members of a family together, by the runs and the rules of a single solve."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common.arrays import EPS, Array
+from .._common.each import Each, no, some
+from .._common.members import scatter, select
+from .._common.outcome import Outcome
+from .._driver import accuracy
+from .._output import messages
+from .._output.ending import OUTCOMES as OUTCOME_OF_CAUSE
+from .._output.ending import Cause
+from .._output.events import goes_on
+from .._problem.options import Options, Tolerance
+from .._problem.span import Position
+from .answers import OUTCOMES, Answers
+from .events import FamilyEvent
+from .family import Family
+from .loop import Ended, run_family
+from .output import BatchOutput, Store
+
+
+class _Task(NamedTuple):
+    """Members that are due for a run, with what their last run left."""
+
+    members: Array
+    tolerance: Tolerance
+    calls: Each = 0
+    looser_x_star: Position = Position(math.nan, 0.0)
+    looser_by: float = 1.0
+    was_singular: Each = False
+
+
+class Together:
+    def __init__(
+        self,
+        family: Family,
+        options: Options,
+        t_eval: Array | None,
+        events: Sequence[FamilyEvent],
+        answers: Answers,
+    ) -> None:
+        self._family, self._options, self._t_eval, self._events, self._answers = (
+            family,
+            options,
+            t_eval,
+            events,
+            answers,
+        )
+        self._span, self._decided = family.span, np.zeros(len(family), bool)
+
+    def solve(self) -> Array:
+        """Fill in the answers that leave no doubt, and say which those are."""
+        tolerance = accuracy.first_tolerance(self._options)
+        tasks = [_Task(np.arange(len(self._family)), replace(tolerance, atol=tolerance.atol[:, None]))]
+        while tasks:
+            tasks += self._run(tasks.pop())
+        return self._decided
+
+    def _run(self, task: _Task) -> list[_Task]:
+        """Gives the runs that this one calls for."""
+        span, tolerance, count = self._span, task.tolerance, len(task.members)
+        family = self._family if count == len(self._family) else self._family.subset(task.members)
+        store = (
+            Store(family, self._t_eval, self._events) if self._events or self._t_eval is not None else None
+        )
+        ended = run_family(family, self._options, tolerance, task.calls, store=store)
+        if store is not None:
+            ended = self._serve_tails(ended, store)
+        ending = ended.ending
+        singular, again = ending.cause == Cause.SINGULAR, ending.regrows & tolerance.has_floor
+        flipped = task.was_singular & no(singular)
+
+        difference, miss_is_real, calls = self._check(family, task, ended, no(again))
+        error, inaccurate = math.nan, False
+        if some(singular):
+            looser_by = np.where(np.isfinite(task.looser_x_star.x), task.looser_by, accuracy.LOOSER)
+            error, inaccurate = accuracy.assess(
+                ending, difference, looser_by, span, self._options.tolerance_given, self._t_eval
+            )
+        doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(
+            again
+        )
+        # What remains after a verdict has changed, or digits were lost, takes words that a single solve has.
+        settled = no(doubtful | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
+        if store is not None:
+            settled &= ~store.doubtful & no(singular & any(goes_on(event.given) for event in self._events))
+        self._answer(task.members, np.broadcast_to(settled, count), ended, error, store)
+
+        tasks = []
+        if some(again):
+            members = np.flatnonzero(again)
+            tasks.append(
+                _Task(task.members[members], accuracy.without_floor(tolerance), select(calls, members))
+            )
+        if some(doubtful & no(flipped)) and (tighter := accuracy.tighter(tolerance)) is not None:
+            members = np.flatnonzero(doubtful & no(flipped))
+            x_star = select(accuracy.x_star_of(ending, span), members)
+            tasks.append(
+                _Task(
+                    task.members[members],
+                    tighter,
+                    select(calls, members),
+                    x_star,
+                    tolerance.rtol / tighter.rtol,
+                    singular[members],
+                )
+            )
+        return tasks
+
+    def _serve_tails(self, ended: Ended, store: Store) -> Ended:
+        ending, count = ended.ending, len(store.family)
+        members = np.flatnonzero(ending.cause == Cause.SINGULAR)
+        if ending.singular is None or not len(members) or not (store.watched or len(store.points)):
+            return ended
+        singular = select(ending.singular, members)
+        output = BatchOutput(store, members, singular.point.position, singular.point.y)
+        stopped = np.flatnonzero(np.broadcast_to(output.serve_tails(singular), len(members)))
+        cause, position, y = scatter(
+            (ending.cause, ending.position, ended.y),
+            members[stopped],
+            select((Cause.EVENT, output.position, output.y), stopped),
+            count,
+        )
+        return ended._replace(ending=ending._replace(cause=cause, position=position), y=y)
+
+    def _check(self, family: Family, task: _Task, ended: Ended, wanted: Each) -> tuple[Each, Each, Each]:
+        """How far a looser run puts each x*, whether each near miss is real, and the calls so far."""
+        ending, span, count = ended.ending, self._span, len(family)
+        difference = accuracy.apart(accuracy.x_star_of(ending, span), task.looser_x_star, span)
+        stop = accuracy.check_stop(ending, span, ending.calls)
+        members = np.flatnonzero(wanted & (stop == stop) & no(difference < math.inf))
+        if not len(members):
+            return difference, True, ended.calls
+        checked = select(ending, members)
+        looser = task.tolerance.at(task.tolerance.rtol * accuracy.LOOSER)
+        part = family if len(members) == count else family.subset(members)
+        check = run_family(part, self._options, looser, select(ended.calls, members), stop[members])
+        found = np.fmin(
+            accuracy.shift_at(checked.checkpoint, check.ending.cause, check.y),
+            accuracy.apart(accuracy.x_star_of(checked, span), accuracy.x_star_of(check.ending, span), span)
+            + np.where(check.ending.cause == Cause.SINGULAR, 0.0, math.inf),
+        )
+        is_real = accuracy.confirms_miss(checked.near_miss, check.ending.cause, check.peak, check.pause)
+        result: tuple[Each, Each, Each] = scatter(
+            (difference, True, ended.calls), members, (found, is_real, check.calls), count
+        )
+        return result
+
+    def _answer(self, members: Array, settled: Array, ended: Ended, error: Each, store: Store | None) -> None:
+        answers, family, ending = self._answers, self._family, ended.ending
+        self._decided[members[settled]] = True
+        for cause, outcome in OUTCOME_OF_CAUSE.items():
+            some_of = np.flatnonzero(settled & (ending.cause == cause))
+            index, x = members[some_of], ending.position.x[some_of]
+            answers.outcome[index], answers.x[index], answers.y[:, index] = (
+                OUTCOMES.index(outcome),
+                x,
+                family.native(ended.y[:, some_of]),
+            )
+            answers.message[index] = (
+                messages.of(cause, math.nan)
+                if cause <= Cause.EVENT
+                else [messages.of(cause, one) for one in x]
+            )
+        if store is not None:
+            answers.y_eval[:, members[settled]] = store.y_eval[:, settled]
+            for hits, found in zip(answers.hits, store.hits, strict=True):
+                hits += [
+                    (members[index[settled[index]]], x[settled[index]], y[:, settled[index]])
+                    for index, x, y in found
+                ]
+        some_of = np.flatnonzero(settled & (ending.cause == Cause.SINGULAR))
+        if len(some_of):
+            singular = ending.singular if len(some_of) == len(members) else select(ending.singular, some_of)
+            self._answer_singular(
+                members[some_of], singular, error[some_of], store and store.at_x_star[:, some_of]
+            )
+
+    def _answer_singular(self, index: Array, singular: Any, error: Array, at_x_star: Array | None) -> None:
+        answers, family, span = self._answers, self._family, self._span
+        x_star, is_blowup = singular.position(span.direction), singular.is_blowup
+        for outcome, mask in ((Outcome.BLOWUP, is_blowup), (Outcome.QUENCH, ~is_blowup)):
+            answers.outcome[index[mask]], answers.message[index[mask]] = (
+                OUTCOMES.index(outcome),
+                messages.IN_BRIEF[outcome],
+            )
+        answers.x_star[index], answers.x_star_error[index] = x_star.x, error
+        y_star, answers.exponent[:, index], answers.amplitude[:, index] = singular.describe(family.is_complex)
+        answers.y_star[:, index] = y_star
+
+        # The last point is a few floats short of x*, as in a single solve, unless it would overflow.
+        depth = np.fmax(
+            np.log(singular.s / (4 * EPS * np.maximum(abs(x_star.x), span.travelled(x_star)))), 0.0
+        )
+        y = singular.state(depth)
+        finite = np.isfinite(y).all(axis=0)
+        answers.x[index] = singular.point.position.moved(singular.distance(depth * finite), span.direction).x
+        answers.y[:, index] = family.native(np.where(finite, y, singular.point.y))
+        for i, occurs in enumerate(() if at_x_star is None else at_x_star):
+            answers.hits[i].append((index[occurs], x_star.x[occurs], y_star[:, occurs]))

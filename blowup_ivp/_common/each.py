@@ -1,0 +1,87 @@
+"""Arithmetic on a quantity that has one value per problem: a float for one, an array for a batch.
+
+Every decision of the method is written once with these, and serves both. They follow NumPy's rules
+for NaN and infinity, where Python's floats would raise.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy import ndarray
+
+Each: TypeAlias = Any
+"""A scalar, or an array of shape (k,). In a batch, a scalar stands for every member."""
+
+INF, NAN = float("inf"), float("nan")
+LOG_HUGE = 709.78  # exp overflows above this
+
+
+def where(condition: Each, if_true: Each, if_false: Each) -> Each:
+    if condition is True:
+        return if_true
+    if condition is not False and isinstance(condition, ndarray):
+        return np.where(condition, if_true, if_false)
+    return if_true if condition else if_false
+
+
+def some(condition: Each) -> bool:
+    """Whether the condition holds for any problem."""
+    if condition is True or condition is False:
+        return condition
+    return bool(np.count_nonzero(condition) if isinstance(condition, ndarray) else condition)
+
+
+def no(condition: Each) -> Each:
+    """Logical negation; ``~True`` is -2."""
+    if condition is True or condition is False:
+        return not condition
+    return ~condition if isinstance(condition, ndarray) else not condition
+
+
+def fmin(a: Each, b: Each) -> Each:
+    if isinstance(a, float) and isinstance(b, float):
+        return a if a < b or b != b else b
+    return np.fmin(a, b)
+
+
+def fmax(a: Each, b: Each) -> Each:
+    if isinstance(a, float) and isinstance(b, float):
+        return a if a > b or b != b else b
+    return np.fmax(a, b)
+
+
+def divide(a: Each, b: Each) -> Each:
+    if isinstance(b, float) and b == 0:
+        return a * INF
+    return a / b
+
+
+def sqrt(a: Each) -> Each:
+    if isinstance(a, float):
+        return math.sqrt(a) if a >= 0 else NAN
+    return np.sqrt(a)
+
+
+def exp(a: Each) -> Each:
+    if isinstance(a, float):
+        return INF if a > LOG_HUGE else math.exp(a)
+    return np.exp(a)
+
+
+def expm1(a: Each) -> Each:
+    if isinstance(a, float):
+        return INF if a > LOG_HUGE else math.expm1(a)
+    return np.expm1(a)
+
+
+def log(a: Each) -> Each:
+    if isinstance(a, float):
+        return math.log(a) if a > 0 else -INF if a == 0 else NAN
+    return np.log(a)
+
+
+def log1p(a: Each) -> Each:
+    if isinstance(a, float):
+        return math.log1p(a) if a > -1 else -INF if a == -1 else NAN
+    return np.log1p(a)

@@ -1,0 +1,1 @@
+"""Going on past x*: through poles, and after a reset."""

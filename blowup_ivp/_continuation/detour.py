@@ -1,0 +1,129 @@
+"""Round a pole on a half circle in complex x, if the solution is single-valued there."""
+
+import cmath
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common.arrays import EPS, TINY, Array, as_complex
+from .._common.complex_warnings import ComplexWarning, raising_complex_warnings
+from .._driver.runs import Runs
+from .._output.ending import Cause
+from .._problem.jacobian import Jacobian
+from .._problem.options import Options, Request, Tolerance
+from .._problem.problem import Problem
+from .._problem.rhs import BudgetSpentError, RightHandSide
+from .._problem.span import Span
+from .._problem.user_functions import derivatives
+
+# An arc takes a few hundred calls. One that takes this many has met something, and a smaller one may not.
+MAX_ARC_CALLS = 20_000
+# `fun` is differenced over this share of the state and of the radius, in a real and an imaginary direction.
+# The two agree to this share for an analytic one, far above truncation and rounding.
+ANALYTIC_STEP = 1e-5
+ANALYTIC_MISMATCH = 1e-6
+
+
+class NotComplexError(Exception):
+    """`fun` refuses complex values, or drops their imaginary parts."""
+
+
+class Circle(NamedTuple):
+    """A circle about a singular point, by the two places where it meets the real axis."""
+
+    departure: float
+    landing: float
+
+    @property
+    def radius(self) -> float:
+        return abs(self.landing - self.departure) / 2
+
+
+class Landing(NamedTuple):
+    y: Array  # of the user's type
+    defect: float  # how far the two halves of the circle disagree, as a share of the state
+
+
+def _slope(problem: Problem, x: complex, y: Array) -> Array:
+    state = y[:, None] if problem.vectorized else y
+    return derivatives(problem.fun(np.complex128(x), state, *problem.args), state, problem.order).ravel()
+
+
+def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
+    """Whether `fun` meets the Cauchy-Riemann equations at a point, along one direction that moves everything."""
+    problem, span = runs.rhs.problem, runs.span
+    dx, dy = (
+        span.direction * radius,
+        (abs(y) + abs(runs.rhs.slope(x, y)) * radius) * (1.5 + np.cos(np.arange(len(y)) ** 2.0)),
+    )
+    values = []
+    with raising_complex_warnings():
+        for step in ANALYTIC_STEP * np.array(
+            [0, 2, 1 + 1j, 1 - 1j]
+        ):  # about a centre that is inside the span
+            runs.rhs.work.spend()
+            try:
+                values.append(_slope(problem, x + step * dx, y + step * dy))
+            except BudgetSpentError:
+                raise
+            except Exception as error:  # it works for real values
+                raise NotComplexError(f"{type(error).__name__}: {error}") from error
+    along_real, along_imaginary = values[1] - values[0], (values[2] - values[3]) / 1j
+    size = np.abs(values).max(axis=0)
+    return bool(
+        (
+            abs(along_real - along_imaginary)
+            <= ANALYTIC_MISMATCH * (abs(along_real) + ANALYTIC_STEP * size) + 100 * EPS * size.max()
+        ).all()
+    )
+
+
+def go_round(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance) -> Landing | None:
+    """The state across the circle, by both halves; None if either cannot be followed.
+
+    For a real state the lower half is the mirror image of the upper.
+    """
+    upper = _arc(runs, circle, y, tolerance, 1.0)
+    if upper is None:
+        return None
+    end, peak = upper
+    if not runs.rhs.problem.is_complex:
+        return Landing(end.real.copy(), float((2 * abs(end.imag) / peak).max()))
+    lower = _arc(runs, circle, y, tolerance, -1.0)
+    return lower and Landing((end + lower[0]) / 2, float((abs(end - lower[0]) / peak).max()))
+
+
+def _arc(
+    runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, side: float
+) -> tuple[Array, Array] | None:
+    """The state at the end of one half, and each component's largest size on it."""
+    problem, (low, high) = runs.rhs.problem, sorted(circle)
+    centre, offset = (circle.departure + circle.landing) / 2, (circle.departure - circle.landing) / 2
+
+    def by_angle(angle: float, state: Array) -> Any:
+        turned = offset * cmath.exp(1j * side * angle)
+        return _slope(problem, complex(min(max(centre + turned.real, low), high), turned.imag), state) * (
+            1j * side * turned
+        )
+
+    atol = tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)
+    sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
+    with raising_complex_warnings():
+        try:
+            rhs = RightHandSide(
+                Problem(by_angle, Span(0.0, math.pi), y.astype(complex)), runs.rhs.work, checked=False
+            )
+            tolerance = replace(tolerance, atol=atol)
+            run = Runs(rhs, Jacobian(rhs, sparsity), Options(tolerance), Request()).new(tolerance)
+            while not run.cause and run.calls < MAX_ARC_CALLS:
+                run.attempt()
+        except (TypeError, ComplexWarning) as error:
+            raise NotComplexError(f"{type(error).__name__}: {error}") from error
+    if run.cause != Cause.ARRIVED:
+        return None
+    state = run.kernel.components()
+    # A component that is only the rounding of others has no size of its own.
+    size = abs(as_complex(state.peak)) + abs(as_complex(state.allowed)) / tolerance.rtol + TINY
+    return as_complex(state.y), size

@@ -1,0 +1,163 @@
+"""Decide whether a singularity is a pole, and find a detour that crosses it and nothing else."""
+
+import numpy as np
+
+from .._asymptotics.law import LAW_UNCERTAINTY, SingularPoint
+from .._common.arrays import EPS, Array
+from .._driver import accuracy
+from .._driver.runs import Runs
+from .._problem.options import Tolerance
+from .detour import Circle, Landing, NotComplexError, go_round, is_analytic
+from .far_side import FarSide
+from .track import Track
+
+# The radius, as a share of the gap to the last pole. Near a pole the solution's other constants hide
+# below the leading term, and a tenth of this costs four digits for a second-order equation.
+RADIUS_SHARE = 0.35
+# A circle that meets trouble is shrunk by this factor, at most this many times.
+SHRINK = 0.55
+MAX_CIRCLES = 24
+# One that lands where the slope is this many times that at its departure is too near another pole.
+CROWDED = 100.0
+# A weak logarithm shows only in the last digits, so arcs are never looser than this,
+ARC_RTOL = 1e-11
+# and their halves must agree to this many tolerances, unless a tighter arc shows the defect to be error.
+DEFECT_TOLERANCES = 10.0
+CONFIRMED_SHARE = 0.3
+# The defect of a branch point at the centre fades as a power of the radius, up to this one. That of
+# another, which a smaller circle leaves out, vanishes at once.
+FASTEST_FADING = 14
+# So this many steady falls in a row show that it is at the centre.
+FADINGS = 2
+# Both sides must put the pole at one place, to this many errors of x* plus this share of the radius,
+MATCH_ERRORS = 10.0
+MATCH_SHARE = 1e-8
+# and agree on each finite limit to this share of its change over the circle.
+LIMIT_MISMATCH = 1e-3
+
+_WAY_OUT = "To go on from a state of your own choice, give `reset`."
+_NOT_A_POLE = "There is no way past it, since it is {}, and no pole. " + _WAY_OUT
+_NOT_ANALYTIC = (
+    "The way past a pole is through complex x and y, but `fun` {}. Write it with NumPy's functions and arrays "
+    "that can hold complex values, without abs, comparisons or the math module; or give `reset`."
+)
+_NO_DETOUR = (
+    "No detour through complex x leads back to this pole from its far side. `fun` may have a branch cut or a jump "
+    "nearby, or be too stiff to solve backward. " + _WAY_OUT
+)
+
+
+class NoWayOnError(Exception):
+    """Its text is a sentence for the message."""
+
+
+def check_law(singular: SingularPoint, is_complex: bool) -> None:
+    """Refuse at once what the law shows to be no pole."""
+    limit, exponent, _ = singular.describe(is_complex)
+    unbounded = np.isinf(limit)
+    if not unbounded.any():
+        raise NoWayOnError(_NOT_A_POLE.format("a quench"))
+    if (unbounded & (exponent == 0)).any():
+        raise NoWayOnError(_NOT_A_POLE.format("a logarithm"))
+    fractional = unbounded & (abs(exponent - exponent.round()) > LAW_UNCERTAINTY * np.maximum(exponent, 1.0))
+    if fractional.any():
+        raise NoWayOnError(
+            _NOT_A_POLE.format(f"a branch point, with the exponent {exponent[fractional][0]:.4g}")
+        )
+    if np.isnan(exponent[unbounded]).all():
+        raise NoWayOnError(_NOT_A_POLE.format("a singularity that follows no power law"))
+
+
+def cross(
+    runs: Runs, track: Track, singular: SingularPoint, x_star: float, error: float, gap: float
+) -> list[FarSide]:
+    """Gives the far side of each circle that was taken. The last reaches this pole, and each other a later one.
+
+    `error` is that of x* on this track alone, and `gap` the distance from the last pole.
+    """
+    span, direction = runs.span, runs.span.direction
+    radius = min(RADIUS_SHARE * gap, direction * (x_star - track.x), direction * (span.end - x_star))
+    far_sides: list[FarSide] = []
+    branching: tuple[float, float] | None = None  # the last radius whose halves disagreed, and by how much
+    fading = 0
+    tolerance = track.tolerance.at(min(track.tolerance.rtol, ARC_RTOL))
+    for attempt in range(MAX_CIRCLES):
+        near = MATCH_ERRORS * error + MATCH_SHARE * radius + 4 * EPS * abs(x_star)
+        circle = Circle(
+            *np.clip([x_star - direction * radius, x_star + direction * radius], *span.bounds).tolist()
+        )
+        if radius < 2 * near or (y := track.state_at(circle.departure)) is None:
+            break
+        radius *= SHRINK
+        try:
+            if attempt == 0 and not is_analytic(runs, circle.departure, y, circle.radius):
+                raise NoWayOnError(_NOT_ANALYTIC.format("is not analytic"))
+            landing = _single_valued(runs, circle, y, tolerance)
+        except NotComplexError as refusal:
+            raise NoWayOnError(_NOT_ANALYTIC.format(f"cannot take them ({refusal})")) from None
+        if landing is None:
+            continue
+        if landing.defect:
+            fading = fading + 1 if branching and landing.defect < SHRINK**0.5 * branching[1] else 0
+            branching = circle.radius, landing.defect
+            if fading == FADINGS:
+                break
+            continue
+        if (
+            branching
+            and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING
+            < DEFECT_TOLERANCES * tolerance.rtol
+        ):
+            break
+        branching = None
+        if (
+            circle.landing != span.end
+            and abs(runs.rhs.slope(circle.landing, landing.y)).max()
+            > CROWDED * abs(runs.rhs.slope(circle.departure, y)).max()
+        ):
+            continue
+        far_side = FarSide(runs, circle, landing.y, track.tolerance)
+        beyond = direction * (far_side.x_star - x_star)
+        if (
+            abs(beyond) <= near
+            and far_side.singular
+            and _have_same_limits(singular, far_side.singular, runs.rhs.problem.is_complex, y, landing.y)
+        ):
+            return [*far_sides, far_side]
+        if beyond > near:
+            far_sides.append(far_side)
+            radius = RADIUS_SHARE * beyond
+    if branching:
+        raise NoWayOnError(
+            _NOT_A_POLE.format(
+                "a branch point: the solution differs on its two sides in complex x, as with a hidden logarithm"
+            )
+        )
+    raise NoWayOnError(_NO_DETOUR)
+
+
+def _single_valued(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance) -> Landing | None:
+    """A landing whose defect is zero unless it is real."""
+    landing = go_round(runs, circle, y, tolerance)
+    if landing is None or landing.defect <= DEFECT_TOLERANCES * tolerance.rtol:
+        return landing and landing._replace(defect=0.0)
+    if landing.defect > tolerance.rtol**0.5:
+        return landing
+    other = go_round(
+        runs, circle, y, accuracy.tighter(tolerance) or tolerance.at(tolerance.rtol / accuracy.TIGHTER**0.5)
+    )
+    if other is None or abs(other.defect - landing.defect) < CONFIRMED_SHARE * landing.defect:
+        return other
+    return min(other, landing, key=lambda one: one.defect)._replace(defect=0.0)
+
+
+def _have_same_limits(
+    near: SingularPoint, far: SingularPoint, is_complex: bool, departure: Array, landing: Array
+) -> bool:
+    one, other = near.describe(is_complex)[0], far.describe(is_complex)[0]
+    finite = np.isfinite(one)
+    change = abs(departure - one) + abs(landing - one) + LIMIT_MISMATCH * abs(one)
+    return bool(
+        (finite == np.isfinite(other)).all()
+        and (abs(one - other) <= LIMIT_MISMATCH * (change + EPS**0.5 * abs(landing).max()))[finite].all()
+    )

@@ -1,0 +1,126 @@
+"""Check a transformed run, and repeat it more tightly until its verdict and x* can be trusted."""
+
+import math
+
+import numpy as np
+
+from .._common.arrays import EPS, TINY
+from .._output import messages
+from .._output.ending import Cause, Ending
+from .._output.solution import Solution
+from .._problem.options import Tolerance
+from .._problem.span import Point
+from . import accuracy
+from .runs import Finished, Runs
+
+# A state that rounding has frozen is disturbed by this many ulps, to see where its neighbours go.
+DISTURBANCE_ULPS = 1000.0
+
+
+def refine(runs: Runs, best: Finished, looser: Finished | None = None) -> Solution:
+    """`looser` is an earlier run, if there was one, which then serves as the check."""
+    lost = None  # a run whose singularity the next did not meet
+    while True:
+        flipped = looser is not None and _is_singular(looser) and not _is_singular(best)
+        lost = looser if flipped else lost
+        ending, tolerance = best.ending, best.tolerance
+        if ending.regrows and tolerance.has_floor:
+            best, looser = runs.complete(accuracy.without_floor(tolerance)), None
+            continue
+        error, inaccurate = _measure(runs, best, looser) if _is_singular(best) else (math.inf, False)
+        is_real = not accuracy.ends_regularly(ending) or miss_is_real(runs, ending, tolerance, ending.calls)
+        doubtful = accuracy.is_doubtful(ending, runs.span, tolerance.rtol, inaccurate, flipped, is_real)
+        tighter = accuracy.tighter(tolerance) if doubtful else None
+        if tighter is None:
+            return _with_doubts(runs, best, error, lost, flipped)
+        best, looser = runs.complete(tighter), best
+
+
+def miss_is_real(runs: Runs, ending: Ending, tolerance: Tolerance, calls_anyway: float) -> bool:
+    """Whether the run's near miss, if it had one, is no effect of its errors, or is too dear to check."""
+    if not ending.near_miss.travelled > 0:
+        return True
+    stop = accuracy.check_stop(ending._replace(cause=Cause.ARRIVED), runs.span, calls_anyway)
+    if stop != stop:
+        return True
+    check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
+    check.until(stop)
+    cause = check.finish().cause
+    return bool(
+        accuracy.confirms_miss(ending.near_miss, cause, check.sensitivity.peak, check.sensitivity.pause)
+    )
+
+
+def _is_singular(run: Finished) -> bool:
+    return bool(run.ending.cause == Cause.SINGULAR)
+
+
+def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float, bool]:
+    """The error bar of a singular run, and whether it calls for a tighter one."""
+    ending, span, difference = best.ending, runs.span, math.inf
+    x_star = accuracy.x_star_of(ending, span)
+    if looser is not None:
+        looser_by = looser.tolerance.rtol / best.tolerance.rtol
+        difference = accuracy.apart(x_star, accuracy.x_star_of(looser.ending, span), span)
+    if difference == math.inf:
+        check, looser_by = runs.new(best.tolerance.at(best.tolerance.rtol * accuracy.LOOSER)), accuracy.LOOSER
+        check.until(accuracy.check_stop(ending, span, ending.calls))
+        difference = accuracy.shift_at(ending.checkpoint, check.finish().cause, check.kernel.state())
+        if difference == math.inf:
+            if check.cause == Cause.ARRIVED and check.stop != span.end:
+                check.until(span.end)
+            difference = accuracy.apart(x_star, accuracy.x_star_of(check.finish(), span), span)
+    return accuracy.assess(
+        ending, difference, looser_by, span, runs.options.tolerance_given, runs.request.t_eval
+    )
+
+
+def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None, flipped: bool) -> Solution:
+    """Put into the solution what doubts remain."""
+    ending, span = best.ending, runs.span
+    assert best.output is not None
+    solution = Solution(
+        ending,
+        best.output,
+        error,
+        rtol=best.tolerance.rtol,
+        has_floor=best.tolerance.has_floor,
+        was_stiff=best.was_stiff,
+    )
+    if _is_singular(best):
+        position = accuracy.x_star_of(ending, span)
+        if not accuracy.accurate_enough(error, position.x, span.travelled(position), tolerance_given=True):
+            return solution.undecided(Cause.LOST_DIGITS if ending.regrows else Cause.UNDECIDED, position.x)
+    elif ending.cause == Cause.ARRIVED and accuracy.grazes(
+        ending._replace(shift=0.0), span, runs.options.tolerance.rtol
+    ):
+        return solution.noting(messages.grazed(ending.ahead))
+    elif (
+        ending.regrows
+        and accuracy.ends_regularly(ending)
+        and (x := _singular_neighbour(runs, best)) is not None
+    ):
+        return solution.undecided(Cause.LOST_DIGITS, x)
+    elif lost is not None and ending.ahead == math.inf:
+        position = accuracy.x_star_of(lost.ending, span)
+        if flipped and ending.cause == Cause.ARRIVED:
+            return solution.undecided(Cause.UNDECIDED, position.x)
+        return solution.noting(messages.changed_verdict(position.x, lost.tolerance.rtol))
+    return solution
+
+
+def _singular_neighbour(runs: Runs, best: Finished) -> float | None:
+    """Where a solution is singular that rounding cannot tell from this one, which regrew from nothing."""
+    run = runs.new(best.tolerance)
+    while not (run.cause or run.sensitivity.regrows):
+        run.attempt()
+    state, position = run.kernel.components(), run.here.position
+    for sign in (1.0, -1.0):
+        y = state.y + sign * (DISTURBANCE_ULPS * EPS * abs(state.y) + (state.top_speed > 0) * TINY**0.5)
+        start = Point(position, y, runs.rhs(position.x, y))
+        if not run.cause and np.isfinite(start.slope).all():
+            neighbour = runs.new(best.tolerance, start=start)
+            neighbour.until(best.ending.position.x)
+            if (singular := neighbour.finish().singular) is not None:
+                return float(singular.position(runs.span.direction).x)
+    return None

@@ -1,0 +1,1 @@
+"""The gradient of x* by the initial state and the parameters."""

@@ -1,0 +1,145 @@
+"""The gradient of x* by the adjoint equation.
+
+Near x* the size of the slope is a clock: it reads C * s ** -p. So a disturbance moves x* as it moves the
+place where the slope reaches a given size, up to a term of order s. That holds for blow-ups and quenches,
+whether they move or are fixed. The adjoint carries the sensitivity of that place back to the start,
+in tau = log(s), where a power law has constant coefficients.
+"""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from .._common.arrays import HUGE, Array
+from .._driver.runs import Finished, Runs
+from .._output.dense import ByDistance
+from .._output.ending import Cause
+from .._problem.jacobian import Jacobian
+from .._problem.options import Options, Request, Tolerance
+from .._problem.problem import Problem
+from .._problem.rhs import RightHandSide, Work
+from .._problem.span import Span
+from .differences import central
+from .parameters import Parameters
+
+# The adjoint starts at this share of the s at which the law had settled,
+START_SHARE = 1e-6
+# but this many times further out than where rounding ended the approach, so that differences keep their digits.
+BLURRED_MARGIN = 5e4
+# The clock's rate is a central difference over this much of tau, which is exact for a power law.
+CLOCK_STEP = 1e-2
+# The adjoint is held to its motion alone, so this is a hundredth of its relative accuracy.
+FINEST_RTOL = 1e-10
+# The parameters' share is an integral, taken by Gauss's rule over the steps of both runs, cut to this length.
+GAUSS_NODES, GAUSS_WEIGHTS = leggauss(4)
+LONGEST_PANEL = 0.7
+# Radau returns to the same three values of tau in each iteration.
+POINTS_REMEMBERED = 4
+
+
+class Adjoint:
+    """For a `forward` run that is singular, and has dense output."""
+
+    def __init__(self, runs: Runs, forward: Finished, parameters: Parameters) -> None:
+        singular, span = forward.ending.singular, runs.span
+        assert singular is not None
+        assert forward.output is not None
+        self._runs, self._parameters, self._rtol = runs, parameters, max(forward.tolerance.rtol, FINEST_RTOL)
+        self._solution = ByDistance(forward.output.interpolants, singular)
+        self._x_star, self._length = singular.position(span.direction), self._solution.length
+        settled = (
+            forward.ending.checkpoint.s
+            if forward.ending.checkpoint.x == forward.ending.checkpoint.x
+            else self._length
+        )
+        self._first_s = min(
+            max(START_SHARE * settled, BLURRED_MARGIN * singular.s * singular.blurred), self._length / 10
+        )
+        self._last_tau = math.log(self._length / self._first_s)
+        self._peak = abs(np.array([step.state(step.first) for step in forward.output.interpolants[:3]])).max(
+            axis=0
+        )
+        self._jacobian_at = lru_cache(POINTS_REMEMBERED)(self._transposed_jacobian)
+
+    def gradient(self) -> Array:
+        """By y0 and then by the parameters; NaN if the adjoint cannot be solved."""
+        rhs, count = self._runs.rhs, len(self._parameters.values)
+        sizes = [
+            math.log(np.linalg.norm(slope / abs(slope).max())) + math.log(abs(slope).max())
+            for slope in (rhs(*self._point(tau)[1:]) for tau in (-CLOCK_STEP, CLOCK_STEP))
+            if np.isfinite(slope).all() and slope.any()
+        ]
+        s, x, y = self._point(0.0)
+        slope = rhs(x, y)
+        unit = slope / abs(slope).max()
+        if len(sizes) < 2 or sizes[0] == sizes[1]:
+            return np.full(len(y) + count, np.nan)
+        # A change of the slope by df moves x* by `clock @ df`.
+        clock = -unit / (unit @ unit) / abs(slope).max() * (2 * CLOCK_STEP / (sizes[0] - sizes[1]))
+        start, share = self._jacobian_at(0.0) @ clock, (clock * s) @ self._by_parameters(x, y, slope)
+        solved = self._solve(start) if np.isfinite(start).all() else None
+        if solved is None or solved.ending.cause != Cause.ARRIVED or solved.output is None:
+            return np.full(len(y) + count, np.nan)
+        if count:
+            share = share + self._integrate(solved.output.interpolants)
+        gradient: Array = self._runs.span.direction * np.append(solved.output.y, share)
+        return gradient
+
+    def _point(self, tau: float) -> tuple[float, float, Array]:
+        """s, x and y."""
+        s, span = min(self._first_s * math.exp(tau), self._length), self._runs.span
+        x = min(max(self._x_star.moved(-s, span.direction).x, span.bounds[0]), span.bounds[1])
+        return s, x, self._solution.at(s)
+
+    def _transposed_jacobian(self, tau: float) -> Any:
+        """Of the slope, times s."""
+        (s, x, y), jacobian = self._point(tau), self._runs.jacobian
+        self._runs.rhs.work.njev += 1
+        if jacobian.given:
+            return (s * jacobian.real_matrix(x, y)).T
+        slope = self._runs.rhs(x, y)
+        scale = np.maximum(abs(y), abs(slope) * s)
+        scale = np.where(scale > 0, scale, np.where(self._peak > 0, self._peak, 1.0))
+        return (s * central(partial(jacobian.differences, x, y, slope), y, scale, slope)).T
+
+    def _by_parameters(self, x: float, y: Array, slope: Array) -> Any:
+        parameters = self._parameters
+        if not len(parameters.values):
+            return np.empty((len(y), 0))
+        return central(
+            partial(parameters.differences, x, y, slope), parameters.values, parameters.scale, slope
+        )
+
+    def _solve(self, start: Array) -> Finished:
+        problem = Problem(
+            lambda tau, adjoint: self._jacobian_at(float(tau)) @ adjoint, Span(0.0, self._last_tau), start
+        )
+        rhs, tolerance = (
+            RightHandSide(problem, Work()),
+            Tolerance(self._rtol, np.full(len(start), HUGE**0.25)),
+        )
+        jacobian = Jacobian(rhs, {"jac": lambda tau, _: self._jacobian_at(float(tau))})
+        return Runs(
+            rhs, jacobian, Options(tolerance), Request(dense=len(self._parameters.values) > 0)
+        ).complete(tolerance)
+
+    def _integrate(self, steps: list[Any]) -> Array:
+        """The integral of s * adjoint @ df/dp over tau."""
+        starts = np.array([step.frame.start.x for step in steps])
+        forward = np.log(self._solution.starts / self._first_s)
+        breaks = np.union1d(
+            np.append(starts, forward[(forward > 0) & (forward < self._last_tau)]),
+            np.append(np.arange(0, self._last_tau, LONGEST_PANEL), self._last_tau),
+        )
+        total = np.zeros(len(self._parameters.values))
+        for left, width in zip(breaks, np.diff(breaks), strict=False):
+            step = steps[int(starts.searchsorted(left, "right")) - 1]
+            for node, weight in zip(
+                left + width * (GAUSS_NODES + 1) / 2, width * GAUSS_WEIGHTS / 2, strict=True
+            ):
+                s, x, y = self._point(node)
+                total += weight * s * (step(node) @ self._by_parameters(x, y, self._runs.rhs(x, y)))
+        return total

@@ -1,0 +1,115 @@
+"""The real numbers among `args`, as one vector."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._common.arrays import Array
+from .._problem.problem import Problem
+from .._problem.rhs import RightHandSide
+from .._problem.user_functions import OUT_OF_RANGE, as_numbers, derivatives
+
+# Each costs two calls at each of a few hundred points.
+MAX_PARAMETERS = 10_000
+
+
+def _as_reals(arg: Any) -> Array | None:
+    if not isinstance(arg, int | float | list | tuple | np.number | np.ndarray) or isinstance(arg, bool):
+        return None
+    array = as_numbers(arg)
+    return array.astype(float) if array is not None and array.dtype.kind in "iuf" else None
+
+
+def _like(arg: Any, values: Array) -> Any:
+    if isinstance(arg, list | tuple):
+        return arg._make(values.tolist()) if hasattr(arg, "_make") else type(arg)(values.tolist())
+    return values if isinstance(arg, np.ndarray) else np.float64(values)
+
+
+class Parameters:
+    """An integer counts too, unless `fun` needs it to be one, as for an index."""
+
+    def __init__(self, rhs: RightHandSide) -> None:
+        self._rhs, self._args = rhs, rhs.problem.args
+        reals = {i: values for i, arg in enumerate(self._args) if (values := _as_reals(arg)) is not None}
+        if (count := sum(values.size for values in reals.values())) > MAX_PARAMETERS:
+            raise ValueError(
+                f"`args` holds {count:,} real numbers, and gradient=True would differentiate by each; the limit is "
+                f"{MAX_PARAMETERS:,}. Bind the constant ones into `fun`, as with functools.partial."
+            )
+        self._reals = {i: values for i, values in reals.items() if self._may_vary(i, values)}
+        self.values: Array = np.concatenate(
+            [np.empty(0), *(values.ravel() for values in self._reals.values())]
+        )
+        self.scale: Array = np.concatenate(
+            [
+                np.empty(0),
+                *(
+                    np.where(v == 0, abs(v).max(initial=0.0) or 1.0, abs(v)).ravel()
+                    for v in self._reals.values()
+                ),
+            ]
+        )
+
+    def _may_vary(self, i: int, values: Array) -> bool:
+        if np.asarray(self._args[i]).dtype.kind == "f":
+            return bool(np.isfinite(values).all())
+        problem = self._rhs.problem
+        try:
+            return bool(
+                np.isfinite(
+                    self._slope(problem.span.start, problem.y0, self._replaced({i: values * (1 + 1e-9)}))
+                ).all()
+            )
+        except (TypeError, AttributeError, AssertionError):
+            return False
+
+    def _replaced(self, changes: dict[int, Array]) -> tuple[Any, ...]:
+        return tuple(_like(arg, changes[i]) if i in changes else arg for i, arg in enumerate(self._args))
+
+    def _slope(self, x: float, y: Array, args: tuple[Any, ...]) -> Array:
+        problem = self._rhs.problem
+        self._rhs.work.spend()
+        state = y[:, None].copy() if problem.vectorized else y.copy()
+        try:
+            returned = problem.fun(np.float64(x), state, *args)
+        except OUT_OF_RANGE:
+            return y * np.nan
+        return problem.span.direction * derivatives(returned, state, problem.order).ravel()
+
+    def differences(self, x: float, y: Array, slope: Array, steps: Array) -> Array:
+        """One-sided, of the slope by each parameter: shape (n, p)."""
+        columns = []
+        for i, values in self._reals.items():
+            for j in range(values.size):
+                moved = values.copy()
+                moved.flat[j] += steps[len(columns)]
+                columns.append(self._slope(x, y, self._replaced({i: moved})) - slope)
+        matrix: Array = np.array(columns).T / steps
+        return matrix
+
+    def _split(self, vector: Array) -> dict[int, Array]:
+        parts = np.split(vector, np.cumsum([values.size for values in self._reals.values()]))
+        return {
+            i: part.reshape(values.shape)
+            for (i, values), part in zip(self._reals.items(), parts, strict=False)
+        }
+
+    def moved(self, change: Array) -> Problem:
+        """The problem with the initial state, and then the parameters, changed by this vector."""
+        problem = self._rhs.problem
+        n = len(problem.y0)
+        changes = {i: part + self._reals[i] for i, part in self._split(change[n:]).items() if part.any()}
+        return replace(problem, y0=problem.y0 + change[:n], args=self._replaced(changes))
+
+    def beside_args(self, vector: Array) -> tuple[Any, ...]:
+        parts = self._split(vector)
+        return tuple(
+            None
+            if i not in parts
+            else parts[i]
+            if parts[i].ndim or isinstance(arg, np.ndarray)
+            else float(parts[i])
+            for i, arg in enumerate(self._args)
+        )

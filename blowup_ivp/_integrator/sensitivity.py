@@ -1,0 +1,88 @@
+"""Notice the places along a run where its own errors could decide whether there is a singularity."""
+
+import math
+
+import numpy as np
+
+from .._asymptotics.fit import Fit
+from .._common.arrays import EPS, TINY
+from .._common.each import Each, fmax, fmin, some, where
+from .._common.members import PerMember
+from .._output.ending import NO_NEAR_MISS, NearMiss
+from .._problem.options import Tolerance
+from .._stepping import instability, weights
+from .._stepping.array_kernel import System
+from .._stepping.kernel import Kernel, Report
+
+# A graze, or a pass by a saddle, that misses by d changes the slope by 1 / sqrt(d). It is a near miss
+# if d is within this many rtol.
+NEAR_MISS_TOLERANCES = 100.0
+# It replaces an earlier one only if it is this much sharper, so a limit cycle is checked once.
+SHARPER = 2.0
+# Components that have sunk are tested when one of them rises, or |x - x0| has grown by this factor,
+TEST_SPACING = 1.25
+# but only once in this many steps.
+STEPS_BETWEEN_TESTS = 3
+# One that has just risen is still within this factor of having sunk.
+RISEN = 1e4
+# They are disturbed by this many floors, or by this share of themselves, to stand clear of rounding.
+DISTURBANCE_FLOORS = 1e4
+DISTURBANCE_SHARE = 1e-8
+
+
+def near_miss_ratio(rtol: float) -> float:
+    """The change of slope that marks a near miss at this tolerance."""
+    return 1 / math.sqrt(NEAR_MISS_TOLERANCES * rtol)
+
+
+class SensitivityMonitor(PerMember):
+    def __init__(self, tolerance: Tolerance) -> None:
+        self._tolerance, self._ratio = tolerance, near_miss_ratio(tolerance.rtol)
+        self.near_miss = NO_NEAR_MISS
+        self.peak: Each = 0.0
+        self.pause: Each = 1.0
+        self.regrows: Each = False
+        self.test_due: Each = False
+        self._sunk: Each = 0
+        self._sunk_at: Each = 0.0
+        self._tested_at: Each = 0.0
+        self._steps: Each = 0  # since the last test
+
+    def track(self, report: Report, fit: Fit, travelled: Each, calls: Each, lands: Each) -> None:
+        """Take note of an accepted step."""
+        self.pause = fmin(self.pause, where(report.steepest + report.sunk > 0, report.activity, 1.0))
+        sharp = (report.activity > self._ratio * self.pause) & (SHARPER * self.pause < self.near_miss.pause)
+        if some(fit.converging):
+            self.peak = fmax(self.peak, report.dominant_slope * fit.converging)
+            sharp = sharp | ((fit.gain > math.log(self._ratio)) & (self.peak > SHARPER * self.near_miss.peak))
+        if some(sharp):
+            now = NearMiss(travelled, calls, self.peak, self.pause)
+            self.near_miss = NearMiss(
+                *(where(sharp, new, old) for new, old in zip(now, self.near_miss, strict=True))
+            )
+
+        self.test_due = False
+        if some(report.sunk + self._sunk > 0):
+            had_sunk = self._sunk > 0
+            self._sunk_at, self._steps = (
+                where(had_sunk, self._sunk_at, travelled - report.distance),
+                (self._steps + 1) * had_sunk,
+            )
+            wanted = (report.sunk < self._sunk) | (travelled > TEST_SPACING * self._tested_at)
+            self.test_due = had_sunk & ((wanted & (self._steps >= STEPS_BETWEEN_TESTS)) | lands)
+            self._sunk = report.sunk
+
+    def test(self, rhs: System, kernel: Kernel, x: Each, travelled: Each) -> None:
+        """See whether the components that have sunk are unstable."""
+        state = kernel.components()
+        floor = weights.floors(self._tolerance, state.largest_motion, state.from_rest)
+        blind = weights.sunk(abs(state.slope), travelled, floor, state.y, RISEN) & (state.top_speed > 0)
+        size = (
+            np.maximum(DISTURBANCE_FLOORS * floor, DISTURBANCE_SHARE * abs(state.y))
+            + EPS * state.largest_motion
+            + TINY**0.5
+        )
+        self.regrows = self.regrows | instability.grows(
+            rhs, x, state.y, blind, size, travelled - self._sunk_at
+        )
+        self._tested_at, self._steps = travelled, 0

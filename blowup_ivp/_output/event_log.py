@@ -1,0 +1,130 @@
+"""The events met along one run, found by solve_ivp's rules."""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._common.arrays import EPS, Array, leading
+from .._common.each import Each
+from .._problem.problem import Problem
+from .._problem.user_functions import OUT_OF_RANGE, stands_for_nan
+from .events import BlowupEvent, changes_sign, event_value, limit_and_direction
+from .interpolants import Interpolant, OrdinaryInterpolant
+
+# A finite limit is known to about this share of itself.
+LIMIT_ROUNDING = 1e-13
+# A stall is noticed within a few hundred steps, so this many reach back to before it.
+REMEMBERED_STEPS = 1000
+# An event's trend into the end of a solution is taken from this many times the accuracy of that end.
+TREND_BASE = 10.0
+
+
+def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each, direction: float) -> Each:
+    """Whether an event whose `last` value was not zero reaches zero at x*, as a touchdown at y = 0 does."""
+    nudged = y_star * (1 + LIMIT_ROUNDING * leading(np.cos(np.arange(len(y_star))), y_star[0]))
+    there = value(y_star)
+    rounding = abs(value(nudged) - there)
+    return (
+        ((there == 0) | ((abs(there) <= rounding) & (rounding < math.inf)))
+        & (abs(last) > 0)
+        & (direction * last <= 0)
+    )
+
+
+class EventLog:
+    """`found` holds the x and y of each event's occurrences. A zero at the start counts if this `is_first` piece."""
+
+    def __init__(self, functions: Sequence[Callable[..., Any]], problem: Problem, is_first: bool) -> None:
+        self._functions, self._args = functions, problem.args
+        self._rules = [limit_and_direction(fn) for fn in functions]
+        self._x0 = problem.span.start
+        self._values = [self._value(fn, self._x0, problem.y0) for fn in functions]
+        self._origin = (self._x0, 0.0) if is_first else None
+        self._history = deque([(self._x0, self._values)], maxlen=REMEMBERED_STEPS)
+        self.found: list[list[tuple[float, Array]]] = [[] for _ in functions]
+        self.at_x_star = {i for i, fn in enumerate(functions) if isinstance(fn, BlowupEvent)}
+        self._watched = [i for i in range(len(functions)) if i not in self.at_x_star]
+        self.watching = bool(self._watched)
+
+    def copy(self) -> "EventLog":
+        other = copy.copy(self)
+        other.found, other._history = [hits[:] for hits in self.found], self._history.copy()
+        return other
+
+    def crossed(self, x: float, y: Array) -> list[tuple[int, float]]:
+        """Move to the end of a step. Gives each event that changed sign, with its value before."""
+        before, self._values = self._values, [self._value(fn, x, y) for fn in self._functions]
+        self._history.append((x, self._values))
+        return [
+            (i, before[i])
+            for i in self._watched
+            if i not in self.at_x_star and changes_sign(before[i], self._values[i], self._rules[i][1])
+        ]
+
+    def record(self, crossed: list[tuple[int, float]], interpolant: Interpolant) -> float | None:
+        """Locate the crossings in a step. Gives the u of a terminal one, if there is one."""
+        # solve_ivp counts a zero on a step's end twice. Where x has stalled, x - c would fire for ever.
+        repeats = isinstance(interpolant, OrdinaryInterpolant) or interpolant.frame.start == self._origin
+        roots = [(self._root(self._functions[i], interpolant), i) for i, old in crossed if old or repeats]
+        for u, i in sorted(roots, key=lambda root: abs(root[0] - interpolant.first)):
+            if self._occurs(i, interpolant.x_at(u), interpolant.state(u)):
+                return u
+        return None
+
+    def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
+        """Record the events whose trend reaches zero within `accuracy` of x, and say if one is terminal."""
+        earlier = next(
+            (entry for entry in reversed(self._history) if abs(x - entry[0]) > TREND_BASE * accuracy), None
+        )
+        if earlier is None:
+            return False
+        stops = False
+        for i in self._watched:
+            old, new, hits = earlier[1][i], self._values[i], self.found[i]
+            vanishes = abs(new) * abs(x - earlier[0]) < accuracy * (abs(old) - abs(new))
+            if (
+                vanishes
+                and old * self._rules[i][1] <= 0
+                and not (hits and abs(hits[-1][0] - x) < TREND_BASE * accuracy)
+            ):
+                stops = self._occurs(i, x, y) or stops
+        return stops
+
+    def note_limit(self, x_star: float, y_star: Array) -> None:
+        """Add to `at_x_star` the events that reach zero only there."""
+        self.at_x_star = self.at_x_star | {
+            i
+            for i in self._watched
+            if vanishes_at_limit(
+                partial(self._value, self._functions[i], x_star), y_star, self._values[i], self._rules[i][1]
+            )
+        }
+
+    def _occurs(self, i: int, x: float, y: Array) -> bool:
+        self.found[i].append((x, y))
+        return len(self.found[i]) >= self._rules[i][0]
+
+    def _value(self, fn: Callable[..., Any], x: float, y: Array) -> float:
+        try:
+            returned = fn(x, np.ascontiguousarray(y), *self._args)
+        except OUT_OF_RANGE as error:
+            if stands_for_nan(error, y):  # we visit states far larger than solve_ivp ever reaches
+                return math.nan
+            raise
+        return event_value(returned)
+
+    def _root(self, fn: Callable[..., Any], interpolant: Interpolant) -> float:
+        def along(u: float) -> float:
+            return self._value(fn, interpolant.x_at(u), interpolant.state(u))
+
+        first, last = interpolant.first, interpolant.last
+        old, new = along(first), along(last)
+        if not np.sign(old) * np.sign(new) <= 0:  # the interpolant rounds differently from the step
+            return first if abs(old) < abs(new) else last
+        return brentq(along, first, last, xtol=interpolant.root_tolerance(), rtol=4 * EPS, disp=False)

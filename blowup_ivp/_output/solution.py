@@ -1,0 +1,31 @@
+"""What the runs of a solve have come to, before it is dressed as a result."""
+
+import math
+from dataclasses import dataclass, replace
+
+from scipy.integrate import OdeSolver
+
+from . import messages
+from .collector import OutputCollector
+from .ending import Cause, Ending
+
+
+@dataclass(frozen=True)
+class Solution:
+    ending: Ending
+    output: OutputCollector
+    error: float = math.inf  # of x*
+    notes: tuple[str, ...] = ()  # sentences for the message
+    rtol: float = math.nan  # of a transformed run
+    has_floor: bool = True
+    was_stiff: bool = False
+    stepper: type[OdeSolver] | None = None  # of an ordinary run
+
+    def noting(self, note: str) -> "Solution":
+        return replace(self, notes=(*self.notes, note))
+
+    def undecided(self, cause: Cause, x_star: float) -> "Solution":
+        """The same output, with no verdict."""
+        return replace(
+            self, ending=Ending(Cause.EXPLAINED, self.ending.position), notes=(messages.of(cause, x_star),)
+        )

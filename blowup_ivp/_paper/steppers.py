@@ -1,0 +1,138 @@
+"""The steppers of the paper's system: the user's, one of SciPy's, or our DOP853 on plain floats."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import LSODA, OdeSolver
+from scipy.optimize import brentq
+
+from .._asymptotics.change_of_variable import StepCurve
+from .._asymptotics.fit import NO_FIT
+from .._common.arrays import EPS, TINY, Array
+from .._common.each import Each
+from .._problem.jacobian import Jacobian, dense
+from .._problem.options import Tolerance
+from .._problem.problem import Problem
+from .._problem.span import Position
+from .._stepping.scalar_kernel import ScalarKernel
+from .._stepping.step_size import StepSize
+from .system import ParametricSystem
+
+# A step this short beside u has failed, as in SciPy's steppers.
+LEAST_STEP = 10 * EPS
+
+
+class _Rescaled(NamedTuple):
+    """A step's curve as a function of u."""
+
+    curve: StepCurve
+    first: float
+    length: float
+
+    def __call__(self, u: Each) -> Array:
+        return self.curve.state((u - self.first) / self.length)
+
+
+class FloatStepper:
+    """DOP853 on the scalar kernel, with the interface of a `ScipyStepper`."""
+
+    def __init__(
+        self, system: ParametricSystem, bound: float, z0: Array, slope0: Array, options: dict[str, Any]
+    ) -> None:
+        self._kernel = ScalarKernel(system, system, Tolerance(options["rtol"], options["atol"]), z0, slope0)
+        self._step_size, self._bound = (
+            StepSize(options["first_step"], options.get("max_step", math.inf)),
+            bound,
+        )
+        self.t, self.y, self.finished, self._first = 0.0, z0, False, 0.0
+
+    def step(self) -> bool:
+        kernel, step_size, origin = self._kernel, self._step_size, Position(0.0, 0.0)
+        while LEAST_STEP * self.t + TINY < step_size.h < math.inf:
+            step = step_size.plan(NO_FIT, 0.0, self._bound - self.t, 0.0, math.inf)
+            ratio = kernel.attempt(origin, step)
+            if ratio <= 1:
+                kernel.accept(step, self.t)
+                step_size.accept(step, ratio)
+                self._first, self.t, self.y, self.finished = (
+                    self.t,
+                    self.t + step.h,
+                    kernel.state(),
+                    step.lands,
+                )
+                return True
+            step_size.reject(step, ratio)
+        return False
+
+    def dense_output(self) -> _Rescaled:
+        return _Rescaled(self._kernel.curve(), self._first, self.t - self._first)
+
+    def report_work(self) -> None:
+        """Every call has been counted already."""
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+class ParametricCurve(NamedTuple):
+    """A step of the paper's system, from u = `first` to `last`, as a `Curve`."""
+
+    interpolant: Callable[[Each], Array]
+    first: float
+    last: float
+
+    def distance(self, u: Each) -> Each:
+        return self.interpolant(u)[-1]
+
+    def locate(self, distance: Each) -> Each:
+        if np.ndim(distance):
+            return np.array([self.locate(one) for one in distance])
+        first, last = self.first, self.last
+        start, end = self.distance(first), self.distance(last)
+        if not start < distance < end:  # extrapolate, as SciPy's interpolants do
+            return first + (last - first) * ((distance - start) / (end - start) if end > start else 0.0)
+        return brentq(
+            lambda u: self.distance(u) - distance, first, last, xtol=max(4 * EPS * (last - first), TINY)
+        )
+
+    def state(self, u: Each) -> Array:
+        return self.interpolant(u)[:-1]
+
+
+def jacobian_options(
+    jacobian: Jacobian, stepper: type[OdeSolver], system: ParametricSystem, problem: Problem
+) -> dict[str, Any]:
+    """The options of an implicit stepper on the paper's system.
+
+    The Jacobian there is the user's over the rate. The low-rank terms that come from differentiating g
+    are left out: Newton's method converges without them, and they would fill a sparse matrix.
+    """
+    options: dict[str, Any] = {}
+    is_lsoda = issubclass(stepper, LSODA)
+    packed = is_lsoda and jacobian.bands is not None
+    if is_lsoda and jacobian.bands is not None:
+        options["lband"], options["uband"] = jacobian.bands
+    if not jacobian.given:
+        if not is_lsoda and jacobian.pattern is not None:
+            options["jac_sparsity"] = _bordered(jacobian.pattern, corner=1.0)
+        return options
+
+    def transformed(u: float, z: Array) -> Any:
+        x, y, per_rate = system.place(z[-1]), z[:-1], system(u, z)[-1]
+        if packed:
+            return np.pad(jacobian.for_lsoda(x, y), ((0, 0), (0, 1))) * (problem.span.direction * per_rate)
+        matrix = _bordered(jacobian.real_matrix(x, y) * per_rate)
+        return dense(matrix) if is_lsoda else matrix
+
+    return {**options, "jac": transformed}
+
+
+def _bordered(matrix: Any, corner: float = 0.0) -> Any:
+    """The matrix with one more row and column, zero but for the corner."""
+    if sparse.issparse(matrix):
+        blocks: list[Any] = [matrix, sparse.csc_array([[corner]])]
+        return sparse.block_diag(blocks, format="csc")
+    return np.pad(matrix, (0, 1))

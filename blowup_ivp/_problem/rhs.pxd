@@ -1,0 +1,22 @@
+cpdef list zeros()
+
+cdef class Work:
+    cdef public double limit
+    cdef public long long calls, jacobian_calls, njev, nlu
+
+    cpdef void spend(self) except *
+
+cdef class FloatSlopes:
+    cdef void fill(self, double x, double* y, double* slope) except *
+
+cdef class RightHandSide(FloatSlopes):
+    cdef readonly object problem, span, refusal, f0
+    cdef readonly Work work
+    cdef object _fun, _state, _x, _state_view, _x_view
+    cdef tuple _args
+    cdef double _direction, _low, _high
+    cdef Py_ssize_t _size, _lower
+    cdef bint _plain
+
+    cpdef evaluate(self, x, y)
+    cdef _call(self, x, y)

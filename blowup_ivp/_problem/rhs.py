@@ -1,0 +1,141 @@
+"""The user's equation as a first-order system that is counted, checked and safe on trial steps."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy import ndarray
+
+from .._common.arrays import HUGE, SMALL_SYSTEM, Array, as_real
+from .._common.scipy_private import BreakdownError
+from .problem import Problem
+from .span import Point, Position
+from .user_functions import OUT_OF_RANGE, derivatives, first_derivatives, stands_for_nan
+
+Floats: TypeAlias = list[float]
+"""A value for each component of a small system: a list, which the compiler makes a C array."""
+
+
+def zeros() -> Floats:
+    return [0.0] * SMALL_SYSTEM
+
+
+class BudgetSpentError(Exception):
+    """`max_nfev` has run out."""
+
+
+class Work:
+    """What a solve has spent, over all of its runs."""
+
+    def __init__(self, max_nfev: int | None = None) -> None:
+        self.limit = math.inf if max_nfev is None else float(max_nfev)
+        self.calls = 0
+        self.jacobian_calls = 0  # spent on differences; solve_ivp leaves them out of nfev
+        self.njev = 0
+        self.nlu = 0
+
+    def spend(self) -> None:
+        if self.calls >= self.limit:
+            raise BudgetSpentError
+        self.calls += 1
+
+
+class FloatSlopes:
+    """What the scalar kernel steps: a right-hand side that works on plain floats."""
+
+    def fill(self, x: float, y: Floats, slope: Floats) -> None:
+        """Put the derivatives along the direction of travel into `slope`."""
+        raise NotImplementedError
+
+
+class RightHandSide(FloatSlopes):
+    """Called with x and a real state, gives its derivative along the direction of travel.
+
+    Every way of calling it gives NaN where the state is out of the range of `fun`. If `bounded`, x is
+    kept within the span. If `checked`, a fault of `fun` at the start is raised, with advice.
+    """
+
+    def __init__(self, problem: Problem, work: Work, bounded: bool = True, checked: bool = True) -> None:
+        self.problem, self.span, self.work = problem, problem.span, work
+        self.refusal: Exception | None = None  # why `fun` last gave no value, if not for arithmetic
+        self._fun, self._args, self._direction = problem.fun, problem.args, problem.span.direction
+        self._low, self._high = problem.span.bounds if bounded else (-HUGE, HUGE)
+        self._low, self._high = max(self._low, -HUGE), min(self._high, HUGE)
+        self._size = len(problem.y0) * problem.parts
+        self._lower = self._size - self._size // problem.order  # derivatives that `fun` may leave out
+        self._plain = not (problem.is_complex or problem.vectorized)
+        # Copying a filled array is the quickest way to make one, and indexing one to make a NumPy scalar.
+        self._state, self._x = np.empty(self._size), np.empty(1)
+        self._state_view: Any = self._state.data
+        self._x_view: Any = self._x.data
+
+        if not checked:
+            self.f0 = self.slope(np.float64(self.span.start), problem.y0.copy())
+            return
+        work.spend()
+        y0 = problem.y0[:, None] if problem.vectorized else problem.y0
+        self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
+
+    def start(self) -> Point:
+        slope = as_real(self.f0)
+        return Point(
+            Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope
+        )
+
+    def __call__(self, x: Any, y: Array) -> Array:
+        if self._plain:
+            slope = self.evaluate(x, y)
+        else:
+            slope = as_real(self.slope(x, self.problem.native(y)))
+        return slope if self._direction > 0 else -slope
+
+    def slope(self, x: Any, y: Array) -> Array:
+        """dy/dx for one of the user's states."""
+        return self.evaluate(x, y[:, None])[:, 0] if self.problem.vectorized else self.evaluate(x, y)
+
+    def evaluate(self, x: Any, y: Array) -> Array:
+        """dy/dx in a new array shaped like `y`, which is as `fun` takes it."""
+        if not self._low <= x <= self._high:  # rounding can take a last stage an ulp too far
+            if not abs(x) <= HUGE:  # SciPy's steppers would retry for ever
+                raise BreakdownError
+            x = self._high if x > self._high else self._low
+        returned = self._call(x, y if y.flags.carray else y.copy())
+        try:
+            f = np.array(returned)
+        except ValueError:
+            return derivatives(returned, y, self.problem.order)
+        return (
+            f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
+        )
+
+    def fill(self, x: float, y: Floats, slope: Floats) -> None:
+        size, direction, view = self._size, self._direction, self._state_view
+        for i in range(size):
+            view[i] = y[i]
+        self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
+        state = self._state.copy()
+        if not self._plain:
+            values = self(self._x[0], state).tolist()
+            direction = 1.0
+        else:
+            returned = self._call(self._x[0], state)
+            values = returned.tolist() if type(returned) is ndarray else returned
+            if type(values) is not list:
+                values = list(values) if type(values) is tuple else [values]
+            if self._lower and len(values) == size - self._lower:
+                values = [y[i] for i in range(size - self._lower, size)] + values
+            usual = len(values) == size
+            for value in values:
+                usual = usual and (isinstance(value, float) or type(value) is int)
+            if not usual:
+                values = derivatives(returned, state, self.problem.order).tolist()
+        for i in range(size):
+            slope[i] = direction * float(values[i])
+
+    def _call(self, x: Any, y: Array) -> Any:
+        self.work.spend()
+        try:
+            return self._fun(x, y, *self._args) if self._args else self._fun(x, y)
+        except OUT_OF_RANGE as error:
+            self.refusal = None if stands_for_nan(error, y) else error
+            return np.full_like(y, np.nan)

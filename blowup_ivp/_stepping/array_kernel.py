@@ -1,0 +1,291 @@
+"""The kernel on NumPy arrays: for large systems, stiff ones and batches."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._asymptotics import probes
+from .._asymptotics.change_of_variable import StepCurve, change_of_variable
+from .._asymptotics.criteria import LOG_BAND
+from .._asymptotics.fit import LOWEST_POWER, SINGULAR_POWER, fit_step, slowest_exponent
+from .._common.arrays import EPS, TINY, Array, largest, take, total
+from .._common.each import Each, divide, expm1, fmax, fmin, no, some, where
+from .._common.members import PerMember, when
+from .._problem.jacobian import dense_differences
+from .._problem.options import Tolerance
+from .._problem.span import Point, Position, Span
+from . import dop853, radau, stiffness, weights
+from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step
+from .linear_algebra import diagonal_of, spectral_radius
+from .noise import FADING
+
+# Radau's error estimate is of order 3 and its error of order 5, so it is allowed this many tolerances
+# at rtol = 1e-6, and more at tighter ones. Its true error is then about this share of the estimate.
+IMPLICIT_SLACK = 10.0
+SLACK_RTOL, SLACK_POWER = 1e-6, 1 / 6
+IMPLICIT_ERROR = 0.1
+# The error ratio given to a step on which Newton's method failed: it halves the step.
+HALVING_RATIO = 110.0
+# With a Jacobian from where it was much larger, Newton's method seems to converge at once. So no step
+# may see a stiff component's rate fall by more than this factor.
+MAX_STIFFNESS_FALL = 4.0
+# Differences for the Jacobian are at least this share of the allowed error, to rise above noise.
+DIFFERENCE_SHARE = 1e-2
+
+
+class System(Protocol):
+    """A right-hand side, of one problem or of many."""
+
+    @property
+    def span(self) -> Span: ...
+
+    def __call__(self, x: Each, y: Array) -> Array: ...
+
+
+class Linearisation(Protocol):
+    """Where one problem's Jacobian comes from, and where the work on it is counted."""
+
+    def of_slopes(self, x: float, y: Array, steps: Array, last: Any, h: float) -> Any: ...
+
+    def count_factorisations(self, count: int) -> None: ...
+
+
+def starting_components(start: Point) -> Components:
+    _, y, slope = start
+    zero = np.zeros(y.shape)
+    unknown = zero + UNKNOWN_DRIFT
+    return Components(
+        y, slope, zero, unknown, unknown, abs(y), zero, abs(slope), (y == 0) & (slope == 0), zero, 0
+    )
+
+
+class ArrayKernel(PerMember):
+    """See `Kernel`. Each member is on DOP853 or, while `implicit`, on Radau."""
+
+    def __init__(
+        self, rhs: System, tolerance: Tolerance, state: Components, linearisation: Linearisation | None = None
+    ) -> None:
+        self.rhs, self._tolerance, self._state, self._linearisation = rhs, tolerance, state, linearisation
+        self.implicit: Each = False
+        self.calls: Each = 0
+        self._noise: Any = 0.0
+        self._jacobian: Any = 0.0
+        self._depth: Each = 0.0  # of the last fit
+        self.forget_trial()
+
+    def forget_trial(self) -> None:
+        """Let go of the last step's large arrays, so that they are not copied when members leave."""
+        self._position: Any = None
+        self._change: Any = None
+        self._stages: Any = 0.0
+        self._cubic: Any = 0.0
+        self._coefficients: Any = 0.0
+        self._suits_other: Each = False
+        self._next_jacobian: Any = 0.0
+        self._dy: Any = 0.0
+        self._end_slope: Any = 0.0
+        self._motion: Any = 0.0
+        self._allowed: Any = 0.0
+        self._floor: Any = 0.0
+        self._ratio: Each = 0.0
+        self._error: Each = 0.0  # the likely one, as a share of what is allowed
+
+    def switch(self, position: Position) -> None:
+        """Go over to the other stepper."""
+        self.implicit = no(self.implicit)
+        when(self.implicit, ArrayKernel._linearise, self, position)
+
+    def attempt(self, position: Position, step: Step) -> Each:
+        state = self._state
+        self._position = position
+        self._change = change_of_variable(state.y, state.slope, step.h, step.depth, state.power)
+        self._floor = weights.floors(
+            self._tolerance, np.maximum(state.largest_motion, abs(self._change.speed)), state.from_rest
+        )
+        if some(step.depth > 0):
+            self._floor = self._floor * ~weights.singular(state, step)
+        when(no(self.implicit), ArrayKernel._attempt_explicit, self, step)
+        when(self.implicit, ArrayKernel._attempt_implicit, self, step)
+        return self._ratio
+
+    def _attempt_explicit(self, step: Step) -> None:
+        self._dy, self._end_slope, self._stages = dop853.attempt(
+            self.rhs, self.rhs.span, self._position, self._change
+        )
+        size = self._weigh(step, self._noise)
+        ratio, roughness = dop853.error_ratio(self._stages, self._allowed)
+        self._ratio = ratio + 0 * (largest(size) + largest(abs(self._end_slope)))
+        self._error, self.calls = ratio * (1 + ROUGH_SHIFT * roughness), dop853.CALLS
+
+    def _weigh(self, step: Step, noise: Any) -> Array:
+        """Set the motion and the allowed error of the attempt. Gives the larger |y| at its two ends."""
+        state, change = self._state, self._change
+        size: Array = np.maximum(abs(state.y), abs(state.y + self._dy))
+        self._motion = np.maximum(abs(change.speed), abs(self._dy))
+        self._allowed = weights.allowed_error(
+            self._tolerance, state, step, size, self._motion, self._end_slope, self._floor
+        )
+        if isinstance(noise, np.ndarray):
+            self._allowed = self._allowed + weights.noise_allowance(noise, state, step, self._motion)
+        return size
+
+    def _attempt_implicit(self, step: Step) -> None:
+        change, rtol = self._change, self._tolerance.rtol
+        stiffness_before = abs(diagonal_of(self._jacobian)) * step.h
+        noise = self._noise / (1 + stiffness_before) if isinstance(self._noise, np.ndarray) else 0.0
+        self._dy, speed = change.prediction(1.0)
+        self._end_slope = speed / change.rate(1.0)
+        self._weigh(step, noise)
+        # Newton's method cannot get below rounding, and a component at rest has no scale of its own yet.
+        size, atol = abs(self._state.y), self._tolerance.atol
+        at_rest = np.where(atol + size > 0, atol + rtol * size, np.inf)
+        scale = (
+            np.where(self._motion > 0, self._allowed, at_rest)
+            + weights.ROUNDING * size / radau.NEWTON_TOLERANCE
+        )
+        trial = radau.attempt(self.rhs, self.rhs.span, self._position, change, self._jacobian, scale)
+        self._dy, self._end_slope, self._cubic = trial.dy, trial.slope, trial.coefficients
+        self._weigh(step, noise)
+        slack = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
+        ratio = largest(trial.error / self._allowed) / slack
+        self._error, self.calls = IMPLICIT_ERROR * ratio * slack, 3 * trial.iterations
+        self._ratio = where(trial.converged, ratio * ratio, where(trial.finite, HALVING_RATIO, np.nan))
+        when(self._ratio <= 1, ArrayKernel._linearise_at_end, self, step, stiffness_before)
+        if self._linearisation is not None:
+            self._linearisation.count_factorisations(2)
+
+    def _linearise(self, position: Position) -> None:
+        self._jacobian = self._jacobian_at(position.x, self._state.y, self._state.allowed, None, 0.0)
+
+    def _linearise_at_end(self, step: Step, stiffness_before: Array) -> None:
+        x = self.rhs.span.place(self._position, self._change.distance(1.0))
+        self._next_jacobian = self._jacobian_at(
+            x, self._state.y + self._dy, self._allowed, self._jacobian, step.h
+        )
+        after = abs(diagonal_of(self._next_jacobian)) * step.h
+        fell = largest(stiffness_before > MAX_STIFFNESS_FALL * np.maximum(after, 1.0))
+        self._ratio = where(fell, HALVING_RATIO, self._ratio) + 0 * largest(after)
+
+    def _jacobian_at(self, x: Each, y: Array, allowed: Array, last: Any, h: Each) -> Any:
+        steps = np.maximum(EPS**0.5 * abs(y), DIFFERENCE_SHARE * allowed)
+        # Near a quench, `fun` changes over a far smaller range than y itself.
+        near = DIFFERENCE_SHARE * abs(self._state.slope) * h + 100 * EPS * abs(y)
+        steps = np.where((self._state.power > SINGULAR_POWER) & (h > 0), np.minimum(steps, near), steps)
+        steps = np.where(steps > TINY**0.9, steps, fmax(EPS * largest(abs(y)), TINY**0.9))
+        steps = np.copysign(steps, y)  # away from zero, where a domain often ends
+        if self._linearisation is not None:
+            return self._linearisation.of_slopes(x, y, steps, last, h)
+        return dense_differences(self.rhs, x, y, self.rhs(x, y), steps)
+
+    def accept(self, step: Step, travelled: Each) -> Report:
+        old, dy, slope, motion, allowed = self._state, self._dy, self._end_slope, self._motion, self._allowed
+        distance, y = self._change.distance(1.0), old.y + dy
+        progress = motion / allowed
+        eligible = (progress > weights.RESOLVED) | weights.singular(old, step)
+        depth, dominant, gain = fit_step(distance, dy, old.slope, slope, eligible)
+        power, drift = self._powers(depth, dominant, gain, eligible)
+
+        size, steepness = abs(y), abs(slope)
+        speed = np.maximum(steepness, abs(dy) / distance)
+        top_speed = np.maximum(old.top_speed, speed)
+        self._state = Components(
+            y, slope, power, drift, old.drift, np.maximum(old.peak, size),
+            np.maximum(old.largest_motion, motion), top_speed, old.from_rest, allowed, dominant,
+        )  # fmt: skip
+        self._depth, self._jacobian, self._noise = depth, self._next_jacobian, self._noise * FADING
+
+        best, dominant_power = largest(progress), take(power, dominant)
+        shift = distance * fmin(divide(self._error + EPS * largest(size / allowed), best), 1.0) * (best > 1)
+        sunk = weights.sunk(speed, travelled + distance, self._floor, y) & (top_speed > 0)
+        rounded = weights.ROUNDING * take(size, dominant) > 0.5 * take(allowed, dominant)
+        return Report(
+            distance, shift, depth, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant),
+            largest(steepness), largest(speed / (top_speed + TINY)), np.count_nonzero(sunk, axis=0 if sunk.ndim > 1 else None), rounded,
+        )  # fmt: skip
+
+    def _powers(self, depth: Each, dominant: Each, gain: Array, eligible: Array) -> tuple[Array, Array]:
+        """Each slope's power, kept to the range that is worth predicting, and its drift."""
+        if not some(depth > 0):
+            return np.zeros(gain.shape), np.full(gain.shape, UNKNOWN_DRIFT)
+        measured = gain / depth
+        power = measured
+        if len(gain) > 1:
+            highest = np.where(eligible, take(measured, dominant), SINGULAR_POWER)
+            power = np.minimum(np.maximum(measured, LOWEST_POWER), highest)
+        known = (depth > 0) & np.isfinite(measured)
+        power = np.where(known, power, 0.0)
+        drift = (abs(power - self._state.power) * 2 + abs(measured - power)) / (depth + self._depth)
+        return power, np.where(known, drift, UNKNOWN_DRIFT)
+
+    def curve(self) -> StepCurve:
+        when(no(self.implicit), ArrayKernel._interpolate, self)
+        when(self.implicit, ArrayKernel._take_cubic, self)
+        return StepCurve(self._change, self._coefficients)
+
+    def _interpolate(self) -> None:
+        self._coefficients = dop853.coefficients(
+            self.rhs, self.rhs.span, self._position, self._change, self._stages
+        )
+
+    def _take_cubic(self) -> None:
+        cubic = self._cubic  # in a batch it must have the shape of DOP853's
+        self._coefficients = (
+            cubic if cubic.ndim == 2 else np.pad(cubic, ((0, dop853.DEGREE - len(cubic)), (0, 0), (0, 0)))
+        )
+
+    def state(self) -> Array:
+        return self._state.y
+
+    def components(self) -> Components:
+        return self._state
+
+    def dominant_component(self) -> tuple[Each, Each, Each]:
+        y, slope, *_, dominant = self._state
+        return dominant, take(y, dominant), take(slope, dominant)
+
+    def largest_value(self) -> Each:
+        return largest(np.maximum(abs(self._state.y), abs(self._state.slope)))
+
+    def allow_for(self, noise: Array, h: Each) -> Array:
+        self._noise = noise = np.where(noise > 0, noise, self._noise)
+        if not some(self.implicit):
+            return noise
+        damped: Array = noise / (1 + where(self.implicit, abs(diagonal_of(self._jacobian)) * h, 0.0))
+        return damped
+
+    def suits_other_stepper(self) -> Each:
+        when(no(self.implicit), ArrayKernel._test_explicit, self)
+        when(self.implicit, ArrayKernel._test_implicit, self)
+        return self._suits_other
+
+    def _test_explicit(self) -> None:
+        allowed, change = self._allowed, self._change
+        apart, response = (difference / allowed for difference in dop853.last_stages_apart(self._stages))
+        turn = abs(self._end_slope * change.rate(1.0) - change.speed) / allowed
+        self._suits_other = stiffness.is_held_back(
+            largest(abs(apart)),
+            largest(abs(response)),
+            total(apart * response),
+            largest(turn),
+            largest(self._motion / allowed),
+        )
+
+    def _test_implicit(self) -> None:
+        self._suits_other = (
+            spectral_radius(self._jacobian) * self._change.rate(1.0) < stiffness.EXPLICIT_REACH
+        )
+
+    def unsettled(self, s: Each, depth: Each, tolerance: float) -> Each:
+        state = self._state
+        power_error = state.drift * (depth / expm1(depth))
+        limit_error = abs(state.slope) * s / state.allowed
+        return largest(power_error * np.where(state.power > 1 - LOG_BAND, 1 / tolerance, limit_error))
+
+    def probe(self, position: Position, s: Each, horizon: Each) -> Each:
+        return probes.probe(self.rhs, self.rhs.span, self._path(position, s), horizon)
+
+    def attracts(self, position: Position, s: Each, depth: Each) -> Each:
+        return probes.attracts(self.rhs, self.rhs.span, self._path(position, s), depth)
+
+    def _path(self, position: Position, s: Each) -> probes.Path:
+        return probes.Path(Point(position, self._state.y, self._state.slope), s, self._state.power)

@@ -1,0 +1,98 @@
+"""What a kernel is: the state of each component, and the mechanics of a step on it.
+
+There are two, one on plain floats for small systems and one on arrays. Neither decides anything: each
+reports to the run in quantities that have one value per problem.
+"""
+
+from typing import NamedTuple, Protocol
+
+from .._asymptotics.change_of_variable import StepCurve
+from .._common.arrays import Array
+from .._common.each import Each
+from .._problem.span import Position
+
+# The drift of a power that the fit could not measure, which is far too large for any law.
+UNKNOWN_DRIFT = 1.0
+# A step across a jump or a kink is counted in the error of x* at this many times its estimate.
+ROUGH_SHIFT = 10.0
+
+
+class Step(NamedTuple):
+    """A step to be attempted."""
+
+    h: Each  # d(distance)/du at its start; its length, if the depth is 0
+    depth: Each  # factors of e by which it is to shrink s
+    s_end: Each  # the s that is expected at its end, or inf
+    stretch: Each  # at least 1: a very short step is allowed the error of one this many times longer
+    exemption: Each  # 0, or infinity where the error is not held to the motion
+    lands: Each  # whether it ends exactly where the run is to stop
+
+
+class Components(NamedTuple):
+    """The state of each real component."""
+
+    y: Array
+    slope: Array
+    power: Array
+    drift: Array
+    last_drift: Array
+    peak: Array  # the largest |y| so far
+    largest_motion: Array  # in one step
+    top_speed: Array  # the largest |slope| so far
+    from_rest: Array  # whether the run began with it and its slope at zero
+    allowed: Array  # the error, in the last step
+    dominant: Each
+
+
+class Report(NamedTuple):
+    """What an accepted step has shown."""
+
+    distance: Each
+    shift: Each  # its error, as the shift in x that would have the same effect
+    depth: Each  # of its fit; 0 if no singularity fits
+    power: Each  # of the dominant component
+    exponent: Each  # see `slowest_exponent`
+    dominant_slope: Each  # its size
+    steepest: Each  # the largest |slope|
+    activity: Each  # the largest share that any component's speed is of its top speed
+    sunk: Each  # how many components have sunk
+    rounded: Each  # whether the rounding of the dominant component outweighs its tolerance
+
+
+class Kernel(Protocol):
+    calls: Each  # of `fun`, in the last attempt
+
+    def attempt(self, position: Position, step: Step) -> Each:
+        """Try a step. Gives its error as a share of what is allowed, to scale as h ** 8; NaN if not finite."""
+
+    def accept(self, step: Step, travelled: Each) -> Report:
+        """Move to the end of the last attempt, which began `travelled` from x0, and fit it."""
+
+    def curve(self) -> StepCurve:
+        """The interior of the last step, which may cost calls of `fun`."""
+
+    def state(self) -> Array:
+        """y, which the caller may keep."""
+
+    def components(self) -> Components: ...
+
+    def dominant_component(self) -> tuple[Each, Each, Each]:
+        """Its index, value and slope."""
+
+    def largest_value(self) -> Each:
+        """The largest |y| or |slope|."""
+
+    def allow_for(self, noise: Array, h: Each) -> Array:
+        """Allow for noise in each slope, where any was found. Gives as much as a step of length h does not damp."""
+
+    def suits_other_stepper(self) -> Each:
+        """Whether the last step says that an implicit stepper would do better, or an explicit one."""
+
+    def unsettled(self, s: Each, depth: Each, tolerance: float) -> Each:
+        """How far the exponents, and the finite limits, are from settling; 1 is just enough."""
+
+    def probe(self, position: Position, s: Each, horizon: Each) -> Each:
+        """See `probes.probe`."""
+
+    def attracts(self, position: Position, s: Each, depth: Each) -> Each:
+        """See `probes.attracts`."""

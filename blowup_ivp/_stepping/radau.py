@@ -1,0 +1,85 @@
+"""One step of Radau IIA of order 5 under the change of variable, for one problem or a batch.
+
+The method and its simplified Newton iteration are those of SciPy's Radau, whose coefficients these are.
+That class cannot advance many problems, and would have to be rebuilt for each change of variable.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._asymptotics.change_of_variable import ChangeOfVariable
+from .._common.arrays import Array, Slopes, combine, largest
+from .._common.each import Each, divide, no, some, where
+from .._common.scipy_private import RADAU_COMPLEX_MU as COMPLEX_MU
+from .._common.scipy_private import RADAU_DENSE, RADAU_ERROR
+from .._common.scipy_private import RADAU_MU as MU
+from .._common.scipy_private import RADAU_NODES as NODES
+from .._common.scipy_private import RADAU_T as T
+from .._common.scipy_private import RADAU_TI as TI
+from .._problem.span import Position, Span
+from .linear_algebra import factorise
+
+MAX_ITERATIONS = 7
+# Newton's method stops at this share of the allowed error, which the error estimate would magnify.
+NEWTON_TOLERANCE = 0.03
+
+_END_DERIVATIVE = RADAU_DENSE @ np.arange(1.0, 4.0)
+
+
+class Trial(NamedTuple):
+    """An attempted step."""
+
+    dy: Array
+    slope: Array  # of the collocation polynomial, since `fun` magnifies a stiff component's error
+    error: Array
+    coefficients: Array  # of the deviation, as in `StepCurve`
+    converged: Each
+    finite: Each  # whether `fun` was
+    iterations: Each
+
+
+def attempt(
+    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, jacobian: Any, allowed: Array
+) -> Trial:
+    """Step from u = 0 to 1. Each member stops iterating on its own, so that the others do not affect it."""
+    nodes, middle = NODES.tolist(), change.rate(0.5)
+    xs = [span.place(position, change.distance(u)) for u in nodes]
+    rates, predictions = [change.rate(u) for u in nodes], [change.prediction(u) for u in nodes]
+    solve_real, solve_complex = factorise(jacobian, middle, MU), factorise(jacobian, middle, COMPLEX_MU)
+
+    z, w, f = np.zeros((3, 3, *change.y.shape))
+    active: Each = True
+    converged: Each = False
+    finite: Each = True
+    iterations: Each = 0
+    last_size: Each = np.nan
+    for remaining in range(MAX_ITERATIONS - 1, -1, -1):
+        for i, (dy, speed) in enumerate(predictions):
+            f[i] = rhs(xs[i], change.y + (dy + z[i])) * rates[i] - speed
+        residual = _transform(TI, f)
+        pair = solve_complex(residual[1] + 1j * residual[2] - COMPLEX_MU * (w[1] + 1j * w[2]))
+        correction = np.array([solve_real(residual[0] - MU * w[0]), pair.real, pair.imag])
+        w = w + where(active, correction, 0.0)
+        z = _transform(T, w)
+        size = largest(abs(correction).max(axis=0) / allowed)
+        rate, last_size = divide(size, last_size), size
+        # The corrections to come sum to size * rate / (1 - rate).
+        done = (size * rate < NEWTON_TOLERANCE * (1 - rate)) | (size < NEWTON_TOLERANCE * NEWTON_TOLERANCE)
+        hopeless = (
+            no(size < np.inf) | (rate >= 1) | (size * where(rate < 1, rate, 0.0) ** (remaining + 1) > 1)
+        )
+        finite = finite & (no(active) | (largest(abs(residual[0])) < np.inf))
+        iterations, converged = iterations + active, converged | (active & done)
+        active = active & no(done | hopeless)
+        if not some(active):
+            break
+    dy, speed = predictions[-1]
+    slope = (speed + combine(_END_DERIVATIVE, z)) / rates[-1]
+    # SciPy damps this estimate in stiff components. Undamped, it holds the interpolant to the tolerance too.
+    error = abs(combine(RADAU_ERROR / MU, z))
+    return Trial(dy + z[-1], slope, error, _transform(RADAU_DENSE.T, z), converged, finite, iterations)
+
+
+def _transform(matrix: Array, rows: Array) -> Array:
+    return matrix.dot(rows) if rows.ndim == 2 else np.array([combine(weights, rows) for weights in matrix])

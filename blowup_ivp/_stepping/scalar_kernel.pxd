@@ -1,0 +1,38 @@
+from libc cimport math
+
+from .._problem.rhs cimport FloatSlopes
+
+cdef double EPS, TINY, HUGE, INF, NAN, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH, CHANCE_FLOOR
+cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, NEWTON_TOLERANCE, REGULARISER, SINGULAR_POWER
+cdef double COUPLED_SHARE, COUPLING_GAIN, DOMINANT_ALLOWANCE, FLOOR, MOTION_ALLOWANCE, NOISE_GAIN, RESOLVED
+cdef double ROUNDING, SUNK, ROUGH_SHIFT, UNKNOWN_DRIFT, FADING
+cdef int LAST, MIDDLE, PROBES, NEWTON_ROUNDS
+cdef int[13] FIRST
+cdef double[13] NODES, FIFTH, THIRD
+cdef double[13][13] WEIGHTS
+cdef double[24] FRACTIONS
+
+cpdef double solve_depth(double gain, double mean)
+
+cdef class ScalarKernel:
+    cdef readonly object rhs, calls, implicit
+    cdef FloatSlopes _slopes
+    cdef int _n, _dominant
+    cdef bint _has_floor
+    cdef double _direction, _rtol, _depth, _error, _x, _beyond, _h, _shrink
+    cdef double[16] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
+    cdef double[16] _from_rest, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
+    cdef double[16] _motion, _allowed, _floor
+    cdef double[16][13] _stages
+
+    cdef void _take_stages(self, double h, double depth) except *
+    cdef double _error_ratio(self, double depth, double s_end, double stretch, double exemption)
+    cpdef accept(self, step, double travelled)
+    cdef bint _is_eligible(self, int i, bint approaching)
+    cdef double _fit(self, double distance, bint approaching)
+    cdef _array(self, double* values)
+    cpdef double unsettled(self, double s, double depth, double tolerance)
+    cdef double _snapped(self, int i) noexcept
+    cdef void _extrapolate(self, double s, double depth) noexcept
+    cpdef double probe(self, position, double s, double horizon)
+    cpdef attracts(self, position, double s, double depth)

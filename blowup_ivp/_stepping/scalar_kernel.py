@@ -1,0 +1,362 @@
+"""The kernel on plain floats, for small systems, where NumPy's cost per call would be nearly all the cost.
+
+It does what `ArrayKernel` does on DOP853, with the same constants, and the tests hold the two together.
+Python raises on a division by zero and C does not, so every divisor here is kept from zero.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._asymptotics.change_of_variable import ALMOST_ZERO, ChangeOfVariable, StepCurve
+from .._asymptotics.criteria import LOG_BAND
+from .._asymptotics.fit import (
+    LOWEST_POWER,
+    MIN_CONVEXITY,
+    MIN_GAIN,
+    MIN_POWER,
+    NEWTON_ROUNDS,
+    NEWTON_TOLERANCE,
+    REGULARISER,
+    SINGULAR_POWER,
+)
+from .._asymptotics.probes import DIFFERENCE_STEP, MAX_MISMATCH, PROBE_FRACTIONS, has_one_unstable_mode
+from .._common.arrays import EPS, HUGE, TINY, Array
+from .._common.each import INF, NAN
+from .._common.scipy_private import DOP853_ERRORS, DOP853_NODES, DOP853_WEIGHTS
+from .._problem.options import Tolerance
+from .._problem.rhs import Floats, FloatSlopes, zeros
+from .._problem.span import Position
+from .dop853 import CALLS, CHANCE_FLOOR, FIRST_WEIGHT, MIDDLE, blend, coefficients
+from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step
+from .noise import FADING
+from .stiffness import is_held_back
+from .weights import (
+    COUPLED_SHARE,
+    COUPLING_GAIN,
+    DOMINANT_ALLOWANCE,
+    FLOOR,
+    MOTION_ALLOWANCE,
+    NOISE_GAIN,
+    RESOLVED,
+    ROUNDING,
+    SUNK,
+)
+
+LAST = CALLS  # the stage at the step's end
+NODES, WEIGHTS = DOP853_NODES.tolist(), DOP853_WEIGHTS.tolist()
+FIFTH = DOP853_ERRORS[0].tolist()
+THIRD = DOP853_ERRORS[1].tolist()
+FIRST = list(FIRST_WEIGHT)
+PROBES, FRACTIONS = len(PROBE_FRACTIONS), PROBE_FRACTIONS.tolist()
+
+
+def solve_depth(gain: float, mean: float) -> float:
+    """See `fit.solve_depth`; 0 if there is no positive solution."""
+    depth = gain / 2 - 12 * (math.log(mean) / gain - 0.5)
+    for _ in range(NEWTON_ROUNDS):
+        a, b = gain - depth + ALMOST_ZERO, ALMOST_ZERO - depth
+        if not (a < 700 and b < 700):
+            return 0.0
+        top, bottom = math.expm1(a), math.expm1(b)
+        rate = (a - top - REGULARISER / 2) / (a * top + REGULARISER) - (b - bottom - REGULARISER / 2) / (
+            b * bottom + REGULARISER
+        )
+        ratio = top / a / (bottom / b * mean)
+        if not (rate != 0 and ratio > 0):
+            return 0.0
+        step = math.log(ratio) / rate
+        depth += step
+        if not abs(step) > NEWTON_TOLERANCE * depth:
+            break
+    return depth if depth > 0 else 0.0
+
+
+class ScalarKernel:
+    """See `Kernel`. `rhs` is the same function as `slopes`, for arrays."""
+
+    def __init__(self, slopes: FloatSlopes, rhs: Any, tolerance: Tolerance, y: Array, slope: Array) -> None:
+        self._slopes, self.rhs, self._direction = slopes, rhs, rhs.span.direction
+        self._n, self._rtol, self._has_floor = len(y), tolerance.rtol, tolerance.has_floor
+        self.calls, self.implicit = LAST, False
+        self._dominant, self._depth, self._error = 0, 0.0, 0.0
+        self._x, self._beyond, self._h, self._shrink = 0.0, 0.0, 0.0, 0.0
+        blank = zeros()
+        self._y, self._slope, self._atol = blank[:], blank[:], blank[:]
+        self._power, self._drift, self._last_drift = blank[:], blank[:], blank[:]
+        self._peak, self._largest_motion, self._top_speed = blank[:], blank[:], blank[:]
+        self._from_rest, self._noise, self._gain = blank[:], blank[:], blank[:]
+        self._start, self._speed, self._growth = blank[:], blank[:], blank[:]
+        self._dy, self._end, self._end_slope, self._predicted = blank[:], blank[:], blank[:], blank[:]
+        self._motion, self._allowed, self._floor = blank[:], blank[:], blank[:]
+        self._stages = [[0.0] * (LAST + 1) for _ in blank]
+        values, slopes_there, atol = y.tolist(), slope.tolist(), tolerance.atol.tolist()
+        for i in range(self._n):
+            self._y[i], self._slope[i], self._atol[i] = values[i], slopes_there[i], atol[i]
+            self._peak[i], self._top_speed[i] = abs(self._y[i]), abs(self._slope[i])
+            self._drift[i] = self._last_drift[i] = UNKNOWN_DRIFT
+            self._from_rest[i] = 1.0 if self._y[i] == 0 and self._slope[i] == 0 else 0.0
+
+    def attempt(self, position: Position, step: Step) -> float:
+        self._x, self._beyond = position
+        h, depth, s_end, stretch, exemption, _ = step
+        self._take_stages(h, depth)
+        return self._error_ratio(depth, s_end, stretch, exemption)
+
+    def _take_stages(self, h: float, depth: float) -> None:
+        n, y, speed, growth, stages = self._n, self._y, self._speed, self._growth, self._stages
+        dy, end, slope, predicted = self._dy, self._end, self._end_slope, self._predicted
+        x, beyond, direction, shrink, rate = self._x, self._beyond, self._direction, -ALMOST_ZERO - depth, h
+        self._h, self._shrink = h, shrink
+        for i in range(n):
+            speed[i], growth[i] = self._slope[i] * h, (self._power[i] - 1) * depth + ALMOST_ZERO
+            self._start[i], predicted[i] = y[i], speed[i]
+        for stage in range(1, LAST + 1):
+            u, row, first = NODES[stage], WEIGHTS[stage], FIRST[stage]
+            for i in range(n):
+                earlier, deviation = stages[i], 0.0
+                for j in range(first, stage):
+                    deviation += row[j] * earlier[j]
+                if depth:
+                    grown = math.expm1(growth[i] * u)
+                    deviation += grown / growth[i] * speed[i]
+                    predicted[i] = (grown + 1) * speed[i]
+                else:
+                    deviation += u * speed[i]
+                dy[i], end[i] = deviation, y[i] + deviation
+            if depth:
+                shrunk = math.expm1(shrink * u)
+                u, rate = shrunk / shrink, (shrunk + 1) * h
+            self._slopes.fill(x + direction * (beyond + u * h), end, slope)
+            for i in range(n):
+                stages[i][stage] = slope[i] * rate - predicted[i]
+
+    def _error_ratio(self, depth: float, s_end: float, stretch: float, exemption: float) -> float:
+        rtol, worst_fifth, worst_third, worst_floor, finite, top = self._rtol, 0.0, 0.0, 0.0, 0.0, 0.0
+        for i in range(self._n):
+            top = max(top, self._largest_motion[i], abs(self._speed[i]))
+        for i in range(self._n):
+            stages, fifth, third = self._stages[i], 0.0, 0.0
+            for j in range(FIRST[LAST], LAST):
+                fifth += FIFTH[j] * stages[j]
+                third += THIRD[j] * stages[j]
+            fifth, third, end_speed = abs(fifth), abs(third), abs(self._end_slope[i])
+            size = max(abs(self._y[i]), abs(self._end[i]))
+            motion = max(abs(self._speed[i]), abs(self._dy[i]))
+            finite += 0 * (fifth + third + self._end[i] + stages[LAST])
+
+            floor, own = 0.0, max(self._largest_motion[i], abs(self._speed[i]))
+            singular = depth > 0 and self._power[i] > SINGULAR_POWER
+            stretched = motion if singular else motion * stretch
+            if self._has_floor and not singular:
+                young = self._from_rest[i] > 0 and MOTION_ALLOWANCE * own < top
+                floor = min(self._atol[i], rtol * (top if young else FLOOR * own))
+            standard = self._atol[i] + rtol * (size if self._y[i] != 0 else stretched)
+            allowed = min(standard, MOTION_ALLOWANCE * rtol * stretched + floor + exemption)
+            if depth > 0 and i == self._dominant:
+                allowed = min(allowed, DOMINANT_ALLOWANCE * rtol * s_end * end_speed)
+            allowed += ROUNDING * size + TINY
+            if self._noise[i]:
+                extra = NOISE_GAIN * self._h * self._noise[i] * math.exp(max(self._power[i], 0.0) * depth)
+                if depth > 0 and self._n > 1:
+                    limit = COUPLED_SHARE * motion if singular else INF
+                    extra = max(extra, min(COUPLING_GAIN * extra, limit))
+                allowed += extra
+            self._motion[i], self._allowed[i], self._floor[i] = motion, allowed, floor
+
+            share = third / (third + max(abs(stages[MIDDLE]), abs(stages[LAST])) + TINY)
+            worst_fifth, worst_third = max(worst_fifth, fifth / allowed), max(worst_third, third / allowed)
+            worst_floor = max(worst_floor, third / allowed * share * (CHANCE_FLOOR + share))
+        ratio, roughness = blend(worst_fifth + finite, worst_third, worst_floor)
+        self._error = ratio * (1 + ROUGH_SHIFT * roughness)
+        return float(ratio)
+
+    def accept(self, step: Step, travelled: float) -> Report:
+        distance = math.expm1(self._shrink) / self._shrink * self._h
+        depth = self._fit(distance, step.depth > 0)
+        steepest, activity, best, coarsest, sunk = 0.0, 0.0, 0.0, 0.0, 0
+        power = self._power[self._dominant]
+        exponent = abs(power - 1)
+        for i in range(self._n):
+            self._y[i], self._slope[i] = self._end[i], self._end_slope[i]
+            size, steepness, allowed = abs(self._y[i]), abs(self._slope[i]), self._allowed[i]
+            speed = max(steepness, abs(self._dy[i]) / (distance + TINY))
+            self._peak[i], self._top_speed[i] = max(self._peak[i], size), max(self._top_speed[i], speed)
+            self._largest_motion[i] = max(self._largest_motion[i], self._motion[i])
+            if self._noise[i]:
+                self._noise[i] *= FADING
+            steepest, activity = max(steepest, steepness), max(activity, speed / (self._top_speed[i] + TINY))
+            best, coarsest = max(best, self._motion[i] / allowed), max(coarsest, size / allowed)
+            if self._top_speed[i] > 0 and speed * (travelled + distance) < SUNK * (
+                self._floor[i] + ROUNDING * size
+            ):
+                sunk += 1
+            if self._power[i] > 1 + SINGULAR_POWER:
+                exponent = min(exponent, self._power[i] - 1)
+        shift = distance * min((self._error + EPS * coarsest) / best, 1.0) if best > 1 else 0.0
+        rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
+        return Report(
+            distance,
+            shift,
+            depth,
+            power,
+            exponent,
+            abs(self._slope[self._dominant]),
+            steepest,
+            activity,
+            sunk,
+            rounded,
+        )
+
+    def _is_eligible(self, i: int, approaching: bool) -> bool:
+        return (approaching and self._power[i] > SINGULAR_POWER) or self._motion[
+            i
+        ] > RESOLVED * self._allowed[i]
+
+    def _fit(self, distance: float, approaching: bool) -> float:
+        """Set the dominant component, the powers and their drifts. Gives the depth."""
+        top, top_mean, depth, self._dominant = 0.0, 0.0, 0.0, 0
+        for i in range(self._n):
+            before = self._slope[i]
+            ratio = self._end_slope[i] / before if before else 0.0
+            gain = self._gain[i] = math.log(ratio) if 0 < ratio <= HUGE else NAN
+            if gain > top and gain > MIN_GAIN and self._is_eligible(i, approaching):
+                mean = self._dy[i] / (distance + TINY) / before
+                if mean > 1 and 1 - mean * gain / (ratio - 1) > MIN_CONVEXITY * gain * gain:
+                    top, top_mean, self._dominant = gain, mean, i
+        if top:
+            depth = solve_depth(top, top_mean)
+            depth = depth if top > MIN_POWER * depth else 0.0
+        for i in range(self._n):
+            self._last_drift[i] = self._drift[i]
+            if depth > 0 and self._gain[i] == self._gain[i]:
+                measured = self._gain[i] / depth
+                highest = top / depth if self._is_eligible(i, approaching) else SINGULAR_POWER
+                power = min(max(measured, LOWEST_POWER), highest)
+                self._drift[i] = (abs(power - self._power[i]) * 2 + abs(measured - power)) / (
+                    depth + self._depth
+                )
+                self._power[i] = power
+            else:
+                self._power[i], self._drift[i] = 0.0, UNKNOWN_DRIFT
+        self._depth = depth
+        return depth
+
+    def _array(self, values: Floats) -> Any:
+        return np.array([values[i] for i in range(self._n)])
+
+    def curve(self) -> StepCurve:
+        change = ChangeOfVariable(
+            self._h,
+            self._shrink,
+            self._array(self._start),
+            self._array(self._speed),
+            self._array(self._growth),
+        )
+        stages = np.array([[self._stages[i][j] for i in range(self._n)] for j in range(LAST + 1)])
+        position = Position(self._x, self._beyond)
+        return StepCurve(change, coefficients(self.rhs, self.rhs.span, position, change, stages))
+
+    def state(self) -> Any:
+        return self._array(self._y)
+
+    def components(self) -> Components:
+        return Components(
+            self._array(self._y), self._array(self._slope), self._array(self._power), self._array(self._drift),
+            self._array(self._last_drift), self._array(self._peak), self._array(self._largest_motion),
+            self._array(self._top_speed), self._array(self._from_rest) > 0, self._array(self._allowed), self._dominant,
+        )  # fmt: skip
+
+    def dominant_component(self) -> tuple[int, float, float]:
+        return self._dominant, self._y[self._dominant], self._slope[self._dominant]
+
+    def largest_value(self) -> float:
+        top = 0.0
+        for i in range(self._n):
+            top = max(top, abs(self._y[i]), abs(self._slope[i]))
+        return top
+
+    def allow_for(self, level: Array, h: float) -> Array:
+        for i in range(self._n):
+            self._noise[i] = level.item(i) or self._noise[i]
+        return self._array(self._noise)
+
+    def suits_other_stepper(self) -> Any:
+        most_apart, most_response, inner, turn, motion = 0.0, 0.0, 0.0, 0.0, 0.0
+        rate = math.exp(self._shrink) * self._h
+        for i in range(self._n):
+            stages, allowed, apart = self._stages[i], self._allowed[i], 0.0
+            for j in range(1, LAST):
+                apart += (WEIGHTS[LAST][j] - WEIGHTS[LAST - 1][j]) * stages[j]
+            apart, response = apart / allowed, (stages[LAST] - stages[LAST - 1]) / allowed
+            most_apart, most_response = max(most_apart, abs(apart)), max(most_response, abs(response))
+            inner += apart * response
+            turn, motion = (
+                max(turn, abs(self._slope[i] * rate - self._speed[i]) / allowed),
+                max(motion, self._motion[i] / allowed),
+            )
+        return is_held_back(most_apart, most_response, inner, turn, motion)
+
+    def unsettled(self, s: float, depth: float, tolerance: float) -> float:
+        worst = 0.0
+        for i in range(self._n):
+            weight = (
+                1 / tolerance if self._power[i] > 1 - LOG_BAND else abs(self._slope[i]) * s / self._allowed[i]
+            )
+            worst = max(worst, self._drift[i] * weight)
+        return worst * depth / math.expm1(min(depth, 700.0))
+
+    def _snapped(self, i: int) -> float:
+        return 1.0 if abs(self._power[i] - 1) < LOG_BAND else self._power[i]
+
+    def _extrapolate(self, s: float, depth: float) -> None:
+        """Put the predicted state into `_end`, and the predicted slope into `_predicted`."""
+        for i in range(self._n):
+            power = self._snapped(i)
+            exponent = power - 1 + ALMOST_ZERO
+            self._end[i] = self._y[i] + self._slope[i] * s * (
+                math.expm1(min(exponent * depth, 700.0)) / exponent
+            )
+            self._predicted[i] = self._slope[i] * math.exp(min(power * depth, 700.0))
+
+    def probe(self, position: Position, s: float, horizon: float) -> float:
+        x, beyond = float(position.x), float(position.beyond)
+        shift, limit = 0.0, MAX_MISMATCH
+        for k in range(PROBES):
+            depth = FRACTIONS[(k + PROBES - 1) % PROBES] * horizon  # the deepest first
+            distance = s * math.exp(-depth)
+            self._extrapolate(s, depth)
+            self._slopes.fill(x + self._direction * (beyond + (s - distance)), self._end, self._end_slope)
+            for i in range(self._n):
+                scale = abs(self._predicted[i]) + TINY
+                if self._snapped(i) < 1:
+                    scale += (abs(self._y[i]) + abs(self._slope[i]) * s) * (
+                        math.exp(-depth / 2) / (distance + TINY)
+                    )
+                mismatch = abs(self._end_slope[i] - self._predicted[i]) / scale
+                if not mismatch < limit:
+                    return INF
+                shift = max(shift, mismatch * distance)
+        return shift
+
+    def attracts(self, position: Position, s: float, depth: float) -> Any:
+        n = self._n
+        if n == 1:
+            return True
+        distance = s * math.exp(-depth)
+        x = float(position.x) + self._direction * (float(position.beyond) + (s - distance))
+        self._extrapolate(s, depth)
+        y, centre, moved = self._end, self._end_slope, self._dy
+        self._slopes.fill(x, y, centre)
+        columns = []
+        for j in range(n):
+            value, power = y[j], self._snapped(j)
+            y[j] += DIFFERENCE_STEP * (abs(self._predicted[j]) * distance + abs(value))
+            step = y[j] - value
+            self._slopes.fill(x, y, moved)
+            y[j] = value
+            column = [(moved[i] - centre[i]) / step * distance if step else 0.0 for i in range(n)]
+            column[j] -= power - 1 if power > SINGULAR_POWER else 0.0
+            columns.append(column)
+        return has_one_unstable_mode(np.array(columns))
