@@ -100,10 +100,7 @@ def test_a_higher_order_takes_the_highest_derivatives_or_all():
         ({"jac": [[NAN]]}, "`jac`.*NaN"),
         ({"jac_sparsity": np.eye(2)}, "`jac_sparsity` has shape"),
         ({"solver": RK4}, "`step`"),
-        *(
-            ({name: NAN}, f"`{name}`")
-            for name in ("order", "rtol", "atol", "max_step", "first_step", "max_nfev")
-        ),
+        *(({name: NAN}, f"`{name}`") for name in ("order", "rtol", "atol", "max_step", "first_step", "max_nfev")),
     ],
 )
 def test_wrong_input_is_refused_at_once_by_name(wrong, words):
@@ -127,9 +124,7 @@ def test_helpers_refuse_wrong_input(make, words):
         make()
 
 
-@pytest.mark.parametrize(
-    "options", [{"rtoll": 1, "step": 2}, {"solver": "RK45", "jac": None}, {"rtol": 0}], ids=str
-)
+@pytest.mark.parametrize("options", [{"rtoll": 1, "step": 2}, {"solver": "RK45", "jac": None}, {"rtol": 0}], ids=str)
 def test_option_warnings_come_once_and_point_at_the_caller(options):
     with pytest.warns(UserWarning, match=f"`{list(options)[-1]}`") as caught:
         assert solve_blowup_ivp(**CLEAN, **options).outcome == "blowup"

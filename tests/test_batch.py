@@ -14,9 +14,7 @@ from blowup_ivp._batch import chunk as _chunk
 # y' = sign * y**power from y = 1: blow-ups, quenches, completions, a NaN and an overflow.
 SIGN = np.array([1, 1, 1, -1, -1, -1, 1, np.nan, 1e3, -1e7, 1])
 POWER = np.array([2, 3.5, 1.5, -1, -2, 2, 0.5, 2, 1, 1, 1.2])
-OUTCOMES = (
-    ["blowup"] * 3 + ["quench"] * 2 + ["completed"] * 2 + ["failed", "overflow", "completed", "completed"]
-)
+OUTCOMES = ["blowup"] * 3 + ["quench"] * 2 + ["completed"] * 2 + ["failed", "overflow", "completed", "completed"]
 X_STAR = [1, 0.4, 2, 1 / 2, 1 / 3] + [np.nan] * 6
 
 
@@ -103,22 +101,13 @@ def test_an_exception_costs_only_its_member(vectorized, when):
 def test_options_reach_every_member_with_its_parameters():
     stop = event(lambda x, y, p, top: y[0] - p * top, terminal=True)
     result = solve_blowup_batch(
-        lambda x, y, p, top: y * y,
-        (0, 2),
-        [1.0],
-        params=([1, 2],),
-        args=(5,),
-        events=stop,
-        g="f/y",
-        vectorized=True,
+        lambda x, y, p, top: y * y, (0, 2), [1.0], params=([1, 2],), args=(5,), events=stop, g="f/y", vectorized=True
     )
     assert_allclose(result.y[0], [5, 10])
     assert list(mixed(vectorized=True, max_nfev=30).outcome[:5]) == ["budget"] * 5
 
 
-@pytest.mark.parametrize(
-    "options", [{"chunk_size": 1}, {"chunk_size": 4}, {"workers": map}, {"workers": 2}], ids=str
-)
+@pytest.mark.parametrize("options", [{"chunk_size": 1}, {"chunk_size": 4}, {"workers": map}, {"workers": 2}], ids=str)
 def test_results_do_not_depend_on_chunks_or_workers(options):
     assert_same(mixed(vectorized=True, **options), mixed(vectorized=True))
 

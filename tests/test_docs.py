@@ -47,9 +47,7 @@ def test_pages(page, capsys):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()
         if anchor:
-            headings = re.findall(
-                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE
-            )
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 

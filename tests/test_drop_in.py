@@ -18,11 +18,7 @@ TAME = {
     "decay": (lambda x, y: -0.5 * y, (0, 50), [2.0, 4.0]),
     "pendulum, backward": (lambda x, y: [y[1], -np.sin(y[0])], (20, 0), [1.0, 0.0]),
     "exponential": (lambda x, y: y, (0, 20), [1.0]),
-    "van der Pol, a false alarm": (
-        lambda x, y: [y[1], 3 * (1 - y[0] ** 2) * y[1] - y[0]],
-        (0, 20),
-        [2.0, 0.0],
-    ),
+    "van der Pol, a false alarm": (lambda x, y: [y[1], 3 * (1 - y[0] ** 2) * y[1] - y[0]], (0, 20), [2.0, 0.0]),
     "well before a pole": (square, (0, 0.9), [1.0]),
 }
 
@@ -49,9 +45,7 @@ def test_every_way_of_writing_a_solve_ivp_call():
     results = [
         solve_blowup_ivp(fun, (0, 2), [1.0], "DOP853", [0.25], True, blowup_event(), False, (2,)),
         solve_blowup_ivp(fun, t_span=(0, 2), y0=[1.0], method=RK45, t_eval=[0.25], args=[2]),
-        solve_blowup_ivp(
-            fun, np.array([0, 2]), [1.0], solver="Radau", t_eval=[0.25], args=(2,), vectorized=True
-        ),
+        solve_blowup_ivp(fun, np.array([0, 2]), [1.0], solver="Radau", t_eval=[0.25], args=(2,), vectorized=True),
     ]
     for result in results:
         assert_allclose([result.x_star, *result.t, *result.y[0]], [0.5, 0.25, 2], rtol=1e-8)
@@ -69,9 +63,7 @@ def test_a_stepper_of_ones_own_gets_its_options():
 
     for g in (None, "f/y"):
         notes = []
-        result = solve_blowup_ivp(
-            square, (0, 2), [1.0], g=g, solver=Noting, notes=notes, rtol=1e-8, atol=1e-8
-        )
+        result = solve_blowup_ivp(square, (0, 2), [1.0], g=g, solver=Noting, notes=notes, rtol=1e-8, atol=1e-8)
         assert_allclose(result.x_star, 1, rtol=1e-6)
         assert len(notes) > 5
 
@@ -188,9 +180,7 @@ def test_the_result():
 def test_dense_output_of_a_steep_law(power):
     result = solve_blowup_ivp(lambda x, y: y**power, (0, 30), [1.0], dense_output=True, rtol=1e-8)
     share = np.geomspace(1e-6, 1, 500)
-    assert_allclose(
-        result.sol.before_singularity(share / (power - 1))[0], share ** (1 / (1 - power)), rtol=1e-6
-    )
+    assert_allclose(result.sol.before_singularity(share / (power - 1))[0], share ** (1 / (1 - power)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("level", [0, 1])

@@ -15,9 +15,7 @@ LAPLACE = JAC(0, 0 * START)
 
 
 def packed(x, u):
-    return np.array(
-        [np.append(0, LAPLACE.diagonal(1)), LAPLACE.diagonal() + 2 * u, np.append(LAPLACE.diagonal(-1), 0)]
-    )
+    return np.array([np.append(0, LAPLACE.diagonal(1)), LAPLACE.diagonal() + 2 * u, np.append(LAPLACE.diagonal(-1), 0)])
 
 
 WAYS = {

@@ -82,9 +82,7 @@ def test_systems_of_higher_order_and_either_sign(options):
 
 
 def test_component_chooses_t():
-    result = solve_blowup_ivp(
-        lambda x, y: [1, -(y[1] ** 2)], (0, 2), [0, -1], method="differential", component=1
-    )
+    result = solve_blowup_ivp(lambda x, y: [1, -(y[1] ** 2)], (0, 2), [0, -1], method="differential", component=1)
     assert_allclose(result.xi[:10], -(result.y[1, :10] ** 2), rtol=1e-7)
     assert_allclose(result.x_star, 1, rtol=1e-8)
 
@@ -93,9 +91,7 @@ def test_component_chooses_t():
 def test_differential_uses_the_derivatives_it_is_given(given):
     derivatives = {"dfdx": Counted(lambda x, y: 2 * y**2), "jac": Counted(lambda x, y: 4 * x * y)}
     options = {name: derivatives[name] for name in given}
-    result = solve_blowup_ivp(
-        lambda x, y: 2 * x * y**2, (1, 2), [1.0], method="differential", t_eval=[1.2], **options
-    )
+    result = solve_blowup_ivp(lambda x, y: 2 * x * y**2, (1, 2), [1.0], method="differential", t_eval=[1.2], **options)
     assert_allclose([result.x_star, result.xi[0]], [2**0.5, 2.4 / (2 - 1.44) ** 2], rtol=1e-8)
     assert all(option.calls > 10 for option in options.values())
 
@@ -109,9 +105,7 @@ def test_every_stepper(stepper, options):
 
 @pytest.mark.parametrize("options", [{}, {"solver": RK4, "step": 0.05}], ids=str)
 def test_arc_length_stops_at_a_quench_that_it_could_pass(options):
-    result = solve_blowup_ivp(
-        lambda x, y: (1 - y) ** -2, (0, 1), [0.0], g="arc-length", dense_output=True, **options
-    )
+    result = solve_blowup_ivp(lambda x, y: (1 - y) ** -2, (0, 1), [0.0], g="arc-length", dense_output=True, **options)
     assert result.outcome == "quench"
     assert abs(result.x_star - 1 / 3) <= result.x_star_error < 1e-5
     assert_allclose(1 - result.sol.before_singularity(1e-9), 3e-9 ** (1 / 3), rtol=1e-4)
@@ -136,9 +130,7 @@ def test_failed_conditions_are_named(fun, y0, options, words):
 
 def test_transform_gives_the_systems_as_written():
     x, y, t = 0.3, 1.7, 2.5  # not on any solution
-    assert_allclose(
-        transform(square, 0, 1, method="differential").fun(t, [x, y]), [1 / (2 * t * y), 1 / (2 * y)]
-    )
+    assert_allclose(transform(square, 0, 1, method="differential").fun(t, [x, y]), [1 / (2 * t * y), 1 / (2 * y)])
     assert_allclose(transform(square, 0, 1, g="f/y").fun(0, [x, y]), [1 / y, y])
     third = transform(cubic, 0, [2, 4], 2, "differential")
     assert_allclose(third.fun(t, [x, y, t]), [0.5 / y**3, 0.5 * t / y**3, 1])
@@ -170,9 +162,7 @@ def test_nonlocal_nears_x_star_in_far_fewer_steps(order, g):
 
 def test_rk4_and_its_interpolant_have_fourth_order():
     x = np.linspace(0, 1, 101)
-    solutions = [
-        solve_ivp(tangent, (0, 1), [0.0], method=RK4, step=h, dense_output=True) for h in (1 / 128, 1 / 256)
-    ]
+    solutions = [solve_ivp(tangent, (0, 1), [0.0], method=RK4, step=h, dense_output=True) for h in (1 / 128, 1 / 256)]
     at_the_end = [abs(s.y[0, -1] - math.tan(1)) for s in solutions]
     between = [abs(s.sol(x)[0] - np.tan(x)).max() for s in solutions]
     assert_allclose(np.log2([at_the_end[0] / at_the_end[1], between[0] / between[1]]), 4, atol=0.3)
@@ -194,9 +184,7 @@ def test_a_fixed_step_does_not_cross_a_zero_of_g_unnoticed(step):
 
 
 def test_a_handover_to_the_default_method_is_said():
-    result = solve_blowup_ivp(
-        square, (0, 2), [1.0], g="hodograph", solver=RK4, step=0.1, t_eval=[0.5, 0.9999]
-    )
+    result = solve_blowup_ivp(square, (0, 2), [1.0], g="hodograph", solver=RK4, step=0.1, t_eval=[0.5, 0.9999])
     assert "the default method did the rest" in result.message
     assert_allclose(result.y[0], [2, 1e4], rtol=0.1)
     assert_allclose(result.xi, [1, np.nan], rtol=1e-3)

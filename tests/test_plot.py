@@ -14,9 +14,7 @@ def _close_figures():
 
 
 def test_the_three_panels_show_the_solution():
-    solution, approach, parameter = plot_blowup(
-        solve_blowup_ivp(square, (0, 2), [1.0], g="f/y", dense_output=True)
-    )
+    solution, approach, parameter = plot_blowup(solve_blowup_ivp(square, (0, 2), [1.0], g="f/y", dense_output=True))
     x, y = solution.lines[0].get_data()
     assert np.diff(x).max() < 0.01
     assert_allclose(y[x < 0.99], 1 / (1 - x[x < 0.99]), rtol=1e-6)

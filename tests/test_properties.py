@@ -55,9 +55,7 @@ def test_symmetries(family, seed):
     idle = list(10 ** rng.uniform(-3, 9, seed % 2))
 
     def changed(x, y):
-        return np.append(
-            np.ravel(fun((x - origin) / unit_x, y[:n] / unit_y)) * unit_y / unit_x, [0.0] * len(idle)
-        )
+        return np.append(np.ravel(fun((x - origin) / unit_x, y[:n] / unit_y)) * unit_y / unit_x, [0.0] * len(idle))
 
     span = origin, origin + unit_x * x_star * rng.uniform(1.1, 5)
     options = {"rtol": 10 ** rng.uniform(-11, -5)} if seed % 3 == 0 else {}

@@ -26,16 +26,12 @@ def test_nan_is_a_failure_that_keeps_what_was_computed(stepper, edge):
     )
     assert (result.outcome, result.success) == ("failed", False)
     assert "not finite" in result.message
-    assert_allclose(
-        [result.t[-1], result.y[0, -1], result.sol(edge / 2)[0]], [edge, edge, edge / 2], atol=1e-6
-    )
+    assert_allclose([result.t[-1], result.y[0, -1], result.sol(edge / 2)[0]], [edge, edge, edge / 2], atol=1e-6)
 
 
 @every_stepper
 def test_zero_atol_with_zero_components(stepper):
-    result = solve_blowup_ivp(
-        lambda x, y: [1 + y[0] ** 2, 0], (0, 2), [0, 0], solver=stepper, atol=0, rtol=1e-8
-    )
+    result = solve_blowup_ivp(lambda x, y: [1 + y[0] ** 2, 0], (0, 2), [0, 0], solver=stepper, atol=0, rtol=1e-8)
     assert_allclose(result.x_star, math.pi / 2, rtol=1e-7)
 
 
@@ -88,9 +84,7 @@ def test_max_nfev_is_never_exceeded(options, max_nfev):
 
 
 @every_stepper
-@pytest.mark.parametrize(
-    "error", [KeyError("mine"), ValueError("array must not contain infs or NaNs")], ids=repr
-)
+@pytest.mark.parametrize("error", [KeyError("mine"), ValueError("array must not contain infs or NaNs")], ids=repr)
 def test_the_users_exceptions_propagate_unchanged(stepper, error):
     def fun(x, y):
         if y[0] > 100:
@@ -105,9 +99,7 @@ def test_the_users_exceptions_propagate_unchanged(stepper, error):
 @every_stepper
 def test_fun_may_reuse_its_buffer(stepper):
     buffer = np.empty(1)
-    reusing = solve_blowup_ivp(
-        lambda x, y: np.square(y, out=buffer), (0, 2), [1.0], solver=stepper, rtol=1e-6
-    )
+    reusing = solve_blowup_ivp(lambda x, y: np.square(y, out=buffer), (0, 2), [1.0], solver=stepper, rtol=1e-6)
     assert_array_equal(reusing.y, solve_blowup_ivp(square, (0, 2), [1.0], solver=stepper, rtol=1e-6).y)
 
 

@@ -45,12 +45,8 @@ def test_exactly_the_marked_lines_are_rejected(checker, stubs, tmp_path):
     flags = ["--strict", "--python-executable"] if checker == "mypy" else ["--pythonpath"]
     command = [sys.executable, "-m", checker, *flags, python, *names]
     offline = {"PYRIGHT_PYTHON_IGNORE_WARNINGS": "1"}  # or its launcher looks for a newer release
-    report = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | offline, capture_output=True, text=True
-    ).stdout
+    report = subprocess.run(command, cwd=tmp_path, env=os.environ | offline, capture_output=True, text=True).stdout
 
     rejected = {(name, int(line)) for name, line in re.findall(r"(\w+\.py):(\d+)(?::\d+ -|:) error", report)}
     lines = (PROGRAMS / "invalid.py").read_text().splitlines()
-    assert rejected == {("invalid.py", i) for i, line in enumerate(lines, 1) if line.endswith("# wrong")}, (
-        report
-    )
+    assert rejected == {("invalid.py", i) for i, line in enumerate(lines, 1) if line.endswith("# wrong")}, report

@@ -56,9 +56,7 @@ def test_error_bars_are_honest_and_useful():
         for rtol in (1e-4, 1e-7):
             result = solve(case, rtol=rtol, atol=rtol / 100)
             error, floor = abs(result.x_star - case.x_star), case.known_to * case.distance
-            ratios.append(
-                result.x_star_error / error if error > floor else max(1, result.x_star_error / floor)
-            )
+            ratios.append(result.x_star_error / error if error > floor else max(1, result.x_star_error / floor))
     assert np.mean(np.array(ratios) >= 1) >= 0.95
     assert min(ratios) >= 0.1
     assert np.median(ratios) <= 100
@@ -70,9 +68,7 @@ def test_error_bars_are_honest_and_useful():
 def test_every_stepper_gets_the_verdict(stepper, options, name):
     case = next(case for case in SINGULAR if case.name == name)
     result = solve(case, solver=stepper, **options)
-    assert (
-        abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-2 if options else 1e-8) * case.distance
-    )
+    assert abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-2 if options else 1e-8) * case.distance
 
 
 @pytest.mark.parametrize("stepper", ["Radau", "BDF", "LSODA"])

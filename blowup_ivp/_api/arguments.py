@@ -101,9 +101,7 @@ def make_span(x_span: Any, t_span: Any = None) -> Span:
     try:
         ends = [float(end) for end in x_span]
     except (TypeError, ValueError):
-        raise TypeError(
-            f"`x_span` is {reprlib.repr(x_span)}; it must be two numbers, (start, end)."
-        ) from None
+        raise TypeError(f"`x_span` is {reprlib.repr(x_span)}; it must be two numbers, (start, end).") from None
     if len(ends) != 2:
         raise ValueError(f"`x_span` has {len(ends)} items; it must be (start, end). Pass points in `t_eval`.")
     if not math.isfinite(ends[0]) or math.isnan(ends[1]):
@@ -119,9 +117,7 @@ def make_state(y0: Any, order: int, is_batch: bool = False) -> Array:
     if state.ndim > 1 and not is_batch:
         raise ValueError(f"`y0` has shape {state.shape}; it must have shape (n,). Flatten it.")
     if np.count_nonzero(np.isfinite(state)) < state.size:
-        raise ValueError(
-            f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}."
-        )
+        raise ValueError(f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}.")
     if len(state) % order:
         raise ValueError(
             f"`y0` has length {len(state)}, which does not fit order={order}: give each equation's value, "
@@ -136,9 +132,7 @@ def make_args(args: Any) -> tuple[Any, ...]:
     try:
         return () if args is None else (*args,)
     except TypeError:
-        raise TypeError(
-            f"Supplied 'args' cannot be unpacked. Make `args` a tuple: args=({args!r},)."
-        ) from None
+        raise TypeError(f"Supplied 'args' cannot be unpacked. Make `args` a tuple: args=({args!r},).") from None
 
 
 def make_function(fun: Any) -> Any:
@@ -157,9 +151,7 @@ def make_t_eval(t_eval: Any, span: Span, bytes_per_point: int) -> Array | None:
         return None
     if isinstance(t_eval, Sequence | np.ndarray):
         count = t_eval.size if isinstance(t_eval, np.ndarray) else len(t_eval)
-        check_memory(
-            count * bytes_per_point, f"The solution at the {count:,} points of `t_eval`", "Ask for fewer."
-        )
+        check_memory(count * bytes_per_point, f"The solution at the {count:,} points of `t_eval`", "Ask for fewer.")
     points = numeric("t_eval", t_eval)
     if points.ndim != 1:
         raise ValueError(f"`t_eval` has shape {points.shape}; it must be one-dimensional, such as [0.5].")
@@ -170,9 +162,7 @@ def make_t_eval(t_eval: Any, span: Span, bytes_per_point: int) -> Array | None:
             f"`t_eval` holds {points[outside][0]}, which is not within `x_span`, {(span.start, span.end)}."
         )
     if ((points[1:] <= points[:-1]) if span.direction > 0 else (points[1:] >= points[:-1])).any():
-        raise ValueError(
-            "`t_eval` is not properly sorted; it must run strictly from the span's start to its end."
-        )
+        raise ValueError("`t_eval` is not properly sorted; it must run strictly from the span's start to its end.")
     return points
 
 
@@ -181,9 +171,7 @@ def make_events(events: Any) -> Sequence[Callable[..., Any]] | None:
         return None
     functions = [events] if callable(events) else events
     if not isinstance(functions, Collection) or not all(map(callable, functions)):
-        raise TypeError(
-            f"`events` is {reprlib.repr(events)}; it must be a function event(x, y) or a list of them."
-        )
+        raise TypeError(f"`events` is {reprlib.repr(events)}; it must be a function event(x, y) or a list of them.")
     if any(fn is blowup_event for fn in functions):
         raise TypeError("`events` holds the function blowup_event itself; call it: events=blowup_event().")
     return list(functions)

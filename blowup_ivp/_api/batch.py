@@ -164,9 +164,7 @@ def solve_blowup_batch(
             raise TypeError(f"A batch takes no `{name}`; use solve_blowup_ivp for each member that needs it.")
     span = arguments.make_span(x_span, t_span)
     points, functions = arguments.make_t_eval(t_eval, span, 8), arguments.make_events(events)
-    family, shape = _make_family(
-        fun, span, y0, order, params, args, vectorized, 0 if points is None else len(points)
-    )
+    family, shape = _make_family(fun, span, y0, order, params, args, vectorized, 0 if points is None else len(points))
     named = (
         options.pop("method", "nonlocal"),
         options.pop("g", None),
@@ -177,14 +175,11 @@ def solve_blowup_batch(
     with np.errstate(all="ignore"):
         member = _sample(family, checked) if len(family) else None
         sorted_events = [
-            FamilyEvent(fn, False, True) if member is None else classify(fn, family, member)
-            for fn in functions or ()
+            FamilyEvent(fn, False, True) if member is None else classify(fn, family, member) for fn in functions or ()
         ]
 
     whole = Chunk(0, family, checked, points, sorted_events, solve_problem, uuid.uuid4().hex)
-    size = arguments.whole_number(
-        "chunk_size", _chunk_size(whole, workers) if chunk_size is None else chunk_size, 1
-    )
+    size = arguments.whole_number("chunk_size", _chunk_size(whole, workers) if chunk_size is None else chunk_size, 1)
     answers, wanted = whole.blank(), arguments.flag("progress", progress)
     solved = solve_chunks([whole.part(i, i + size) for i in range(0, len(family), size)], workers)
     with (
@@ -211,11 +206,7 @@ def _make_family(
         raise ValueError(
             f"`params` is {reprlib.repr(params)}; it must be a tuple of arrays or numbers, as in params=(values,)."
         ) from None
-    given = (
-        arguments.make_state(y0, order, is_batch=True)
-        if not isinstance(y0, np.ndarray) or y0.ndim < 2
-        else y0
-    )
+    given = arguments.make_state(y0, order, is_batch=True) if not isinstance(y0, np.ndarray) or y0.ndim < 2 else y0
     shapes = [p.shape for p in values] + [given.shape[1:]]
     try:
         shape = np.broadcast_shapes(*shapes) if values or given.ndim > 1 else (1,)
@@ -225,9 +216,7 @@ def _make_family(
         ) from None
     n, count = len(given), math.prod(shape)
     size = count * (MEMBER_BYTES + 8 * len(values) + 8 * n * (4 + points) * (1 + np.iscomplexobj(given)))
-    what = f"A batch of {count:,} members" + (
-        f", each at the {points:,} points of `t_eval`," if points else ""
-    )
+    what = f"A batch of {count:,} members" + (f", each at the {points:,} points of `t_eval`," if points else "")
     arguments.check_memory(size, what, "Solve a part of `params` at a time.")
 
     starts = arguments.make_state(given, order, is_batch=True)
@@ -266,9 +255,7 @@ def _chunk_size(whole: Chunk, workers: Any) -> int:
         return min(max(len(family) // SINGLE_CHUNKS, 1), MAX_SINGLES)
     output = 0 if whole.t_eval is None else family.y0.size * len(whole.t_eval)
     chunks = max(
-        family.y0.size / CHUNK_VALUES,
-        output / CHUNK_OUTPUT,
-        0 if family.vectorized else len(family) / PLAIN_MEMBERS,
+        family.y0.size / CHUNK_VALUES, output / CHUNK_OUTPUT, 0 if family.vectorized else len(family) / PLAIN_MEMBERS
     )
     if not callable(workers):
         chunks = max(chunks, (os.cpu_count() or 1) if workers == -1 else workers)

@@ -24,9 +24,7 @@ from .keywords import make_jacobian
 _NO_GRADIENT = "The calls of `fun` that `max_nfev` allows ran out before its gradient was found."
 
 
-def solve_problem(
-    problem: Problem, options: Options, request: Request, gradient: bool = False
-) -> BlowupResult[Any]:
+def solve_problem(problem: Problem, options: Options, request: Request, gradient: bool = False) -> BlowupResult[Any]:
     events = request.events or ()
     continues = bool(events) and any(map(goes_on, events))
     if gradient:
@@ -46,11 +44,7 @@ def solve_problem(
 
 
 def _solve(runs: Runs) -> Solution:
-    return (
-        solve_parametric(runs)
-        if runs.options.uses_paper and not runs.rhs.problem.is_trivial
-        else driver.solve(runs)
-    )
+    return solve_parametric(runs) if runs.options.uses_paper and not runs.rhs.problem.is_trivial else driver.solve(runs)
 
 
 def _check_gradient(problem: Problem, continues: bool) -> None:

@@ -132,9 +132,7 @@ def _tolerances(options: dict[str, Any], n: int) -> dict[str, Any]:
         if type(value) is not float or value != value:
             value = numeric(name, value).astype(float)
             if value.shape not in ((), (1,), (n,)):
-                raise ValueError(
-                    f"`{name}` has shape {value.shape}; it must be a number or have shape {(n,)}."
-                )
+                raise ValueError(f"`{name}` has shape {value.shape}; it must be a number or have shape {(n,)}.")
             least, greatest = value.min(initial=1.0), value.max(initial=1.0)
             value = value if value.shape == (n,) else value.item()
         if name == "atol" and least < 0:

@@ -9,18 +9,7 @@ import numpy as np
 from typing_extensions import Unpack
 
 from .._common.extras import progress_bar
-from .._common.types import (
-    ComplexLike,
-    Function,
-    G,
-    Keywords,
-    Method,
-    Real,
-    RealArray,
-    RealLike,
-    StepperLike,
-    Whole,
-)
+from .._common.types import ComplexLike, Function, G, Keywords, Method, Real, RealArray, RealLike, StepperLike, Whole
 from .._output.result import BlowupResult
 from .._problem.options import Request
 from .._problem.span import Span
@@ -198,9 +187,7 @@ def solve_blowup_ivp(
 def _progress(span: Span) -> Iterator[Callable[[float], None]]:
     """A bar over the span. It starts again with each run, and stops short at a singularity."""
     length = abs(span.end - span.start)
-    layout = (
-        "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}]" if 0 < length < math.inf else "{n:.6g} [{elapsed}]"
-    )
+    layout = "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}]" if 0 < length < math.inf else "{n:.6g} [{elapsed}]"
     with progress_bar(total=length if length < math.inf else None, bar_format=layout, miniters=0) as bar:
 
         def report(travelled: float) -> None:

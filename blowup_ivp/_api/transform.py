@@ -6,18 +6,7 @@ from typing import Any, Generic, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.types import (
-    ComplexLike,
-    Function,
-    G,
-    Method,
-    Real,
-    RealLike,
-    Scalar,
-    SparseMatrix,
-    Vector,
-    Whole,
-)
+from .._common.types import ComplexLike, Function, G, Method, Real, RealLike, Scalar, SparseMatrix, Vector, Whole
 from .._paper.transformation import Transformation, make_transformation
 from .._problem.rhs import RightHandSide, Work
 from .._problem.span import Span

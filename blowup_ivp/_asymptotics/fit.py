@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Array, argmax, largest, take
+from .._common.arrays import TINY, Array, argmax, largest, take
 from .._common.each import Each, divide, expm1, fmin, log, some, where
 
 # A slope that grew by less than this fraction leaves its curvature to rounding.
@@ -58,7 +58,7 @@ def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each) -
     """Compare a step's fit with the last. `exponent` is that of the component that grows most slowly."""
     if not some(depth > 0):
         return NO_FIT
-    s = divide(distance, expm1(depth))
+    s = divide(distance, expm1(depth)) + TINY
     change = abs(last.s - distance - s)
     converging = change < MAX_CHANGE * distance
     return Fit(
@@ -73,9 +73,7 @@ def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each) -
     )
 
 
-def fit_step(
-    distance: Each, dy: Array, before: Array, after: Array, eligible: Array
-) -> tuple[Each, Each, Array]:
+def fit_step(distance: Each, dy: Array, before: Array, after: Array, eligible: Array) -> tuple[Each, Each, Array]:
     """The depth of a step, 0 if no singularity fits; the dominant component; and each log(after / before).
 
     The dominant component is the eligible one whose slope grew most, and faster than an exponential.

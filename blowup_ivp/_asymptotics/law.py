@@ -111,9 +111,7 @@ def _finite_limit(at: Powers, power: Array, steady: Array) -> Array:
 
 def no_law(y: Array, unbounded: Array) -> Law:
     unknown = np.full(y.shape, np.nan)
-    return Law(
-        unknown, unknown, np.where(unbounded, np.copysign(np.inf, y), y), np.where(unbounded, np.nan, 0.0)
-    )
+    return Law(unknown, unknown, np.where(unbounded, np.copysign(np.inf, y), y), np.where(unbounded, np.nan, 0.0))
 
 
 class SingularPoint(NamedTuple):
@@ -150,9 +148,7 @@ class SingularPoint(NamedTuple):
         growth = exponent * (u[:, None] if many else u)
         # Measured from its limit, a component that tends to zero keeps its digits.
         state = np.where(
-            np.isinf(limit),
-            y + slope * self.s / exponent * np.expm1(growth),
-            limit + (y - limit) * np.exp(growth),
+            np.isinf(limit), y + slope * self.s / exponent * np.expm1(growth), limit + (y - limit) * np.exp(growth)
         )
         return state.T if many else state
 

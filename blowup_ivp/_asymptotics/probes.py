@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeev
 
 from .._common.arrays import TINY, Array, Slopes, largest, leading
 from .._common.each import Each, exp, some
@@ -40,9 +41,7 @@ def probe(rhs: Slopes, span: Span, path: Path, horizon: Each) -> Each:
     xs = span.place(position, (s - distances)[:, 0])
     states, predicted = extrapolate(y, slope, s, power, depths)
     # A bounded component's slope matters only if it could move the component, and keeps doing so.
-    scale = (
-        abs(predicted) + (power < 1) * (abs(y) + abs(slope) * s) * (np.exp(-depths / 2) / distances) + TINY
-    )
+    scale = abs(predicted) + (power < 1) * (abs(y) + abs(slope) * s) * (np.exp(-depths / 2) / distances) + TINY
 
     # The deepest probe goes first, since it is the likeliest to fail.
     deepest = rhs(xs[-1], states[-1])
@@ -74,6 +73,8 @@ def attracts(rhs: Slopes, span: Span, path: Path, depth: Each) -> Each:
 
 def has_one_unstable_mode(rates: Array) -> Each:
     """At most one, that is: the shift of x*."""
+    if rates.ndim == 2:  # NumPy's own wrapper costs ten times the work
+        return not np.count_nonzero(rates * 0) and np.count_nonzero(dgeev(rates, 0, 0)[0] > UNSTABLE_RATE) <= 1
     finite = np.isfinite(rates).all(axis=(0, 1))
     eigenvalues = np.linalg.eigvals(np.where(finite, rates, 0.0).T)
     return finite & ((eigenvalues.real > UNSTABLE_RATE).sum(axis=-1) <= 1)

@@ -74,18 +74,7 @@ class BlowupBatchResult(Generic[Scalar]):
 class Answers:
     """For the k members of a family, along the last axis. An outcome is its place in `OUTCOMES`."""
 
-    _FIELDS = (
-        "outcome",
-        "message",
-        "x_star",
-        "x_star_error",
-        "x",
-        "y",
-        "y_star",
-        "exponent",
-        "amplitude",
-        "single",
-    )
+    _FIELDS = ("outcome", "message", "x_star", "x_star_error", "x", "y", "y_star", "exponent", "amplitude", "single")
 
     def __init__(self, family: Family, points: int, events: int) -> None:
         shape, dtype, k = family.y0.shape, family.y0.dtype, len(family)
@@ -112,9 +101,7 @@ class Answers:
         status = np.array([status_of(outcome) for outcome in OUTCOMES], np.int8)[self.outcome]
         fields = {name: getattr(self, name) for name in self._FIELDS if name != "single"}
         fields.update(
-            outcome=np.array([outcome.value for outcome in OUTCOMES])[self.outcome],
-            status=status,
-            success=status >= 0,
+            outcome=np.array([outcome.value for outcome in OUTCOMES])[self.outcome], status=status, success=status >= 0
         )
         return BlowupBatchResult(
             **{name: values.reshape((*values.shape[:-1], *shape)) for name, values in fields.items()},

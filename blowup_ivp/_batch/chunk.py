@@ -36,12 +36,7 @@ class Chunk:
     def is_together(self) -> bool:
         """Whether its members can advance in one array."""
         span, options = self.family.span, self.options
-        return (
-            options.stepper is None
-            and not options.uses_paper
-            and span.start != span.end
-            and len(self.family.y0) > 0
-        )
+        return options.stepper is None and not options.uses_paper and span.start != span.end and len(self.family.y0) > 0
 
     def part(self, start: int, stop: int) -> "Chunk":
         return replace(self, start=self.start + start, family=self.family.subset(slice(start, stop)))
@@ -58,9 +53,7 @@ def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
     answers.single[:] = True
     if chunk.is_together:
         with np.errstate(all="ignore"):
-            answers.single = ~Together(
-                chunk.family, chunk.options, chunk.t_eval, chunk.events, answers
-            ).solve()
+            answers.single = ~Together(chunk.family, chunk.options, chunk.t_eval, chunk.events, answers).solve()
     for i in np.flatnonzero(answers.single).tolist():
         _solve_alone(chunk, i, answers)
     return chunk.start, answers
@@ -69,9 +62,7 @@ def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
 def _solve_alone(chunk: Chunk, i: int, answers: Answers) -> None:
     family, t_eval = chunk.family, chunk.t_eval
     # With t_eval itself, the result would not hold the last point.
-    request = Request(
-        dense=t_eval is not None, events=[event.for_one_member(family) for event in chunk.events] or None
-    )
+    request = Request(dense=t_eval is not None, events=[event.for_one_member(family) for event in chunk.events] or None)
     try:
         result = chunk.solve_one(family.member(i), chunk.options, request)
     except Exception as error:

@@ -34,11 +34,7 @@ class FamilyEvent:
         fn = _unwrapped(self.given)
         if self.takes_columns:
             values: Array = by_columns(
-                lambda x, y, params: np.array(fn(x, y, *params, *args), float).reshape(1, len(x)),
-                x,
-                y,
-                params,
-                1,
+                lambda x, y, params: np.array(fn(x, y, *params, *args), float).reshape(1, len(x)), x, y, params, 1
             )[0]
             return values
         return np.array([_or_nan(fn, arguments) for arguments in one_by_one(x, y, params, args)])
@@ -115,15 +111,9 @@ def find_roots(along: Callable[[Array, Array], Array], a: Array, b: Array, at_a:
     SciPy has it from version 1.15 on only.
     """
     roots, members = np.where(abs(at_a) <= abs(at_b), a, b), np.arange(len(a))
-    tolerance, share, going = (
-        4 * EPS * np.maximum(abs(a), abs(b)),
-        np.full(len(a), 0.5),
-        (at_a != 0) & (at_b != 0),
-    )
+    tolerance, share, going = (4 * EPS * np.maximum(abs(a), abs(b)), np.full(len(a), 0.5), (at_a != 0) & (at_b != 0))
     for _ in range(MAX_ROOT_ROUNDS):
-        members, a, b, at_a, at_b, tolerance, share = (
-            v[going] for v in (members, a, b, at_a, at_b, tolerance, share)
-        )
+        members, a, b, at_a, at_b, tolerance, share = (v[going] for v in (members, a, b, at_a, at_b, tolerance, share))
         if not len(members):
             break
         u = a + share * (b - a)
@@ -135,10 +125,8 @@ def find_roots(along: Callable[[Array, Array], Array], a: Array, b: Array, at_a:
         least = tolerance / abs(b - a)
         going = (value != 0) & (least < 0.5)
         place, level = (a - b) / (c - b), (at_a - at_b) / (at_c - at_b)
-        quadratic = at_a / (at_b - at_a) * at_c / (at_b - at_c) + (c - a) / (b - a) * at_a / (
-            at_c - at_a
-        ) * at_b / (at_c - at_b)
-        share = np.clip(
-            np.where((level**2 < place) & ((1 - level) ** 2 < 1 - place), quadratic, 0.5), least, 1 - least
+        quadratic = at_a / (at_b - at_a) * at_c / (at_b - at_c) + (c - a) / (b - a) * at_a / (at_c - at_a) * at_b / (
+            at_c - at_b
         )
+        share = np.clip(np.where((level**2 < place) & ((1 - level) ** 2 < 1 - place), quadratic, 0.5), least, 1 - least)
     return roots

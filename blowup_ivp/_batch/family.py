@@ -44,9 +44,7 @@ class Family:
 
     def member(self, i: int) -> Problem:
         fun = partial(_one_column, self.fun, len(self.params), self.order) if self.vectorized else self.fun
-        return Problem(
-            fun, self.span, self.y0[:, i].copy(), self.order, (*(p[i] for p in self.params), *self.args)
-        )
+        return Problem(fun, self.span, self.y0[:, i].copy(), self.order, (*(p[i] for p in self.params), *self.args))
 
 
 def as_column(fun: Callable[..., Any], count: int, x: float, y: Array, *args: Any) -> Any:
@@ -58,9 +56,7 @@ def _one_column(fun: Callable[..., Any], count: int, order: int, x: float, y: Ar
     return derivatives(as_column(fun, count, x, y, *args), y[:, None], order)[:, 0]
 
 
-def by_columns(
-    call: Callable[[Array, Array, Params], Array], x: Array, y: Array, params: Params, rows: int
-) -> Array:
+def by_columns(call: Callable[[Array, Array, Params], Array], x: Array, y: Array, params: Params, rows: int) -> Array:
     """Call a function of columns, and give NaN for the members for which it raises.
 
     The single solver meets the exception again, if it matters, and reports it.

@@ -35,9 +35,7 @@ class Store:
         self.served = np.zeros(k, np.intp)
         self.hits: list[list[Hits]] = [[] for _ in events]
         self.counts = np.zeros((len(events), k), np.intp)
-        self.at_x_star = np.array([np.full(k, not event.is_watched) for event in events], bool).reshape(
-            len(events), k
-        )
+        self.at_x_star = np.array([np.full(k, not event.is_watched) for event in events], bool).reshape(len(events), k)
         self.values = np.ones((len(events), k))
         for i in self.watched:
             self.values[i] = self.evaluate(i, np.arange(k), np.full(k, family.span.start), family.y0)
@@ -54,7 +52,7 @@ class BatchOutput(PerMember):
         self._store, self._members, self.position, self.y = store, members, position, y
         self._stopped: Each = False
 
-    def add_step(self, position: Position, h: Each, s: Each, source: StepSource) -> Each:
+    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Each:
         self._advance(position, source.state(), BatchOutput._inside_step, source)
         self._store.doubtful[self._members] |= np.isnan(self._store.values[:, self._members]).any(axis=0)
         return self._stopped
@@ -102,23 +100,17 @@ class BatchOutput(PerMember):
             store.values[i, members] = after = store.evaluate(i, members, end.x, store.family.native(y))
             # A zero on a step's end has been counted with that step, unless it is the start.
             is_new = (before[i] != 0) | (store.family.span.travelled(self.position) == 0)
-            crossed[i] = (
-                changes_sign(before[i], after, store.rules[i][1]) & is_new & ~store.at_x_star[i, members]
-            )
+            crossed[i] = changes_sign(before[i], after, store.rules[i][1]) & is_new & ~store.at_x_star[i, members]
         start, self.position, self.y = self.position, end, y
         wanted = (
-            crossed.any(axis=0) | (self._due(end) > store.served[members])
-            if len(store.points)
-            else crossed.any(axis=0)
+            crossed.any(axis=0) | (self._due(end) > store.served[members]) if len(store.points) else crossed.any(axis=0)
         )
         when(wanted, look_inside, self, source, start, crossed, before)
 
     def _inside_step(self, source: StepSource, start: Position, crossed: Array, before: Array) -> None:
         self._inside(source.curve(), start, crossed, before, 0.0, 1.0)
 
-    def _inside(
-        self, curve: Any, start: Position, crossed: Array, before: Array, first: float, last: float
-    ) -> None:
+    def _inside(self, curve: Any, start: Position, crossed: Array, before: Array, first: float, last: float) -> None:
         """`curve` runs from `start` to `self.position` as its parameter goes from `first` to `last`."""
         store, members, direction = self._store, self._members, self._store.family.span.direction
         origin = start.moved(-curve.distance(first), direction)
@@ -138,9 +130,7 @@ class BatchOutput(PerMember):
             roots[i, some_of] = find_roots(
                 partial(along, i, some_of), *ends, before[i, some_of], store.values[i, members[some_of]]
             )
-            stop = np.minimum(
-                stop, np.where(store.counts[i, members] + 1 >= store.rules[i][0], roots[i], math.inf)
-            )
+            stop = np.minimum(stop, np.where(store.counts[i, members] + 1 >= store.rules[i][0], roots[i], math.inf))
         for i in np.flatnonzero(crossed.any(axis=1)):
             some_of = np.flatnonzero(crossed[i] & (roots[i] <= stop))
             position, y = point(roots[i, some_of], some_of)
@@ -148,9 +138,7 @@ class BatchOutput(PerMember):
             store.counts[i, members[some_of]] += 1
         if some(stopped := stop < math.inf):
             position, y = point(np.minimum(stop, last), np.arange(len(members)))
-            self.position = Position(
-                *(where(stopped, a, b) for a, b in zip(position, self.position, strict=True))
-            )
+            self.position = Position(*(where(stopped, a, b) for a, b in zip(position, self.position, strict=True)))
             self._stopped, self.y = stopped, np.where(stopped, y, self.y)
         if len(store.points):
             self._serve_points(curve, origin)

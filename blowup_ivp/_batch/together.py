@@ -38,12 +38,7 @@ class _Task(NamedTuple):
 
 class Together:
     def __init__(
-        self,
-        family: Family,
-        options: Options,
-        t_eval: Array | None,
-        events: Sequence[FamilyEvent],
-        answers: Answers,
+        self, family: Family, options: Options, t_eval: Array | None, events: Sequence[FamilyEvent], answers: Answers
     ) -> None:
         self._family, self._options, self._t_eval, self._events, self._answers = (
             family,
@@ -66,9 +61,7 @@ class Together:
         """Gives the runs that this one calls for."""
         span, tolerance, count = self._span, task.tolerance, len(task.members)
         family = self._family if count == len(self._family) else self._family.subset(task.members)
-        store = (
-            Store(family, self._t_eval, self._events) if self._events or self._t_eval is not None else None
-        )
+        store = Store(family, self._t_eval, self._events) if self._events or self._t_eval is not None else None
         ended = run_family(family, self._options, tolerance, task.calls, store=store)
         if store is not None:
             ended = self._serve_tails(ended, store)
@@ -83,9 +76,7 @@ class Together:
             error, inaccurate = accuracy.assess(
                 ending, difference, looser_by, span, self._options.tolerance_given, self._t_eval
             )
-        doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(
-            again
-        )
+        doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(again)
         # What remains after a verdict has changed, or digits were lost, takes words that a single solve has.
         settled = no(doubtful | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
         if store is not None:
@@ -95,9 +86,7 @@ class Together:
         tasks = []
         if some(again):
             members = np.flatnonzero(again)
-            tasks.append(
-                _Task(task.members[members], accuracy.without_floor(tolerance), select(calls, members))
-            )
+            tasks.append(_Task(task.members[members], accuracy.without_floor(tolerance), select(calls, members)))
         if some(doubtful & no(flipped)) and (tighter := accuracy.tighter(tolerance)) is not None:
             members = np.flatnonzero(doubtful & no(flipped))
             x_star = select(accuracy.x_star_of(ending, span), members)
@@ -164,23 +153,18 @@ class Together:
                 family.native(ended.y[:, some_of]),
             )
             answers.message[index] = (
-                messages.of(cause, math.nan)
-                if cause <= Cause.EVENT
-                else [messages.of(cause, one) for one in x]
+                messages.of(cause, math.nan) if cause <= Cause.EVENT else [messages.of(cause, one) for one in x]
             )
         if store is not None:
             answers.y_eval[:, members[settled]] = store.y_eval[:, settled]
             for hits, found in zip(answers.hits, store.hits, strict=True):
                 hits += [
-                    (members[index[settled[index]]], x[settled[index]], y[:, settled[index]])
-                    for index, x, y in found
+                    (members[index[settled[index]]], x[settled[index]], y[:, settled[index]]) for index, x, y in found
                 ]
         some_of = np.flatnonzero(settled & (ending.cause == Cause.SINGULAR))
         if len(some_of):
             singular = ending.singular if len(some_of) == len(members) else select(ending.singular, some_of)
-            self._answer_singular(
-                members[some_of], singular, error[some_of], store and store.at_x_star[:, some_of]
-            )
+            self._answer_singular(members[some_of], singular, error[some_of], store and store.at_x_star[:, some_of])
 
     def _answer_singular(self, index: Array, singular: Any, error: Array, at_x_star: Array | None) -> None:
         answers, family, span = self._answers, self._family, self._span
@@ -195,9 +179,7 @@ class Together:
         answers.y_star[:, index] = y_star
 
         # The last point is a few floats short of x*, as in a single solve, unless it would overflow.
-        depth = np.fmax(
-            np.log(singular.s / (4 * EPS * np.maximum(abs(x_star.x), span.travelled(x_star)))), 0.0
-        )
+        depth = np.fmax(np.log(singular.s / (4 * EPS * np.maximum(abs(x_star.x), span.travelled(x_star)))), 0.0)
         y = singular.state(depth)
         finite = np.isfinite(y).all(axis=0)
         answers.x[index] = singular.point.position.moved(singular.distance(depth * finite), span.direction).x

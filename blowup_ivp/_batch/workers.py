@@ -80,17 +80,10 @@ def _by_joblib(waiting: list[Chunk], workers: int) -> Solved:
     # That backend cannot send a lambda, and waits for ever for a process that has died.
     is_unfit = isinstance(joblib.parallel.get_active_backend()[0], joblib.parallel.MultiprocessingBackend)
     # Large arrays are copied: mapped from a file, they would be read-only.
-    settings = {
-        "backend": "loky" if is_unfit else None,
-        "max_nbytes": None,
-        "batch_size": 1,
-        "return_as": "generator",
-    }
+    settings = {"backend": "loky" if is_unfit else None, "max_nbytes": None, "batch_size": 1, "return_as": "generator"}
 
     def solve(chunks: list[Chunk]) -> Any:
-        return contextlib.closing(
-            joblib.Parallel(workers, **settings)(map(joblib.delayed(solve_chunk), chunks))
-        )
+        return contextlib.closing(joblib.Parallel(workers, **settings)(map(joblib.delayed(solve_chunk), chunks)))
 
     suspects: list[Chunk] = []
     deaths = 0

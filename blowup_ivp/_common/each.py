@@ -25,6 +25,13 @@ def where(condition: Each, if_true: Each, if_false: Each) -> Each:
     return if_true if condition else if_false
 
 
+def where_each(condition: Each, if_true: Any, if_false: Any) -> Any:
+    """`where` for each field of two named tuples."""
+    if not isinstance(condition, ndarray):
+        return if_true if condition else if_false
+    return if_true._make(np.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True))
+
+
 def some(condition: Each) -> bool:
     """Whether the condition holds for any problem."""
     if condition is True or condition is False:

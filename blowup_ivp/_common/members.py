@@ -79,9 +79,7 @@ def scatter(whole: Any, members: Array, part: Any, count: int) -> Any:
         whole, part = (False, part) if whole is None else (whole, False)
     if part is whole or not (isinstance(whole, np.ndarray) or isinstance(part, np.ndarray) or part != whole):
         return whole
-    merged = np.empty(
-        (*max(np.shape(whole), np.shape(part), key=len)[:-1], count), np.result_type(whole, part)
-    )
+    merged = np.empty((*max(np.shape(whole), np.shape(part), key=len)[:-1], count), np.result_type(whole, part))
     merged[...] = whole
     merged[..., members] = part
     return merged
@@ -96,15 +94,10 @@ def gather(parts: list[tuple[Array, Any]], count: int) -> Any:
     if isinstance(values[0], tuple):
         return _like(
             values[0],
-            [
-                gather([(members, value[i]) for members, value in present], count)
-                for i in range(len(values[0]))
-            ],
+            [gather([(members, value[i]) for members, value in present], count) for i in range(len(values[0]))],
         )
     dtype = np.result_type(*{np.asarray(value).dtype for value in values})
-    whole = np.full(
-        (*max(map(np.shape, values), key=len)[:-1], count), np.nan if dtype.kind == "f" else 0, dtype
-    )
+    whole = np.full((*max(map(np.shape, values), key=len)[:-1], count), np.nan if dtype.kind == "f" else 0, dtype)
     for members, value in present:
         whole[..., members] = value
     return whole

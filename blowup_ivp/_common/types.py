@@ -18,9 +18,7 @@ Real: TypeAlias = float | np.floating[Any] | np.integer[Any]
 Whole: TypeAlias = int | np.integer[Any]
 RealArray: TypeAlias = Sequence[Real] | NDArray[np.floating[Any] | np.integer[Any]]
 RealLike: TypeAlias = Real | RealArray
-ComplexLike: TypeAlias = (
-    complex | np.number[Any] | Sequence[complex | np.number[Any]] | NDArray[np.number[Any]]
-)
+ComplexLike: TypeAlias = complex | np.number[Any] | Sequence[complex | np.number[Any]] | NDArray[np.number[Any]]
 
 StepperName: TypeAlias = Literal["RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA", "RK4"]
 StepperLike: TypeAlias = StepperName | type[OdeSolver]

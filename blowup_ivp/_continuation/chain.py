@@ -61,9 +61,7 @@ def solve_through(runs: Runs, first: Solution, solve_again: Callable[[Runs], Sol
         return _Chain(runs, tolerance, reset, may_tighten=False).solve(first)
     tolerance = tolerance.at(min(tolerance.rtol, GIVEN_POLE_RTOL if options.tolerance_given else POLE_RTOL))
     if tolerance.rtol < options.tolerance.rtol and options.tolerance_given:
-        again = solve_again(
-            Runs(runs.rhs, runs.jacobian, replace(options, tolerance=tolerance), runs.request)
-        )
+        again = solve_again(Runs(runs.rhs, runs.jacobian, replace(options, tolerance=tolerance), runs.request))
         first = again if again.ending.cause == Cause.SINGULAR else first
     while True:
         tighter = accuracy.tighter(tolerance)
@@ -75,9 +73,7 @@ def solve_through(runs: Runs, first: Solution, solve_again: Callable[[Runs], Sol
 
 
 class _Chain:
-    def __init__(
-        self, runs: Runs, tolerance: Tolerance, reset: Callable[..., Any] | None, may_tighten: bool
-    ) -> None:
+    def __init__(self, runs: Runs, tolerance: Tolerance, reset: Callable[..., Any] | None, may_tighten: bool) -> None:
         self._runs, self._span, self._tolerance, self._reset, self._may_tighten = (
             runs,
             runs.span,
@@ -105,15 +101,9 @@ class _Chain:
             while self._pieces[-1].ending.cause == Cause.SINGULAR and self._pass(inherited):
                 pass
             last = self._pieces[-1]
-            if (
-                self._reset is None
-                and last.ending.cause == Cause.ARRIVED
-                and self._start[0] != self._span.end
-            ):
+            if self._reset is None and last.ending.cause == Cause.ARRIVED and self._start[0] != self._span.end:
                 length = abs(self._span.end - self._places[-1])
-                self._is_accurate(
-                    inherited.at_end(self._span.end, last.output.y, length), self._span.end, length
-                )
+                self._is_accurate(inherited.at_end(self._span.end, last.output.y, length), self._span.end, length)
         except BudgetSpentError:
             self._end_with(Cause.BUDGET)
         return self._pieces
@@ -129,18 +119,14 @@ class _Chain:
         stops = stops or span.direction * (span.end - x_star) <= accuracy.GRAZING * found.x_star_error
         far_sides: list[FarSide] = []
         if self._waiting and abs(self._waiting[-1][0].x_star - x_star) > SAME_POLE * gap:
-            self._waiting = [
-                entry for entry in self._waiting if span.direction * (entry[0].x_star - x_star) > 0
-            ]
+            self._waiting = [entry for entry in self._waiting if span.direction * (entry[0].x_star - x_star) > 0]
         is_expected = bool(self._waiting) and abs(self._waiting[-1][0].x_star - x_star) <= SAME_POLE * gap
         if not (stops or self._reset or is_expected):
             assert piece.ending.singular is not None
             try:
                 poles.check_law(piece.ending.singular, self._runs.rhs.problem.is_complex)
                 track = Track(self._runs, *self._start, self._tolerance)
-                far_sides = poles.cross(
-                    self._runs, track, piece.ending.singular, x_star, found.x_star_error, gap
-                )
+                far_sides = poles.cross(self._runs, track, piece.ending.singular, x_star, found.x_star_error, gap)
             except poles.NoWayOnError as refusal:
                 piece, stops = piece.noting(str(refusal)), True
         self._waiting += [(far_side, inherited.across(far_side.circle)) for far_side in far_sides]
@@ -192,9 +178,7 @@ class _Chain:
         remaining = abs(self._span.end - places[-1])
         piled_up = len(places) > 1 and gap <= PILED_UP * (error + EPS * abs(places[-1]))
         if is_unlimited and len(places) > PACE_SAMPLE and remaining < math.inf:
-            piled_up = piled_up or remaining * PACE_SAMPLE > HOPELESS_COUNT * abs(
-                places[-1] - places[-1 - PACE_SAMPLE]
-            )
+            piled_up = piled_up or remaining * PACE_SAMPLE > HOPELESS_COUNT * abs(places[-1] - places[-1 - PACE_SAMPLE])
         if piled_up:
             self._end_with(Cause.EXPLAINED, _PILED_UP.format(places[-1]))
         elif is_unlimited and remaining == math.inf and runs.rhs.work.calls > ENDLESS_BUDGET:
@@ -235,16 +219,12 @@ class _Chain:
                 else t_eval[len(t_eval) - rising.searchsorted(after, "left") :]
             )
         events = [
-            fn
-            if isinstance(fn, BlowupEvent) or limit == math.inf
-            else Event(fn, int(limit - count), direction)
+            fn if isinstance(fn, BlowupEvent) or limit == math.inf else Event(fn, int(limit - count), direction)
             for fn, count, (limit, direction) in zip(self._events, self._counts, self._rules, strict=True)
         ]
         report, offset = request.progress, abs(after - span.start)
         progress = report and (lambda travelled: report(offset + travelled))
-        return Request(
-            t_eval, request.dense, events, progress, self._pieces[-1].output.last_xi, self._xi_scale
-        )
+        return Request(t_eval, request.dense, events, progress, self._pieces[-1].output.last_xi, self._xi_scale)
 
     def _play(self, far_side: FarSide, after: float) -> bool:
         position, y = far_side.nearest()
@@ -259,9 +239,7 @@ class _Chain:
         if x == self._span.end:
             return False
         self._add(
-            driver.solve(
-                restarted(self._runs, Span(x, self._span.end), y, self._tolerance, self._request(after))
-            )
+            driver.solve(restarted(self._runs, Span(x, self._span.end), y, self._tolerance, self._request(after)))
         )
         return True
 

@@ -60,9 +60,7 @@ def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
     )
     values = []
     with raising_complex_warnings():
-        for step in ANALYTIC_STEP * np.array(
-            [0, 2, 1 + 1j, 1 - 1j]
-        ):  # about a centre that is inside the span
+        for step in ANALYTIC_STEP * np.array([0, 2, 1 + 1j, 1 - 1j]):  # about a centre that is inside the span
             runs.rhs.work.spend()
             try:
                 values.append(_slope(problem, x + step * dx, y + step * dy))
@@ -95,9 +93,7 @@ def go_round(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance) -> Land
     return lower and Landing((end + lower[0]) / 2, float((abs(end - lower[0]) / peak).max()))
 
 
-def _arc(
-    runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, side: float
-) -> tuple[Array, Array] | None:
+def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, side: float) -> tuple[Array, Array] | None:
     """The state at the end of one half, and each component's largest size on it."""
     problem, (low, high) = runs.rhs.problem, sorted(circle)
     centre, offset = (circle.departure + circle.landing) / 2, (circle.departure - circle.landing) / 2
@@ -112,9 +108,7 @@ def _arc(
     sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
     with raising_complex_warnings():
         try:
-            rhs = RightHandSide(
-                Problem(by_angle, Span(0.0, math.pi), y.astype(complex)), runs.rhs.work, checked=False
-            )
+            rhs = RightHandSide(Problem(by_angle, Span(0.0, math.pi), y.astype(complex)), runs.rhs.work, checked=False)
             tolerance = replace(tolerance, atol=atol)
             run = Runs(rhs, Jacobian(rhs, sparsity), Options(tolerance), Request()).new(tolerance)
             while not run.cause and run.calls < MAX_ARC_CALLS:

@@ -59,21 +59,12 @@ class FarSide:
         while not run.cause and run.calls < MAX_ARC_CALLS:
             run.attempt()
         self.singular: SingularPoint | None = run.ending().singular
-        self.x_star = (
-            math.nan if self.singular is None else float(self.singular.position(self._span.direction).x)
-        )
+        self.x_star = math.nan if self.singular is None else float(self.singular.position(self._span.direction).x)
 
-    def add_step(self, position: Position, h: float, s: float, source: StepSource) -> bool:
-        xi_length = h * (1 + self._span.travelled(self.position) / s)
+    def add_step(self, position: Position, h: float, depth: float, source: StepSource) -> bool:
+        xi_length = h + depth * self._span.travelled(self.position)
         self._steps.append(
-            _Step(
-                self.position,
-                self._state,
-                xi_length,
-                source.curve() if self._needs_curves else None,
-                0.0,
-                1.0,
-            )
+            _Step(self.position, self._state, xi_length, source.curve() if self._needs_curves else None, 0.0, 1.0)
         )
         self.position, self._state = position, source.state()
         return False
@@ -83,9 +74,7 @@ class FarSide:
         length = self._span.travelled(start) + singular.s
         for depths, states in sample_tail(singular, tail_depth(singular, length, self._request.is_watching)):
             for last, state in zip(depths.tolist(), states.T, strict=True):
-                self._steps.append(
-                    _Step(self.position, self._state, length * (last - first), singular, first, last)
-                )
+                self._steps.append(_Step(self.position, self._state, length * (last - first), singular, first, last))
                 self.position, self._state, first = (
                     start.moved(singular.distance(last), self._span.direction),
                     state,
@@ -104,8 +93,6 @@ class FarSide:
         """Give the steps to a collector that starts at `nearest`. Says whether a terminal event stopped them."""
         for (x, beyond), y, xi_length, curve, first, last in reversed(self._steps):
             interpolate = partial(Interpolant, Reversed(curve), -last, -first)
-            if output.add(
-                Position(x, -beyond), output.xi + output.xi_scale * xi_length, self._native(y), interpolate
-            ):
+            if output.add(Position(x, -beyond), output.xi + output.xi_scale * xi_length, self._native(y), interpolate):
                 return True
         return False

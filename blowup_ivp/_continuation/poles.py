@@ -61,16 +61,12 @@ def check_law(singular: SingularPoint, is_complex: bool) -> None:
         raise NoWayOnError(_NOT_A_POLE.format("a logarithm"))
     fractional = unbounded & (abs(exponent - exponent.round()) > LAW_UNCERTAINTY * np.maximum(exponent, 1.0))
     if fractional.any():
-        raise NoWayOnError(
-            _NOT_A_POLE.format(f"a branch point, with the exponent {exponent[fractional][0]:.4g}")
-        )
+        raise NoWayOnError(_NOT_A_POLE.format(f"a branch point, with the exponent {exponent[fractional][0]:.4g}"))
     if np.isnan(exponent[unbounded]).all():
         raise NoWayOnError(_NOT_A_POLE.format("a singularity that follows no power law"))
 
 
-def cross(
-    runs: Runs, track: Track, singular: SingularPoint, x_star: float, error: float, gap: float
-) -> list[FarSide]:
+def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, error: float, gap: float) -> list[FarSide]:
     """Gives the far side of each circle that was taken. The last reaches this pole, and each other a later one.
 
     `error` is that of x* on this track alone, and `gap` the distance from the last pole.
@@ -83,9 +79,7 @@ def cross(
     tolerance = track.tolerance.at(min(track.tolerance.rtol, ARC_RTOL))
     for attempt in range(MAX_CIRCLES):
         near = MATCH_ERRORS * error + MATCH_SHARE * radius + 4 * EPS * abs(x_star)
-        circle = Circle(
-            *np.clip([x_star - direction * radius, x_star + direction * radius], *span.bounds).tolist()
-        )
+        circle = Circle(*np.clip([x_star - direction * radius, x_star + direction * radius], *span.bounds).tolist())
         if radius < 2 * near or (y := track.state_at(circle.departure)) is None:
             break
         radius *= SHRINK
@@ -105,8 +99,7 @@ def cross(
             continue
         if (
             branching
-            and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING
-            < DEFECT_TOLERANCES * tolerance.rtol
+            and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING < DEFECT_TOLERANCES * tolerance.rtol
         ):
             break
         branching = None

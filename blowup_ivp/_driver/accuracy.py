@@ -83,9 +83,7 @@ def check_stop(ending: Ending, span: Span, calls_anyway: Each) -> Each:
         PAST_NEAR_MISS * ending.near_miss.travelled, span.travelled(ending.position)
     )
     has_miss = (
-        ends_regularly(ending)
-        & (ending.near_miss.travelled > 0)
-        & is_affordable(ending.near_miss.calls, calls_anyway)
+        ends_regularly(ending) & (ending.near_miss.travelled > 0) & is_affordable(ending.near_miss.calls, calls_anyway)
     )
     x = ending.checkpoint.x
     singular_stop = where((x == x) & (x != span.start), x, span.end)
@@ -99,9 +97,7 @@ def confirms_miss(miss: NearMiss, cause: Each, peak: Each, pause: Each) -> Each:
 
 def x_star_of(ending: Ending, span: Span) -> Position:
     """Where a run has put the singularity, which may lie just past its end; x is not finite if nowhere."""
-    position = ending.position.moved(
-        where(ending.cause == Cause.ARRIVED, ending.ahead, math.nan), span.direction
-    )
+    position = ending.position.moved(where(ending.cause == Cause.ARRIVED, ending.ahead, math.nan), span.direction)
     if ending.singular is None:
         return position
     pairs = zip(ending.singular.position(span.direction), position, strict=True)
@@ -122,9 +118,7 @@ def shift_at(checkpoint: Checkpoint, cause: Each, y: Array) -> Each:
 def integration_error(difference: Each, looser_by: Each, shift: Each, distance: Each) -> Each:
     """That of the tighter of two runs, whose x* are `difference` apart and whose own estimates sum to `shift`."""
     scaled = where(
-        difference < PROPORTIONAL * distance,
-        difference * fmin(SCATTER / looser_by, MARGIN),
-        MARGIN * difference,
+        difference < PROPORTIONAL * distance, difference * fmin(SCATTER / looser_by, MARGIN), MARGIN * difference
     )
     return scaled + LOCAL_SHARE * shift
 
@@ -149,20 +143,14 @@ def assess(
     x_star, distance = position.x, span.travelled(position)
     integration = integration_error(difference, looser_by, ending.shift, distance)
     error = error_bar(integration, ending.singular.s_error, x_star, distance)
-    doubtful = no(accurate_enough(integration, x_star, distance, tolerance_given)) | (
-        span.remaining(position) < error
-    )
+    doubtful = no(accurate_enough(integration, x_star, distance, tolerance_given)) | (span.remaining(position) < error)
     if t_eval is not None and len(t_eval):
         rising = t_eval if span.direction > 0 else t_eval[::-1]
         doubtful = doubtful | (rising.searchsorted(x_star - error) != rising.searchsorted(x_star + error))
     return error, doubtful
 
 
-def is_doubtful(
-    ending: Ending, span: Span, rtol: float, inaccurate: Each, flipped: Each, miss_is_real: Each
-) -> Each:
+def is_doubtful(ending: Ending, span: Span, rtol: float, inaccurate: Each, flipped: Each, miss_is_real: Each) -> Each:
     """Whether a run is to be repeated more tightly. `flipped` says that the one before it was singular, and it is not."""
     at_the_end = (ending.cause == Cause.ARRIVED) & (flipped | grazes(ending, span, rtol))
-    return where(
-        ending.cause == Cause.SINGULAR, inaccurate, at_the_end | (ends_regularly(ending) & no(miss_is_real))
-    )
+    return where(ending.cause == Cause.SINGULAR, inaccurate, at_the_end | (ends_regularly(ending) & no(miss_is_real)))

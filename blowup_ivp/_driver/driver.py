@@ -35,9 +35,7 @@ def solve(runs: Runs) -> Solution:
                 ended = OrdinaryRun(runs, is_same_equation=False).run()
     except BudgetSpentError:
         output = runs.furthest()
-        return Solution(
-            Ending(Cause.BUDGET, output.position), output, notes=ordinary.notes if ordinary else ()
-        )
+        return Solution(Ending(Cause.BUDGET, output.position), output, notes=ordinary.notes if ordinary else ())
     assert isinstance(ended, Solution)
     cause = ended.ending.cause
     if cause == Cause.NOT_FINITE and rhs.refusal is not None:
@@ -64,11 +62,7 @@ def _take_over(runs: Runs, handover: Handover) -> Solution:
     best, looser = look_ahead.result(), None
     if best is None and not (handover.spoilt and not runs.options.tolerance_given):
         best = runs.complete(look_ahead.tolerance)
-    if (
-        best is None
-        or best.output is None
-        or (best.ending.has_located_end and best.tolerance.rtol > accurate.rtol)
-    ):
+    if best is None or best.output is None or (best.ending.has_located_end and best.tolerance.rtol > accurate.rtol):
         rtol = min(accurate.rtol, accuracy.TIGHTER * look_ahead.tolerance.rtol)
         best, looser = runs.complete(look_ahead.tolerance.at(max(rtol, accuracy.TIGHTEST_RTOL))), best
     solution = refine(runs, best, looser)

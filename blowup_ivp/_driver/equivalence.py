@@ -15,7 +15,7 @@ from .._output.ending import Cause
 from .._problem.span import Point, Position
 from .._stepping.rk4 import RK4
 from .._stepping.scipy_stepper import ScipyStepper
-from .._stepping.step_size import first_step
+from .._stepping.step_size import fastest_rate, first_step
 from .accuracy import first_tolerance
 from .runs import Runs
 
@@ -58,7 +58,7 @@ def _agrees(runs: Runs, x: float, y: Array) -> bool:
     f = rhs.slope(x, y)
     start = Point(Position(x, 0.0), as_real(y), span.direction * as_real(f))
     end = x + span.direction * STRETCH * first_step(
-        start.y, start.slope, span.remaining(start.position), TEST_RTOL
+        fastest_rate(start.y, start.slope), span.remaining(start.position), TEST_RTOL
     )
     if end == x or not np.isfinite(f).all():
         return True

@@ -47,7 +47,7 @@ class LookAhead:
         run = self._run
         if run is None or not (self._output or (run.cause and run.ending().has_located_end)):
             return None
-        return Finished(run.finish(), self.tolerance, self._output, run.was_stiff)
+        return Finished(run.finish(), self.tolerance, self._output)
 
     def is_spoilt(self, steepest: float, travelled: float) -> bool:
         ahead = self._run is not None and not self._is_useless and self._run.here.travelled >= travelled
@@ -66,9 +66,7 @@ class LookAhead:
         return sharp or run.cause == Cause.SINGULAR
 
     def after_pause(self, activity: float, travelled: float, ordinary_calls: float) -> bool:
-        return self._is_affordable(ordinary_calls) and self.from_start(
-            travelled, ordinary_calls, activity / 2
-        )
+        return self._is_affordable(ordinary_calls) and self.from_start(travelled, ordinary_calls, activity / 2)
 
     def from_start(self, travelled: float, ordinary_calls: float, activity: float = 0.0) -> bool:
         """Go past `travelled`, and past any pause in which the activity is below that given."""
@@ -129,7 +127,7 @@ class LookAhead:
         last, efolds, resumed = run.report, 0.0, False
         while not (run.cause or run.trouble):
             run.attempt()
-            report, (_, reached, _, fit, _) = run.report, run.here
+            report, (_, reached, _, fit) = run.report, run.here
             if fit.converging:
                 efolds = max(efolds, fit.efolds)
             elif work.calls > limit:

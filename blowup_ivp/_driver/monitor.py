@@ -1,7 +1,7 @@
 """A cheap monitor on SciPy's own steps: could they be hiding a singularity?
 
-It only decides when to look ahead, so a false trigger costs some steps and changes no result. Apart from
-`is_loose`, nothing here depends on the tolerance or on the origin of y.
+It only decides when to look ahead, so a false trigger costs some steps and changes no result. The rules
+on growth depend on no tolerance and no origin of y; the others look for where the tolerance is blind.
 """
 
 import math
@@ -24,9 +24,11 @@ FORGET_EVERY = 2.0
 # Three values of a slope that grows faster than an exponential predict a singularity. It counts if the
 # power is at least this,
 LEAST_POWER = 0.1
-# and the next step covers this share of the distance to it, or that distance is this share of |x - x0|.
-STEP_SHARE = 0.4
+# and the distance to it is this share of the slope's whole rise, or a loose step covers this share of it,
 NEAR_SHARE = 0.07
+STEP_SHARE = 0.7
+# or, to save an explicit stepper's steps, two predictions in a row agree to this share of a step.
+AGREEING = 0.25
 # A Runge-Kutta step may have jumped a singularity if its error estimate is this share of its motion,
 ROUGH = 4e-3
 ROUGH_FOR_RK23 = 4e-2  # whose estimate is of second order, and so is larger on any step
@@ -65,153 +67,158 @@ class GrowthMonitor:
     ) -> None:
         self._stages, self._last_y, self._all_atol, self._rtol = stages, y0, atol, rtol
         self._is_large = len(y0) > SMALL_SYSTEM
-        self._n = 1 if self._is_large else len(y0)
-        self._count = 0 if stages is None else len(weights)
-        self._weights = zeros()
-        for j in range(self._count):
-            self._weights[j] = weights.item(j)
+        self._n, self._count = 1 if self._is_large else len(y0), 0 if stages is None else len(weights)
         self._rough = ROUGH_FOR_RK23 if self._count == RK23_STAGES else ROUGH
         self._pause_ratio = max(pause_ratio, LEAST_PAUSE)
         blank = zeros()
-        self._atol, self._record, self._recent, self._top = blank[:], blank[:], blank[:], blank[:]
-        self._last, self._before, self._ahead = (
-            blank[:],
-            blank[:],
-            blank[:],
-        )  # two slopes, and where they point
+        self._weights, self._atol, self._from_rest = blank[:], blank[:], blank[:]
+        self._record, self._recent, self._top, self._rising_since = blank[:], blank[:], blank[:], blank[:]
+        self._last, self._before, self._ahead = blank[:], blank[:], blank[:]  # two slopes, and where they point
         self._near_since, self._blind, self._was_loose = blank[:], blank[:], blank[:]
-        self._near, self._near_y = y0[:SMALL_SYSTEM].tolist(), y0
         self._last_at, self._before_at, self._forget_at, self._note_at = 0.0, 0.0, 0.0, 0.0
-        self._pause, self._last_pause = 1.0, DEEPER
+        self._pause, self._last_pause, self._is_turning = 1.0, DEEPER, False
+        self._last_change: Any = 0.0
         self.activity, self.steepest, self.blind_for, self.longest_blind_step = 1.0, 0.0, 0.0, 0.0
-        sizes = [float(abs(slope).max())] if self._is_large else abs(slope).tolist()
+        self._values = y0[:SMALL_SYSTEM].tolist()
+        self._near, self._near_y = self._values[:], y0
+        slopes, atols = [abs(slope).max()] if self._is_large else slope.tolist(), atol[:SMALL_SYSTEM].tolist()
         for i in range(self._n):
-            self._atol[i], self._last[i], self._top[i] = atol.item(i), sizes[i], sizes[i]
-            self._ahead[i] = INF
+            self._atol[i], self._last[i], self._top[i], self._ahead[i] = atols[i], abs(slopes[i]), abs(slopes[i]), INF
+            self._from_rest[i] = 1.0 if slopes[i] == 0 and self._values[i] == 0 else 0.0
+        for j, weight in enumerate(weights.tolist() if self._count else ()):
+            self._weights[j] = weight
 
     def observe(self, y: Array, h: float, travelled: float) -> int:
         """Look at a step of length `h` that ended at `y`. Gives what it calls for."""
         if self._is_large:
-            chosen = int(abs(y - self._last_y).argmax())
+            chosen = abs(y - self._last_y).argmax()
             self._atol[0], self._near[0] = self._all_atol.item(chosen), self._near_y.item(chosen)
-            olds, news = [self._last_y.item(chosen)], [y.item(chosen)]
+            olds, self._values = [self._last_y.item(chosen)], [y.item(chosen)]
             stages = [self._stages[:, chosen].tolist()] if self._count else None
         else:
-            olds, news = self._last_y.tolist(), y.tolist()
+            olds, self._values = self._values, y.tolist()
             stages = self._stages.T.tolist() if self._count else None
         self._last_y, self.activity, self.steepest, self.blind_for = y, 0.0, 0.0, 0.0
         at, signals = travelled if self._count else travelled - h / 2, 0
         for i in range(self._n):
-            old, new = olds[i], news[i]
-            speed = slope = float(abs(new - old)) / h
-            tolerance = self._atol[i] + self._rtol * max(float(abs(old)), float(abs(new)))
-            steady = True
+            old, new = olds[i], self._values[i]
+            change, size = float(abs(new - old)), float(abs(old))
+            tolerance = self._atol[i] + self._rtol * max(size, float(abs(new)))
+            speed, slope, steady, suspect = change / h, change / h, True, False
+            # One that starts from rest at zero grows like a high power of x, too roughly to say anything.
+            is_young = self._from_rest[i] > 0 and size < SWING * self._atol[i] * (SWING if 2 * h > travelled else 1.0)
+            self._from_rest[i] = 1.0 if is_young else 0.0
             if stages is not None:
-                speed, slope, steady, suspect = self._read_stages(i, stages[i], h, tolerance)
-                signals |= GROWTH if suspect else 0
-            signals |= self._follow_slope(
-                i, slope, at, h, travelled, steady, speed * h < LOOSE_STEP * tolerance
-            )
-            self._follow_speed(i, speed, h, float(abs(new - old)) < BLIND_STEP * tolerance)
-            signals |= self._follow_blindness(i, new, h, travelled, tolerance)
+                speed, slope, steady, suspect = self._read_stages(i, stages[i], h, tolerance, is_young)
+            # A mean slope is only noise where the motion is within the tolerance.
+            is_loose = speed * h < LOOSE_STEP * tolerance and (self._count > 0 or change > tolerance)
+            suspect = self._follow_slope(i, slope, at, h, travelled, steady, is_loose) or suspect
+            self._follow_speed(i, speed, h, change < BLIND_STEP * tolerance)
+            risen = self._follow_blindness(i, new, h, travelled, tolerance)
+            if not (is_young and speed * h < SWING * tolerance):
+                signals |= (GROWTH if suspect else 0) | (RISEN if risen and not is_young else 0)
         self._before_at, self._last_at = self._last_at, at
-        return self._follow_all(signals, travelled)
+        return signals | self._follow_pause(self._values[0] - olds[0]) | self._keep_time(travelled)
 
     def _read_stages(
-        self, i: int, slopes: list[Any], h: float, tolerance: float
+        self, i: int, slopes: list[Any], h: float, tolerance: float, is_young: bool
     ) -> tuple[float, float, bool, bool]:
         """The largest slope and the last; whether they keep their sign; and whether they hint at a jump."""
         first, top, steady = slopes[0], 0.0, True
         for slope in slopes:
             top = max(top, float(abs(slope)))
-        last, record = float(abs(slopes[-1])), self._record[i]
-        if 2 * top < record:
+        last, record, is_large = float(abs(slopes[-1])), self._record[i], top * h > SWING * tolerance
+        if 2 * top < record or (is_young and not is_large):
             return top, last, False, False
-        error = 0.0
-        for j, slope in enumerate(slopes):
-            error += self._weights[j] * slope
-            steady = steady and (slope * first.conjugate()).real >= 0
-        if not (steady or top * h > SWING * tolerance):
+        error: Any = 0.0
+        for j in range(self._count):
+            error = error + slopes[j] * self._weights[j]
+            steady = steady and (is_large or (slopes[j] * first.conjugate()).real >= 0)
+        if not steady:
             return top, last, False, False
         suspect = top > RECORD_RISE * record and top > SPIKE * max(float(abs(first)), last)
-        if abs(error) > self._rough * top and (first != 0 or top * h > SWING * tolerance):
+        if float(abs(error)) > self._rough * top:
             self._rough, suspect = 2 * float(abs(error)) / top, True
-        return top, last, steady, suspect
+        return top, last, True, suspect
 
     def _follow_slope(
         self, i: int, slope: float, at: float, h: float, travelled: float, steady: bool, is_loose: bool
-    ) -> int:
-        last, before, level = self._last[i], self._before[i], RECORD_RISE * self._record[i]
-        suspect = h > STEP_SHARE * (self._ahead[i] - (travelled - h))
+    ) -> bool:
+        """Whether the step may have passed a singularity, or has come near one."""
+        last, before, level, ahead = self._last[i], self._before[i], RECORD_RISE * self._record[i], self._ahead[i]
+        suspect = is_loose and h > STEP_SHARE * (ahead - (travelled - h))
         self._ahead[i] = INF
         if slope < last:
-            sharp = last > SHARP_PEAK * (min(slope, before) if before else slope)
-            if (
-                not self._count
-                and last > level
-                and last >= before
-                and sharp
-                and (is_loose or self._was_loose[i] > 0)
-            ):
-                suspect = True
-            self._record[i] = max(self._record[i], last)
+            is_peak = last > level and last >= before and last > SHARP_PEAK * (min(slope, before) if before else slope)
+            suspect = suspect or (is_peak and not self._count and (is_loose or self._was_loose[i] > 0))
+            self._record[i], self._rising_since[i] = max(self._record[i], last), at
         elif steady and slope > level and last > before > 0 and at > self._last_at > self._before_at:
             earlier = math.log(last / before) / (self._last_at - self._before_at)
             later = math.log(slope / last) / (at - self._last_at)
-            if later > earlier:
-                # 1 / rate falls in a straight line to zero at x*.
-                s = (at - self._before_at) / 2 * earlier / (later - earlier)
-                if s * later > LEAST_POWER:
-                    self._ahead[i] = (at + self._last_at) / 2 + s
-                    suspect = suspect or self._ahead[i] - travelled < max(NEAR_SHARE * travelled, h)
+            # The inverse of that rate falls in a straight line to zero at x*.
+            s = (at - self._before_at) / 2 * earlier / (later - earlier) if later > earlier else 0.0
+            if s * later > LEAST_POWER:
+                self._ahead[i] = (at + self._last_at) / 2 + s
+                is_near = self._ahead[i] - travelled < NEAR_SHARE * (travelled - self._rising_since[i])
+                agrees = self._count > 0 and abs(self._ahead[i] - ahead) < AGREEING * h
+                suspect = suspect or agrees or (is_near and (self._count > 0 or ahead < INF))
         self._before[i], self._last[i], self._was_loose[i] = last, slope, 1.0 if is_loose else 0.0
-        return GROWTH if suspect else 0
+        return suspect
 
     def _follow_speed(self, i: int, speed: float, h: float, is_blind: bool) -> None:
         top = self._top[i] = max(self._top[i], speed)
         self._recent[i] = max(self._recent[i], speed)
         self.activity, self.steepest = max(self.activity, speed / (top + TINY)), max(self.steepest, speed)
-        if speed > IN_MOTION * top and is_blind:
+        if is_blind and speed > IN_MOTION * top:
             self.longest_blind_step = max(self.longest_blind_step, h)
 
-    def _follow_blindness(self, i: int, value: Any, h: float, travelled: float, tolerance: float) -> int:
-        """A component is blind while it stays near one value, whatever it does there."""
-        stayed, self._blind[i] = travelled - self._near_since[i], 0.0
-        if abs(value - self._near[i]) > BLIND_MOTION * tolerance:
-            self._near[i], self._near_since[i] = value, travelled
-            self._near_y = self._last_y if self._is_large else self._near_y
-            stayed -= h
-            if not (stayed > LASTING * h and stayed > BLIND_SHARE * travelled):
-                return 0
-            signal = RISEN
-        elif self._top[i] > 0 and stayed > BLIND_SHARE * travelled:
-            signal = 0
-        else:
+    def _follow_blindness(self, i: int, value: Any, h: float, travelled: float, tolerance: float) -> bool:
+        """A component is blind while it stays near one value, whatever it does there. Says if it has just risen."""
+        stayed = travelled - self._near_since[i]
+        has_left = float(abs(value - self._near[i])) > BLIND_MOTION * tolerance
+        if has_left:
+            self._near[i], self._near_since[i], self._near_y, stayed = value, travelled, self._last_y, stayed - h
+        is_blind = self._top[i] > 0 and stayed > BLIND_SHARE * travelled and (stayed > LASTING * h or not has_left)
+        self._blind[i], self.blind_for = 1.0 if is_blind else 0.0, max(self.blind_for, stayed if is_blind else 0.0)
+        return is_blind and has_left
+
+    def _follow_pause(self, change: Any) -> int:
+        """`change` is that of the first component."""
+        if self._n == 1:  # a single slope also passes through zero at each turn
+            turns, self._last_change = (self._last_change * change.conjugate()).real < 0, change
+            self._is_turning = turns or (self._is_turning and self.activity < IN_MOTION)
+        if self._is_turning:
+            self._pause = 1.0
+        elif self.steepest > 0 or self.blind_for > 0:
+            self._pause = min(self._pause, self.activity)
+        if not (self.activity > self._pause_ratio * self._pause and DEEPER * self._pause < self._last_pause):
             return 0
-        self._blind[i], self.blind_for = 1.0, max(self.blind_for, stayed)
-        return signal
+        self._last_pause = self._pause
+        return PAUSE
+
+    def _keep_time(self, travelled: float) -> int:
+        """Do what is due each time |x - x0| has doubled."""
+        if travelled > self._forget_at:
+            self._forget_at = FORGET_EVERY * travelled
+            for i in range(self._n):
+                self._record[i], self._recent[i] = min(self._record[i], self._recent[i]), 0.0
+        if not (self.blind_for > 0 and travelled > self._note_at):
+            return 0
+        self._note_at = NOTE_EVERY * travelled
+        return BLIND
+
+    def ahead(self) -> float:
+        """|x - x0| at the nearest singularity that the last step predicts, or inf."""
+        return min([self._ahead[i] for i in range(self._n)], default=INF)
 
     def blind(self) -> list[bool]:
         """Which components are, or have just risen. In a large system one stands for all."""
         return [self._blind[i] > 0 for i in range(self._n)]
 
-    def _follow_all(self, signals: int, travelled: float) -> int:
-        if self.steepest > 0 or self.blind_for > 0:
-            self._pause = min(self._pause, self.activity)
-        if self.activity > self._pause_ratio * self._pause and DEEPER * self._pause < self._last_pause:
-            self._last_pause, signals = self._pause, signals | PAUSE
-        if self.blind_for > 0 and travelled > self._note_at:
-            self._note_at, signals = NOTE_EVERY * travelled, signals | BLIND
-        if travelled > self._forget_at:
-            self._forget_at = FORGET_EVERY * travelled
-            for i in range(self._n):
-                self._record[i], self._recent[i] = min(self._record[i], self._recent[i]), 0.0
-        return signals
-
     def accept_slopes(self, top_speed: Array, travelled: float) -> None:
         """A look-ahead as far as `travelled` has found these slopes to be harmless."""
         speeds = [float(top_speed.max())] if self._is_large else top_speed.tolist()
         for i in range(self._n):
-            self._record[i] = self._recent[i] = max(self._record[i], self._last[i], speeds[i])
+            self._record[i] = self._recent[i] = max(self._record[i], self._last[i], float(speeds[i]))
             self._ahead[i] = INF
         self._forget_at = FORGET_EVERY * travelled

@@ -11,17 +11,18 @@ from scipy.integrate import RK45
 
 from .._common.arrays import TINY, Array, as_real
 from .._common.scipy_private import stage_slopes
-from .._integrator.progress import LAST_X, ProgressMonitor
+from .._integrator.progress import ProgressMonitor
 from .._integrator.sensitivity import near_miss_ratio
 from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
 from .._output.solution import Solution
 from .._problem.options import is_implicit
-from .._problem.span import Position
+from .._problem.span import LAST_X, Position
 from .._stepping import instability
 from .._stepping.scipy_stepper import ScipyStepper
 from . import equivalence
+from .accuracy import GRAZING
 from .look_ahead import LookAhead
 from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
 from .runs import Runs
@@ -30,7 +31,7 @@ from .runs import Runs
 LONG_BLIND_STEP = 0.1
 # A blind stretch is tested for instability if it is this share of the whole run, at so many points at most.
 LONG_BLIND_STRETCH = 1e-2
-MAX_TESTS = 4
+MAX_TESTS = 3
 
 
 class BlindPoint(NamedTuple):
@@ -79,21 +80,13 @@ class OrdinaryRun:
         unchecked = self._is_same_equation is False and ended > Cause.EVENT
         notes = self.notes + (messages.OTHER_EQUATION,) * unchecked
         return Solution(
-            Ending(ended, self._output.position),
-            self._output,
-            notes=notes,
-            stepper=self._runs.options.stepper,
+            Ending(ended, self._output.position), self._output, notes=notes, stepper=self._runs.options.stepper
         )
 
     def _steps(self) -> Cause | Handover:
         runs, stepper, output, work = self._runs, self._stepper, self._output, self._runs.rhs.work
         problem, tolerance, progress = runs.rhs.problem, runs.options.tolerance, self._progress
-        x0, direction, endless, xi0 = (
-            self._span.start,
-            self._span.direction,
-            math.isinf(self._span.end),
-            output.xi,
-        )
+        x0, direction, endless, xi0 = (self._span.start, self._span.direction, math.isinf(self._span.end), output.xi)
         stages, weights = stage_slopes(stepper.solver) or (None, None)
         atol = tolerance.atol[:: problem.parts]
         monitor = GrowthMonitor(
@@ -167,6 +160,7 @@ class OrdinaryRun:
         if not length or not len(self._output.y) or length <= self._look_ahead.reached:
             return None
         doubtful = self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length
+        doubtful = doubtful or monitor.ahead() < length * (1 + GRAZING * self._runs.options.tolerance.rtol)
         lasting = [point for point in self._blind_points if point.duration > LONG_BLIND_STRETCH * length]
         points = {point.x: point for point in (*self._risen_points[-MAX_TESTS:], *lasting[-MAX_TESTS:])}
         doubtful = doubtful or any(map(self._is_unstable, points.values()))
@@ -183,17 +177,10 @@ class OrdinaryRun:
         return bool(instability.grows(self._runs.rhs, point.x, y, blind, size + TINY**0.5, point.duration))
 
     def _review(self, dy: Array, h: float) -> Cause | Handover | None:
-        runs, progress, position, y = (
-            self._runs,
-            self._progress,
-            self._output.position,
-            as_real(self._output.y),
-        )
+        runs, progress, position, y = (self._runs, self._progress, self._output.position, as_real(self._output.y))
         options, jacobian, travelled = runs.options, runs.jacobian, self._span.travelled(position)
         explicit = not (is_implicit(options.stepper) or options.fixed_step)
-        stiff = progress.review_stepper(
-            runs.rhs, jacobian, self._calls, position, y, as_real(dy), h, explicit
-        )
+        stiff = progress.review_stepper(runs.rhs, jacobian, self._calls, position, y, as_real(dy), h, explicit)
         if stiff and options.stepper is None and jacobian.affordable:
             return Handover(self._look_ahead)
         if stiff:

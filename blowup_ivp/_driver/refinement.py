@@ -46,9 +46,7 @@ def miss_is_real(runs: Runs, ending: Ending, tolerance: Tolerance, calls_anyway:
     check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
     check.until(stop)
     cause = check.finish().cause
-    return bool(
-        accuracy.confirms_miss(ending.near_miss, cause, check.sensitivity.peak, check.sensitivity.pause)
-    )
+    return bool(accuracy.confirms_miss(ending.near_miss, cause, check.sensitivity.peak, check.sensitivity.pause))
 
 
 def _is_singular(run: Finished) -> bool:
@@ -70,23 +68,14 @@ def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float
             if check.cause == Cause.ARRIVED and check.stop != span.end:
                 check.until(span.end)
             difference = accuracy.apart(x_star, accuracy.x_star_of(check.finish(), span), span)
-    return accuracy.assess(
-        ending, difference, looser_by, span, runs.options.tolerance_given, runs.request.t_eval
-    )
+    return accuracy.assess(ending, difference, looser_by, span, runs.options.tolerance_given, runs.request.t_eval)
 
 
 def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None, flipped: bool) -> Solution:
     """Put into the solution what doubts remain."""
     ending, span = best.ending, runs.span
     assert best.output is not None
-    solution = Solution(
-        ending,
-        best.output,
-        error,
-        rtol=best.tolerance.rtol,
-        has_floor=best.tolerance.has_floor,
-        was_stiff=best.was_stiff,
-    )
+    solution = Solution(ending, best.output, error, rtol=best.tolerance.rtol, has_floor=best.tolerance.has_floor)
     if _is_singular(best):
         position = accuracy.x_star_of(ending, span)
         if not accuracy.accurate_enough(error, position.x, span.travelled(position), tolerance_given=True):
@@ -95,11 +84,7 @@ def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None
         ending._replace(shift=0.0), span, runs.options.tolerance.rtol
     ):
         return solution.noting(messages.grazed(ending.ahead))
-    elif (
-        ending.regrows
-        and accuracy.ends_regularly(ending)
-        and (x := _singular_neighbour(runs, best)) is not None
-    ):
+    elif ending.regrows and accuracy.ends_regularly(ending) and (x := _singular_neighbour(runs, best)) is not None:
         return solution.undecided(Cause.LOST_DIGITS, x)
     elif lost is not None and ending.ahead == math.inf:
         position = accuracy.x_star_of(lost.ending, span)

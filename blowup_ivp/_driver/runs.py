@@ -18,7 +18,6 @@ class Finished(NamedTuple):
     ending: Ending
     tolerance: Tolerance
     output: OutputCollector | None
-    was_stiff: bool = False
 
 
 class Runs:
@@ -56,4 +55,4 @@ class Runs:
         """A whole run, with its output."""
         output = self.output()
         run = self.new(tolerance, output)
-        return Finished(run.finish(), tolerance, output, run.was_stiff)
+        return Finished(run.finish(), tolerance, output)

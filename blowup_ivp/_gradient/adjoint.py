@@ -51,17 +51,13 @@ class Adjoint:
         self._solution = ByDistance(forward.output.interpolants, singular)
         self._x_star, self._length = singular.position(span.direction), self._solution.length
         settled = (
-            forward.ending.checkpoint.s
-            if forward.ending.checkpoint.x == forward.ending.checkpoint.x
-            else self._length
+            forward.ending.checkpoint.s if forward.ending.checkpoint.x == forward.ending.checkpoint.x else self._length
         )
         self._first_s = min(
             max(START_SHARE * settled, BLURRED_MARGIN * singular.s * singular.blurred), self._length / 10
         )
         self._last_tau = math.log(self._length / self._first_s)
-        self._peak = abs(np.array([step.state(step.first) for step in forward.output.interpolants[:3]])).max(
-            axis=0
-        )
+        self._peak = abs(np.array([step.state(step.first) for step in forward.output.interpolants[:3]])).max(axis=0)
         self._jacobian_at = lru_cache(POINTS_REMEMBERED)(self._transposed_jacobian)
 
     def gradient(self) -> Array:
@@ -109,22 +105,17 @@ class Adjoint:
         parameters = self._parameters
         if not len(parameters.values):
             return np.empty((len(y), 0))
-        return central(
-            partial(parameters.differences, x, y, slope), parameters.values, parameters.scale, slope
-        )
+        return central(partial(parameters.differences, x, y, slope), parameters.values, parameters.scale, slope)
 
     def _solve(self, start: Array) -> Finished:
         problem = Problem(
             lambda tau, adjoint: self._jacobian_at(float(tau)) @ adjoint, Span(0.0, self._last_tau), start
         )
-        rhs, tolerance = (
-            RightHandSide(problem, Work()),
-            Tolerance(self._rtol, np.full(len(start), HUGE**0.25)),
-        )
+        rhs, tolerance = (RightHandSide(problem, Work()), Tolerance(self._rtol, np.full(len(start), HUGE**0.25)))
         jacobian = Jacobian(rhs, {"jac": lambda tau, _: self._jacobian_at(float(tau))})
-        return Runs(
-            rhs, jacobian, Options(tolerance), Request(dense=len(self._parameters.values) > 0)
-        ).complete(tolerance)
+        return Runs(rhs, jacobian, Options(tolerance), Request(dense=len(self._parameters.values) > 0)).complete(
+            tolerance
+        )
 
     def _integrate(self, steps: list[Any]) -> Array:
         """The integral of s * adjoint @ df/dp over tau."""
@@ -137,9 +128,7 @@ class Adjoint:
         total = np.zeros(len(self._parameters.values))
         for left, width in zip(breaks, np.diff(breaks), strict=False):
             step = steps[int(starts.searchsorted(left, "right")) - 1]
-            for node, weight in zip(
-                left + width * (GAUSS_NODES + 1) / 2, width * GAUSS_WEIGHTS / 2, strict=True
-            ):
+            for node, weight in zip(left + width * (GAUSS_NODES + 1) / 2, width * GAUSS_WEIGHTS / 2, strict=True):
                 s, x, y = self._point(node)
                 total += weight * s * (step(node) @ self._by_parameters(x, y, self._runs.rhs(x, y)))
         return total

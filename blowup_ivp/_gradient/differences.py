@@ -20,9 +20,7 @@ LEAST_ULPS = 64.0
 
 
 def _column_sizes(matrix: Any) -> Array:
-    sizes: Array = (
-        np.ravel(abs(matrix).max(axis=0).toarray()) if sparse.issparse(matrix) else abs(matrix).max(axis=0)
-    )
+    sizes: Array = np.ravel(abs(matrix).max(axis=0).toarray()) if sparse.issparse(matrix) else abs(matrix).max(axis=0)
     return sizes
 
 
@@ -38,9 +36,7 @@ def central(one_sided: Callable[[Array], Any], values: Array, scale: Array, slop
         curvature = _column_sizes(forward - backward) * steps / (size or np.inf)
         too_long = ~(curvature <= MAX_CURVATURE) & (steps > 2 * LEAST_ULPS * EPS * abs(values))
         may_grow &= ~too_long
-        too_short = (
-            may_grow & (_column_sizes(matrix) * steps < LEAST_CHANGE * size) & (GROWTH * steps <= longest)
-        )
+        too_short = may_grow & (_column_sizes(matrix) * steps < LEAST_CHANGE * size) & (GROWTH * steps <= longest)
         if not (too_long.any() or too_short.any()):
             break
         shorter = np.where(curvature < 1, np.sqrt(MAX_CURVATURE / curvature) / 3, 1 / GROWTH**2)

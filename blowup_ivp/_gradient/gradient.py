@@ -30,9 +30,7 @@ def gradient_of(runs: Runs, solution: Solution, parameters: Parameters) -> Gradi
     problem, tolerance = runs.rhs.problem, accuracy.first_tolerance(runs.options)
     tolerance = replace(tolerance.at(min(tolerance.rtol, solution.rtol)), has_floor=solution.has_floor)
     forward = Runs(runs.rhs, runs.jacobian, runs.options, Request(dense=True)).complete(tolerance)
-    scale = np.append(
-        np.where(problem.y0 == 0, abs(problem.y0).max() or 1.0, abs(problem.y0)), parameters.scale
-    )
+    scale = np.append(np.where(problem.y0 == 0, abs(problem.y0).max() or 1.0, abs(problem.y0)), parameters.scale)
     vector = np.full(len(scale), math.nan)
     if forward.ending.singular is not None:
         vector = Adjoint(runs, forward, parameters).gradient()
@@ -46,9 +44,7 @@ def _x_star(runs: Runs, problem: Problem, tolerance: Tolerance) -> float:
     rhs = RightHandSide(problem, runs.rhs.work, checked=False)
     if not np.isfinite(rhs.f0).all():
         return math.nan
-    run = Runs(rhs, Jacobian(rhs, runs.options.jacobian, like=runs.jacobian), runs.options, Request()).new(
-        tolerance
-    )
+    run = Runs(rhs, Jacobian(rhs, runs.options.jacobian, like=runs.jacobian), runs.options, Request()).new(tolerance)
     return float(accuracy.x_star_of(run.finish(), runs.span).x)
 
 
@@ -77,10 +73,7 @@ def _by_solves(runs: Runs, tolerance: Tolerance, parameters: Parameters, scale: 
     steps = np.diag(scale * max(tolerance.rtol, 1e3 * EPS) ** (1 / 3))
     return np.array(
         [
-            (
-                _x_star(runs, parameters.moved(step), tolerance)
-                - _x_star(runs, parameters.moved(-step), tolerance)
-            )
+            (_x_star(runs, parameters.moved(step), tolerance) - _x_star(runs, parameters.moved(-step), tolerance))
             / (2 * step.sum())
             for step in steps
         ]

@@ -39,16 +39,11 @@ class Parameters:
                 f"{MAX_PARAMETERS:,}. Bind the constant ones into `fun`, as with functools.partial."
             )
         self._reals = {i: values for i, values in reals.items() if self._may_vary(i, values)}
-        self.values: Array = np.concatenate(
-            [np.empty(0), *(values.ravel() for values in self._reals.values())]
-        )
+        self.values: Array = np.concatenate([np.empty(0), *(values.ravel() for values in self._reals.values())])
         self.scale: Array = np.concatenate(
             [
                 np.empty(0),
-                *(
-                    np.where(v == 0, abs(v).max(initial=0.0) or 1.0, abs(v)).ravel()
-                    for v in self._reals.values()
-                ),
+                *(np.where(v == 0, abs(v).max(initial=0.0) or 1.0, abs(v)).ravel() for v in self._reals.values()),
             ]
         )
 
@@ -58,9 +53,7 @@ class Parameters:
         problem = self._rhs.problem
         try:
             return bool(
-                np.isfinite(
-                    self._slope(problem.span.start, problem.y0, self._replaced({i: values * (1 + 1e-9)}))
-                ).all()
+                np.isfinite(self._slope(problem.span.start, problem.y0, self._replaced({i: values * (1 + 1e-9)}))).all()
             )
         except (TypeError, AttributeError, AssertionError):
             return False
@@ -91,10 +84,7 @@ class Parameters:
 
     def _split(self, vector: Array) -> dict[int, Array]:
         parts = np.split(vector, np.cumsum([values.size for values in self._reals.values()]))
-        return {
-            i: part.reshape(values.shape)
-            for (i, values), part in zip(self._reals.items(), parts, strict=False)
-        }
+        return {i: part.reshape(values.shape) for (i, values), part in zip(self._reals.items(), parts, strict=False)}
 
     def moved(self, change: Array) -> Problem:
         """The problem with the initial state, and then the parameters, changed by this vector."""
@@ -106,10 +96,6 @@ class Parameters:
     def beside_args(self, vector: Array) -> tuple[Any, ...]:
         parts = self._split(vector)
         return tuple(
-            None
-            if i not in parts
-            else parts[i]
-            if parts[i].ndim or isinstance(arg, np.ndarray)
-            else float(parts[i])
+            None if i not in parts else parts[i] if parts[i].ndim or isinstance(arg, np.ndarray) else float(parts[i])
             for i, arg in enumerate(self._args)
         )

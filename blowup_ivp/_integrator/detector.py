@@ -14,7 +14,7 @@ from .._common.each import Each, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._output.ending import NO_CHECKPOINT, Cause, Checkpoint
 from .._problem.span import Point, Position
-from .._stepping.kernel import Kernel, Report
+from .._stepping.kernel import Components, Kernel
 
 # Errors made in this last share of |x* - x0| move x* little, once the law has stopped changing. So the
 # checkpoint is the first point in it after which no step moves the dominant power by more than this.
@@ -25,8 +25,8 @@ COARSEST_LAW = 3e-4
 # Dense output extends the law over many decades, so it needs nearly the full tolerance; fits are
 # rarely cleaner than this.
 FINEST_LAW = 1e-9
-# Rounding moves a fitted power by about this many times the round-off level.
-ROUND_OFF_IN_POWER = 3.0
+# Rounding moves a fitted power, and s, by about this many times the round-off level.
+ROUND_OFF_GAIN = 3.0
 # Values whose squares overflow have left the range in which `fun` can be expected to work.
 OVERFLOWING = 1e150
 # At overflow, a fit that has settled to this share of s is the best evidence to be had.
@@ -37,14 +37,18 @@ class Approach(NamedTuple):
     """Where a run is, and what it has fitted there."""
 
     position: Position
-    travelled: Each
+    travelled: Each  # |x - x0|
     remaining: Each  # to the end of the span
     fit: Fit
-    round_off: Each  # how far rounding blurs x*, as a share of s
 
     @property
     def depth(self) -> Each:
         return criteria.depth_of(self.fit.s, self.travelled)
+
+    @property
+    def in_span(self) -> Each:
+        """Whether the fits converge on a point of the span."""
+        return criteria.within_span(self.fit, self.position.x, self.travelled, self.remaining)
 
 
 class SingularityDetector(PerMember):
@@ -54,96 +58,71 @@ class SingularityDetector(PerMember):
         self._rtol, self._max_step = rtol, max_step
         self._law_tolerance = max(rtol, FINEST_LAW) if dense else min(math.sqrt(rtol), COARSEST_LAW)
         self.decades = DecadeCrossings(largest(abs(start.slope)), start.y)
-        self.in_span: Each = False  # whether the fits converge on a point of the span
         self.checkpoint = NO_CHECKPOINT
         self.is_lost: Each = False  # whether noise has just ended an approach, which then counts as proved
         self.proved: Each = False
         self.singular: Any = None
+        self._is_examining: Each = False  # whether anything below is set for the present approach
         self._confirmed: Each = False  # by probes, though the path repels its neighbours
-        self._last_s: Each = math.inf
-        self._exponent: Each = 0.0
         self._best: Any = None  # the powers to read the law from, if later ones may be worse
         self._best_noise: Each = math.inf
+        self._last_s: Each = math.inf
         self._unresolved_x: Each = math.nan  # where an approach last passed the resolution of x
 
-    def track(self, here: Approach, last: Approach, report: Report) -> None:
+    def forget_proofs(self) -> None:
+        """The members that they are about have left."""
+        self.singular = None
+
+    def track(self, here: Approach, before: Approach, distance: Each, round_off: Each) -> None:
         """Take note of an accepted step. This calls no function of the user's."""
-        self.decades.advance(report.distance)
+        self.decades.advance(distance)
+        if not some(self._is_examining):
+            return
         fit = here.fit
-        if some(fit.converging | last.fit.converging):
-            self.is_lost = self.in_span & criteria.lost_to_rounding(
-                last.fit, fit, last.travelled, last.round_off
-            )
-            self.in_span = criteria.within_span(fit, here.position.x, here.travelled, here.remaining)
-            self._confirmed, self._exponent = self._confirmed & fit.converging, report.exponent
+        if some(unsettled := no(fit.converging) | (abs(fit.power - before.fit.power) > SETTLED_POWER)):
+            self.checkpoint = self.checkpoint._replace(x=where(unsettled, math.nan, self.checkpoint.x))
+            self.is_lost = before.in_span & criteria.lost_to_rounding(before.fit, fit, before.travelled, round_off)
+            self._is_examining, self._confirmed = self._is_examining & fit.converging, self._confirmed & fit.converging
             self._best_noise = where(fit.converging, self._best_noise, math.inf)
-            unsettled = no(fit.converging) | (abs(fit.power - last.fit.power) > SETTLED_POWER)
-            if some(unsettled & (self.checkpoint.x == self.checkpoint.x)):
-                self.checkpoint = self.checkpoint._replace(x=where(unsettled, math.nan, self.checkpoint.x))
 
     def cross_decades(self, kernel: Kernel, here: Approach, steepest: Each) -> None:
         decades = self.decades
-        state = kernel.components()
-        decades.cross(steepest, state.peak)
+        decades.cross(steepest, kernel.peak())
         if some(steepest > math.exp(LOG_LEVELS[0] / 2)):
+            state = kernel.components()
             decades.note_size(log_size(here.travelled, state.y, state.slope))
-        passed = criteria.at_horizon(
-            criteria.depth_of(decades.s, here.travelled), decades.efolds, decades.growth
-        )
-        when(
-            passed & no(self.in_span),
-            SingularityDetector._prove_without_law,
-            self,
-            kernel,
-            here,
-            decades.s,
-            decades.s,
-        )
+        if some(decades.efolds >= criteria.SUSTAINED):
+            passed = criteria.at_horizon(criteria.depth_of(decades.s, here.travelled), decades.efolds, decades.growth)
+            when(passed & no(here.in_span), _Detector._prove_without_law, self, kernel, here, decades.s, decades.s)
 
-    def examine(self, kernel: Kernel, here: Approach, may_probe: bool) -> None:
-        """For an approach that is within `CHECKPOINT_SHARE` of its end."""
-        when(self.checkpoint.x != self.checkpoint.x, SingularityDetector._mark_checkpoint, self, kernel, here)
-        near = self.in_span & (here.fit.s <= criteria.PROBED_SHARE * here.travelled)
-        when(near, SingularityDetector._decide, self, kernel, here, may_probe)
+    def examine(self, kernel: Kernel, here: Approach, exponent: Each, round_off: Each, may_probe: bool) -> None:
+        """For an approach that is within `CHECKPOINT_SHARE` of its end. `exponent` is as in a `Report`."""
+        self._is_examining, fit = True, here.fit
+        when(self.checkpoint.x != self.checkpoint.x, _Detector._mark_checkpoint, self, kernel, here)
+        near = fit.s <= criteria.PROBED_SHARE * here.travelled
+        if not some(near):
+            return
+        near = near & here.in_span
+        by_steps = (fit.efolds >= criteria.SUSTAINED) | self._confirmed | (round_off > 0)
+        when(near & by_steps, _Detector._decide_by_steps, self, kernel, here, round_off)
+        ready = near & no(self.proved | self._confirmed) & criteria.worth_probing(fit, here.travelled, self._rtol)
+        if may_probe and some(ready):
+            ready = ready & (fit.s < self._max_step) & (kernel.unsettled(fit.s, fit.depth, self._law_tolerance) <= 1)
+            when(ready, _Detector._probe, self, kernel, here, exponent)
 
     def _mark_checkpoint(self, kernel: Kernel, here: Approach) -> None:
         dominant, y, slope = kernel.dominant_component()
-        self.checkpoint = Checkpoint(
-            here.position.x, here.fit.s, dominant, y - slope * here.position.beyond, slope
-        )
+        self.checkpoint = Checkpoint(here.position.x, here.fit.s, dominant, y - slope * here.position.beyond, slope)
 
-    def _decide(self, kernel: Kernel, here: Approach, may_probe: bool) -> None:
+    def _decide_by_steps(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
         fit, depth = here.fit, here.depth
         unresolved = criteria.beyond_resolution(depth, fit.efolds)
-        if some(unresolved | self._confirmed | (here.round_off > 0)):
-            first = (
-                unresolved
-                & (self._unresolved_x != here.position.x)
-                & (depth - fit.depth < criteria.RESOLUTION + 1)
-            )
-            self._unresolved_x = where(unresolved, here.position.x, self._unresolved_x)
-            when(first, SingularityDetector._test_collision, self, kernel, here)
-            when(
-                unresolved | self._confirmed | (here.round_off > 0),
-                SingularityDetector._keep_best,
-                self,
-                kernel,
-                here,
-            )
-            followed = criteria.followed_far_enough(fit, depth, here.round_off, self._confirmed)
-            s_error = fmin(fit.s, fit.s_error + ROUND_OFF_IN_POWER * here.round_off * fit.s)
-            when(followed, SingularityDetector._prove, self, kernel, here, s_error)
-        if may_probe:
-            ready = no(self.proved | self._confirmed) & criteria.worth_probing(
-                fit, here.travelled, self._rtol
-            )
-            if some(ready):
-                ready = (
-                    ready
-                    & (fit.s < self._max_step)
-                    & (kernel.unsettled(fit.s, fit.depth, self._law_tolerance) <= 1)
-                )
-                when(ready, SingularityDetector._probe, self, kernel, here)
+        self._unresolved_x = where(unresolved, here.position.x, self._unresolved_x)
+        when(unresolved & (depth - fit.depth < criteria.RESOLUTION + 1), _Detector._test_collision, self, kernel, here)
+        when(unresolved | self._confirmed | (round_off > 0), _Detector._keep_best, self, kernel, here, round_off)
+        followed = criteria.followed_far_enough(fit, depth, round_off, self._confirmed)
+        s_error = fmin(fit.s, fit.s_error + ROUND_OFF_GAIN * round_off * fit.s)
+        when(followed, _Detector._prove, self, kernel, here, s_error, round_off >= criteria.FINAL_ROUND_OFF)
 
     def _test_collision(self, kernel: Kernel, here: Approach) -> None:
         """An approach in which a component tends to a limit cannot be probed.
@@ -152,118 +131,75 @@ class SingularityDetector(PerMember):
         before the horizon. So it counts as confirmed where it passes the resolution of x.
         """
         power, fit = kernel.components().power, here.fit
-        collision = largest((power > SINGULAR_POWER) & (power < 1 - SINGULAR_POWER)) & (
-            fit.s_error < criteria.PROBED_SHARE * fit.s
-        )
-        if len(power) > 1 and some(collision):
+        has_limit = largest((power > SINGULAR_POWER) & (power < 1 - SINGULAR_POWER))
+        if len(power) > 1 and some(collision := has_limit & (fit.s_error < criteria.PROBED_SHARE * fit.s)):
             self._confirmed = self._confirmed | (collision & no(kernel.attracts(here.position, fit.s, 0.0)))
 
-    def _probe(self, kernel: Kernel, here: Approach) -> None:
+    def _probe(self, kernel: Kernel, here: Approach, exponent: Each) -> None:
         fit = here.fit
-        horizon = criteria.depth_to_horizon(fit.power, self._exponent, kernel.largest_value())
+        horizon = criteria.depth_to_horizon(fit.power, exponent, kernel.largest_value())
         shift = kernel.probe(here.position, fit.s, fmax(horizon, 0.0))
         self._confirmed = (shift <= self._rtol * here.travelled) & (horizon > 0)
         if some(self._confirmed):
             # Its law is cleaner halfway to the horizon than here.
             proved = self._confirmed & kernel.attracts(here.position, fit.s, horizon / 2)
-            when(proved, SingularityDetector._prove, self, kernel, here, fit.s_error + shift)
+            when(proved, _Detector._prove, self, kernel, here, fit.s_error + shift, False)
 
-    def _keep_best(self, kernel: Kernel, here: Approach) -> None:
+    def _keep_best(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
         """Rounding, or the departure from a repelling path, may spoil every later fit."""
-        powers, self._last_s = _powers(kernel, here), here.fit.s
+        powers, self._last_s = _powers(kernel.components(), here), here.fit.s
         as_fast = powers.power > here.fit.power - SINGULAR_POWER
-        noise = largest(np.where(as_fast, powers.drift, 0.0)) + ROUND_OFF_IN_POWER * here.round_off
-        better = (noise <= fmax(self._best_noise, FINEST_LAW)) | no(self._confirmed | (here.round_off > 0))
-        when(better, SingularityDetector._set_best, self, powers, noise)
+        noise = largest(np.where(as_fast, powers.drift, 0.0)) + ROUND_OFF_GAIN * round_off
+        better = (noise <= fmax(self._best_noise, FINEST_LAW)) | no(self._confirmed | (round_off > 0))
+        when(better, _Detector._set_best, self, powers, noise)
 
     def _set_best(self, powers: Powers, noise: Each) -> None:
         self._best, self._best_noise = powers, noise
 
-    def _prove(self, kernel: Kernel, here: Approach, s_error: Each) -> None:
+    def _prove(self, kernel: Kernel, here: Approach, s_error: Each, blurred: Each) -> None:
         state = kernel.components()
-        last = _powers(kernel, here, state)
-        when(self._best_noise == math.inf, SingularityDetector._set_best, self, last, math.inf)
-        self._conclude(state, here, self._best, last, here.fit.s, s_error)
+        last = _powers(state, here)
+        when(self._best_noise == math.inf, _Detector._set_best, self, last, math.inf)
+        law = read_law(self._best, last, self.decades.still_growing(state.peak))
+        self._conclude(state, here, here.fit.s, s_error, law, state.dominant, blurred)
 
     def prove_from_best(self, kernel: Kernel, here: Approach) -> None:
         """For an approach whose last fits are worthless."""
-        self._conclude(
-            kernel.components(),
-            here._replace(round_off=1.0),
-            self._best,
-            self._best,
-            self._last_s,
-            self._last_s,
-        )
-
-    def _conclude(
-        self, state: Any, here: Approach, best: Powers, last: Powers, s: Each, s_error: Each
-    ) -> None:
-        law = read_law(best, last, self.decades.still_growing(state.peak))
-        point = Point(here.position, state.y, state.slope)
-        self.proved, self.singular = (
-            True,
-            SingularPoint(point, s, s_error, law, last.dominant, here.round_off >= criteria.FINAL_ROUND_OFF),
-        )
+        state, best = kernel.components(), self._best
+        law = read_law(best, best, self.decades.still_growing(state.peak))
+        self._conclude(state, here, self._last_s, self._last_s, law, best.dominant, True)
 
     def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each) -> None:
         state = kernel.components()
         law = no_law(state.y, self.decades.still_growing(state.peak))
-        point = Point(here.position, state.y, state.slope)
-        self.proved, self.singular = (
-            True,
-            SingularPoint(point, s, s_error, law, argmax(abs(state.slope)), False),
-        )
+        self._conclude(state, here, s, s_error, law, argmax(abs(state.slope)), False)
+
+    def _conclude(self, state: Components, here: Approach, *found: Any) -> None:
+        self.proved, self.singular = True, SingularPoint(Point(here.position, state.y, state.slope), *found)
 
     def last_word(self, kernel: Kernel, here: Approach, cause: Each) -> Each:
         """No further step is possible, for this cause. Proves a singularity if it can, or else names an overflow."""
-        fit, decades, x, detector = here.fit, self.decades, here.position.x, SingularityDetector
-        when(
-            self.in_span & criteria.beyond_resolution(here.depth, fit.efolds),
-            detector._prove,
-            self,
-            kernel,
-            here,
-            fit.s,
-        )
+        fit, decades, x, on = here.fit, self.decades, here.position.x, (self, kernel, here)
+        when(here.in_span & criteria.beyond_resolution(here.depth, fit.efolds), _Detector._prove, *on, fit.s, False)
         # `fun` may overflow early, as in single precision, and spoil the last fits.
-        when(
-            no(self.proved) & (abs(self._unresolved_x - x) <= 4 * EPS * abs(x)),
-            detector.prove_from_best,
-            self,
-            kernel,
-            here,
-        )
+        when(no(self.proved) & (abs(self._unresolved_x - x) <= 4 * EPS * abs(x)), _Detector.prove_from_best, *on)
         unresolved = criteria.beyond_resolution(criteria.depth_of(decades.s, here.travelled), decades.efolds)
-        when(
-            no(self.proved) & unresolved,
-            detector._prove_without_law,
-            self,
-            kernel,
-            here,
-            decades.s,
-            decades.s,
-        )
+        when(no(self.proved) & unresolved, _Detector._prove_without_law, *on, decades.s, decades.s)
 
         overflows = kernel.largest_value() >= OVERFLOWING
         if some(overflows & no(self.proved)):
-            settled = self.in_span & (fit.s_error < SETTLED_AT_OVERFLOW * fit.s)
-            when(no(self.proved) & overflows & settled, detector._prove, self, kernel, here, fit.s_error)
+            settled = here.in_span & (fit.s_error < SETTLED_AT_OVERFLOW * fit.s)
+            when(no(self.proved) & overflows & settled, _Detector._prove, *on, fit.s_error, False)
             state = kernel.components()
             s, s_error = decades.beyond_overflow(log_size(here.travelled, state.y, state.slope))
             inside = (s < math.inf) & (s - s_error <= here.remaining)
-            when(
-                no(self.proved) & overflows & inside,
-                detector._prove_without_law,
-                self,
-                kernel,
-                here,
-                s,
-                s_error,
-            )
+            when(no(self.proved) & overflows & inside, _Detector._prove_without_law, *on, s, s_error)
         return where(overflows, Cause.OVERFLOW, cause)
 
 
-def _powers(kernel: Kernel, here: Approach, state: Any = None) -> Powers:
-    y, slope, power, drift, last_drift, *_, dominant = state or kernel.components()
+_Detector = SingularityDetector
+
+
+def _powers(state: Components, here: Approach) -> Powers:
+    y, slope, power, drift, last_drift, *_, dominant = state
     return Powers(y, slope, power, drift, last_drift, dominant, here.fit.s, here.fit.depth, here.depth)

@@ -30,8 +30,6 @@ HOPELESS = 1e7
 # The default budget on an infinite span, and on one so long that its end is out of reach.
 ENDLESS_BUDGET = 200_000
 OUT_OF_REACH = 1e10
-# An infinite span ends here, before x overflows.
-LAST_X = 1e300
 
 # A stall is a pace this far below the best so far.
 STALLED_PACE = 1e-3
@@ -79,9 +77,7 @@ class ProgressMonitor(PerMember):
         climbing = (self._top_slope > SLOPE_PROGRESS * self._healthy_slope) & (self._healthy_slope > 0)
         slow = self.calls_to_go > HOPELESS_IF_DIAGNOSED
         stalled = (self._pace <= STALLED_PACE * self._best_pace) & (self.calls_to_go > HOPELESS)
-        trouble = where(
-            self._top_slope > SLOPE_RISE * self._healthy_slope, Cause.STALLED_RISING, Cause.STALLED
-        )
+        trouble = where(self._top_slope > SLOPE_RISE * self._healthy_slope, Cause.STALLED_RISING, Cause.STALLED)
         trouble = where(stalled, trouble, Cause.RUNNING)
         self.chatters = self._only_jitters(rhs, x, y, slope, step) & no(stiff)
         trouble = where(slow & self.chatters, Cause.CHATTERS, trouble)
@@ -112,9 +108,7 @@ class ProgressMonitor(PerMember):
         """Both halves, for one of SciPy's steppers. Says whether stiffness is costing too much to ignore."""
         self.measure(calls, rhs.span.travelled(position), rhs.span.remaining(position))
         # A dense Jacobian's algebra costs about as much as n * n calls over a solve.
-        worth_it = max(
-            len(y) ** 2 * (jacobian.affordable and not jacobian.is_sparse), STIFFNESS_WORTH_SWITCHING
-        )
+        worth_it = max(len(y) ** 2 * (jacobian.affordable and not jacobian.is_sparse), STIFFNESS_WORTH_SWITCHING)
         tolerance = self._tolerance
         stiff = (
             explicit

@@ -6,12 +6,11 @@ import numpy as np
 
 from .._asymptotics.fit import Fit
 from .._common.arrays import EPS, TINY
-from .._common.each import Each, fmax, fmin, some, where
+from .._common.each import Each, fmax, fmin, some, where, where_each
 from .._common.members import PerMember
 from .._output.ending import NO_NEAR_MISS, NearMiss
 from .._problem.options import Tolerance
 from .._stepping import instability, weights
-from .._stepping.array_kernel import System
 from .._stepping.kernel import Kernel, Report
 
 # A graze, or a pass by a saddle, that misses by d changes the slope by 1 / sqrt(d). It is a near miss
@@ -36,13 +35,17 @@ def near_miss_ratio(rtol: float) -> float:
 
 
 class SensitivityMonitor(PerMember):
+    """`peak` and `pause` are as in a `NearMiss`, but up to date."""
+
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance, self._ratio = tolerance, near_miss_ratio(tolerance.rtol)
+        self._least_gain = math.log(self._ratio)
         self.near_miss = NO_NEAR_MISS
         self.peak: Each = 0.0
         self.pause: Each = 1.0
         self.regrows: Each = False
         self.test_due: Each = False
+        self._resumed: Each = math.inf  # the activity that would end a pause that is not yet noted
         self._sunk: Each = 0
         self._sunk_at: Each = 0.0
         self._tested_at: Each = 0.0
@@ -50,29 +53,22 @@ class SensitivityMonitor(PerMember):
 
     def track(self, report: Report, fit: Fit, travelled: Each, calls: Each, lands: Each) -> None:
         """Take note of an accepted step."""
-        self.pause = fmin(self.pause, where(report.steepest + report.sunk > 0, report.activity, 1.0))
-        sharp = (report.activity > self._ratio * self.pause) & (SHARPER * self.pause < self.near_miss.pause)
-        if some(fit.converging):
-            self.peak = fmax(self.peak, report.dominant_slope * fit.converging)
-            sharp = sharp | ((fit.gain > math.log(self._ratio)) & (self.peak > SHARPER * self.near_miss.peak))
-        if some(sharp):
-            now = NearMiss(travelled, calls, self.peak, self.pause)
-            self.near_miss = NearMiss(
-                *(where(sharp, new, old) for new, old in zip(now, self.near_miss, strict=True))
-            )
-
+        activity, peaks = report.activity, fit.gain > self._least_gain
+        if some(peaks | (activity < self.pause) | (activity > self._resumed)):
+            self.peak, self.pause = fmax(self.peak, report.dominant_slope * peaks), fmin(self.pause, activity)
+            if some(sharp := (activity > self._resumed) | (self.peak > SHARPER * self.near_miss.peak)):
+                self.near_miss = where_each(sharp, NearMiss(travelled, calls, self.peak, self.pause), self.near_miss)
+            self._resumed = where(SHARPER * self.pause < self.near_miss.pause, self._ratio * self.pause, math.inf)
         self.test_due = False
         if some(report.sunk + self._sunk > 0):
             had_sunk = self._sunk > 0
-            self._sunk_at, self._steps = (
-                where(had_sunk, self._sunk_at, travelled - report.distance),
-                (self._steps + 1) * had_sunk,
-            )
+            self._sunk_at = where(had_sunk, self._sunk_at, travelled - report.distance)
+            self._steps = (self._steps + 1) * had_sunk
             wanted = (report.sunk < self._sunk) | (travelled > TEST_SPACING * self._tested_at)
             self.test_due = had_sunk & ((wanted & (self._steps >= STEPS_BETWEEN_TESTS)) | lands)
             self._sunk = report.sunk
 
-    def test(self, rhs: System, kernel: Kernel, x: Each, travelled: Each) -> None:
+    def test(self, kernel: Kernel, x: Each, travelled: Each) -> None:
         """See whether the components that have sunk are unstable."""
         state = kernel.components()
         floor = weights.floors(self._tolerance, state.largest_motion, state.from_rest)
@@ -82,7 +78,5 @@ class SensitivityMonitor(PerMember):
             + EPS * state.largest_motion
             + TINY**0.5
         )
-        self.regrows = self.regrows | instability.grows(
-            rhs, x, state.y, blind, size, travelled - self._sunk_at
-        )
+        self.regrows = self.regrows | instability.grows(kernel.rhs, x, state.y, blind, size, travelled - self._sunk_at)
         self._tested_at, self._steps = travelled, 0

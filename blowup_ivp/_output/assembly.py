@@ -27,9 +27,7 @@ def assemble(pieces: Sequence[Solution], work: Work) -> BlowupResult[Any]:
             # So near x*, rounding a step's end to a float changes y visibly; keep y true to `t`.
             at_floats = sol(t[1:])
             np.copyto(y[:, 1:], at_floats, where=np.isfinite(at_floats))
-    t_events, y_events = (
-        (None, None) if request.events is None else _events(pieces, founds, len(request.events))
-    )
+    t_events, y_events = (None, None) if request.events is None else _events(pieces, founds, len(request.events))
     outcome = last.outcome if last else pieces[-1].ending.outcome
     status = status_of(outcome)
     return BlowupResult(
@@ -90,8 +88,7 @@ def _columns(pieces: Sequence[Solution], founds: list[Singularity[Any] | None]) 
         if found is not None:
             margin = found.x_star_error * has_points  # within it, y(x) has no digits
             last = max(
-                np.count_nonzero(span.direction * (found.x_star - t) > margin),
-                int(last > 0 and t[0] == span.start),
+                np.count_nonzero(span.direction * (found.x_star - t) > margin), int(last > 0 and t[0] == span.start)
             )
         if last > first or not parts:
             parts.append((t[first:last], xi[first:last], y[:, first:last]))
@@ -108,15 +105,11 @@ def _dense(
     first = pieces[0].output
     steps = [step for piece in pieces for step in piece.output.interpolants]
     steps = steps or [standstill(first.problem.span.start, first.xi, first.problem.y0)]
-    end = next(
-        (piece.output.position for piece in reversed(pieces) if piece.output.interpolants), first.position
-    )
+    end = next((piece.output.position for piece in reversed(pieces) if piece.output.interpolants), first.position)
     singular = pieces[-1].ending.singular
     approach = None if last is None or singular is None else (pieces[-1].output.interpolants, singular)
     places = [found.x_star for found in singularities]
-    return BlowupSolution[Any](steps, end, approach, places, pieces[0].stepper), ParametricSolution[Any](
-        steps
-    )
+    return BlowupSolution[Any](steps, end, approach, places, pieces[0].stepper), ParametricSolution[Any](steps)
 
 
 def _events(
@@ -128,6 +121,4 @@ def _events(
         if (log := piece.output.events) is not None:
             for i, more in enumerate(log.found):
                 hits[i] += more + ([(found.x_star, found.y_star)] if found and i in log.at_x_star else [])
-    return [np.array([x for x, _ in found]) for found in hits], [
-        np.array([y for _, y in found]) for found in hits
-    ]
+    return [np.array([x for x, _ in found]) for found in hits], [np.array([y for _, y in found]) for found in hits]

@@ -41,7 +41,7 @@ class Output(Protocol):
 
     position: Position  # of the last point, or of that event
 
-    def add_step(self, position: Position, h: Each, s: Each, source: StepSource) -> Each: ...
+    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Each: ...
 
     def add_tail(self, singular: SingularPoint) -> Each: ...
 
@@ -71,15 +71,11 @@ def sample_tail(singular: SingularPoint, depth: float) -> Iterator[tuple[Array, 
 class OutputCollector:
     """See `Output`. `xi0` labels the start."""
 
-    def __init__(
-        self, problem: Problem, request: Request, xi0: float = 0.0, start: Position | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, request: Request, xi0: float = 0.0, start: Position | None = None) -> None:
         self.problem, self.request, self._span = problem, request, problem.span
         self.xi0 = xi0 = xi0 if request.xi0 is None else request.xi0
         self.xi_scale = request.xi_scale or problem.span.direction
-        self.events = (
-            None if request.events is None else EventLog(request.events, problem, request.xi0 is None)
-        )
+        self.events = None if request.events is None else EventLog(request.events, problem, request.xi0 is None)
         self.watching = self.events is not None and self.events.watching
         self.position, self.xi, self.y = start or Position(problem.span.start, 0.0), xi0, problem.y0
         self.interpolants: list[Interpolant] = []
@@ -98,17 +94,11 @@ class OutputCollector:
         """A copy that goes on where the paper's parameter is not known, so that `t` ends with the paper's steps."""
         other = copy.copy(self)
         other._keeps_steps, other._known_xi, other.xi = False, self.xi, math.nan
-        other._points, other._blocks, other.interpolants = (
-            self._points[:],
-            self._blocks[:],
-            self.interpolants[:],
-        )
+        other._points, other._blocks, other.interpolants = (self._points[:], self._blocks[:], self.interpolants[:])
         other.events = self.events and self.events.copy()
         return other
 
-    def add(
-        self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]
-    ) -> bool:
+    def add(self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]) -> bool:
         """Record a step to `position`. `interpolate` may cost calls of `fun`, so it is called only if needed."""
         stopped = False
         if self._looks_inside:
@@ -122,10 +112,10 @@ class OutputCollector:
             self.request.progress(self._span.travelled(position))
         return stopped
 
-    def add_step(self, position: Position, h: float, s: float, source: StepSource) -> bool:
-        """A step of the default method, taken with a singularity expected at distance `s`."""
+    def add_step(self, position: Position, h: float, depth: float, source: StepSource) -> bool:
+        """A step of the default method."""
         travelled, y = self._span.travelled(self.position), source.state()
-        xi = self.xi + self.xi_scale * max(h * (1 + travelled / s), LEAST_XI_STEP * travelled)
+        xi = self.xi + self.xi_scale * (h + (depth if depth > LEAST_XI_STEP else LEAST_XI_STEP) * travelled)
         y = self.problem.native(y) if self._is_complex else y
         return self.add(position, xi, y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
 
@@ -138,10 +128,7 @@ class OutputCollector:
         first = 0.0
         for depths, states in sample_tail(singular, tail_depth(singular, travelled, self.watching)):
             positions = start.moved(singular.distance(depths), direction)
-            labels, states = (
-                xi0 + self.xi_scale * (travelled + singular.s) * depths,
-                self.problem.native(states),
-            )
+            labels, states = (xi0 + self.xi_scale * (travelled + singular.s) * depths, self.problem.native(states))
             if not self._looks_inside:
                 if self._keeps_steps and len(depths):
                     self._blocks.append((positions.x, labels, states))
@@ -168,9 +155,7 @@ class OutputCollector:
         if not blocks:
             return np.empty(0), np.empty(0), np.empty((len(y0), 0), y0.dtype)
         xs, labels, states = (
-            blocks[0]
-            if len(blocks) == 1
-            else (np.concatenate(parts, -1) for parts in zip(*blocks, strict=True))
+            blocks[0] if len(blocks) == 1 else (np.concatenate(parts, -1) for parts in zip(*blocks, strict=True))
         )
         if t_eval is None and xs[-1] != xs[0] and np.count_nonzero(repeated := xs[1:] == xs[:-1]):
             # Where x has stopped changing, the last point stands for all; at the start, the start does.

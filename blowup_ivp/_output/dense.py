@@ -63,9 +63,7 @@ class ByDistance:
     def part(self, s: Each) -> Each:
         """The step that holds s, counted from the singular end; the tail comes after the last."""
         return np.where(
-            s > self._singular.s,
-            np.minimum(self.starts.searchsorted(s), len(self._steps) - 1),
-            len(self._steps),
+            s > self._singular.s, np.minimum(self.starts.searchsorted(s), len(self._steps) - 1), len(self._steps)
         )
 
     def at(self, s: Each, part: int | None = None) -> Array:
@@ -180,9 +178,7 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         distances = np.atleast_1d(given)
         earlier = distances > approach.length * (1 + START_SLACK * (len(self._places) == 1))
         index = np.where((distances > 0) & ~earlier, approach.part(distances), -1)
-        y = gather(
-            index, lambda part, columns: approach.at(distances[columns], part), self._blank(len(distances))
-        )
+        y = gather(index, lambda part, columns: approach.at(distances[columns], part), self._blank(len(distances)))
         if len(self._places) > 1:
             earlier &= distances <= abs(self._places[-1] - self.ts[0])
             y[:, earlier] = self(self._places[-1] - self._direction * distances[earlier])

@@ -77,6 +77,7 @@ class Ending(NamedTuple):
     regrows: Each = False  # whether a component that error control had let go was unstable
     calls: Each = 0
     at_boundary: Each = False  # whether the solution could not go on, or stalled, with no singularity
+    was_stiff: Each = False
 
     @property
     def has_located_end(self) -> bool:

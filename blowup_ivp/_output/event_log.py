@@ -31,9 +31,7 @@ def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each,
     there = value(y_star)
     rounding = abs(value(nudged) - there)
     return (
-        ((there == 0) | ((abs(there) <= rounding) & (rounding < math.inf)))
-        & (abs(last) > 0)
-        & (direction * last <= 0)
+        ((there == 0) | ((abs(there) <= rounding) & (rounding < math.inf))) & (abs(last) > 0) & (direction * last <= 0)
     )
 
 
@@ -79,9 +77,7 @@ class EventLog:
 
     def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
         """Record the events whose trend reaches zero within `accuracy` of x, and say if one is terminal."""
-        earlier = next(
-            (entry for entry in reversed(self._history) if abs(x - entry[0]) > TREND_BASE * accuracy), None
-        )
+        earlier = next((entry for entry in reversed(self._history) if abs(x - entry[0]) > TREND_BASE * accuracy), None)
         if earlier is None:
             return False
         stops = False

@@ -66,9 +66,7 @@ def event(fn: Callable[..., SupportsFloat], terminal: bool | int = False, direct
     return made
 
 
-def blowup_event(
-    terminal: bool | int | None = None, reset: Callable[..., object] | None = None
-) -> BlowupEvent:
+def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object] | None = None) -> BlowupEvent:
     """Make an event that occurs at each singular point, and says whether to go on past it.
 
     Parameters

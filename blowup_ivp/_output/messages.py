@@ -26,14 +26,11 @@ _BY_CAUSE = {
     "with it; otherwise check the domain of `fun`.",
     Cause.NO_STEP: "No step past x = {x:.10g} meets the tolerance, and the solution shows no blow-up there. `fun` "
     "may jump or be noisy: restart past that point, or loosen `rtol` and `atol`.",
-    Cause.CHATTERS: _STALLED
-    + ", where the solution chatters along a discontinuity of `fun`, as at a capture, or "
+    Cause.CHATTERS: _STALLED + ", where the solution chatters along a discontinuity of `fun`, as at a capture, or "
     "oscillates below `atol`. Stop there with a terminal event, smooth `fun`, or give `max_nfev` to go on.",
-    Cause.STALLED: _STALLED
-    + ". The solution varies too fast, or `fun` is too noisy, to reach the end. Shorten "
+    Cause.STALLED: _STALLED + ". The solution varies too fast, or `fun` is too noisy, to reach the end. Shorten "
     "`x_span`, or give `max_nfev` to go on.",
-    Cause.STALLED_RISING: _STALLED
-    + ". The slope is still growing, so a singularity may lie ahead, but it is too "
+    Cause.STALLED_RISING: _STALLED + ". The slope is still growing, so a singularity may lie ahead, but it is too "
     "costly to confirm. If the solution oscillates ever faster, solve for amplitude and phase, or give "
     "`max_nfev` to go on.",
     Cause.TOO_STIFF: "The explicit stepper has stalled near x = {x:.10g}.",
@@ -81,9 +78,7 @@ def singular(outcome: Outcome, x_star: float, error: float, components: list[int
     names = ", ".join(f"y[{i}]" for i in components[:LISTED_COMPONENTS])
     if len(components) > LISTED_COMPONENTS:
         names += f" and {len(components) - LISTED_COMPONENTS} more"
-    digits = (
-        int(min(max(math.log10(abs(x_star)) - math.log10(error) + 1, 3), 16)) if error > 0 and x_star else 16
-    )
+    digits = int(min(max(math.log10(abs(x_star)) - math.log10(error) + 1, 3), 16)) if error > 0 and x_star else 16
     where = f"at x* = {x_star:.{digits}g} (error about {error:.0e})"
     if outcome is Outcome.QUENCH:
         return f"Quench {where}: y stays bounded, but the slope of {names} diverges. The solution ends there."

@@ -18,7 +18,6 @@ class Solution:
     notes: tuple[str, ...] = ()  # sentences for the message
     rtol: float = math.nan  # of a transformed run
     has_floor: bool = True
-    was_stiff: bool = False
     stepper: type[OdeSolver] | None = None  # of an ordinary run
 
     def noting(self, note: str) -> "Solution":
@@ -27,5 +26,5 @@ class Solution:
     def undecided(self, cause: Cause, x_star: float) -> "Solution":
         """The same output, with no verdict."""
         return replace(
-            self, ending=Ending(Cause.EXPLAINED, self.ending.position), notes=(messages.of(cause, x_star),)
+            self, ending=self.ending._replace(cause=Cause.EXPLAINED, singular=None), notes=(messages.of(cause, x_star),)
         )

@@ -27,9 +27,7 @@ MAX_RESCALING = 1e3
 class Differential:
     """t is y' for a first-order equation and the state's highest derivative otherwise, or its modulus."""
 
-    def __init__(
-        self, rhs: RightHandSide, jacobian: Jacobian, dfdx: Callable[..., Any] | None, component: int
-    ):
+    def __init__(self, rhs: RightHandSide, jacobian: Jacobian, dfdx: Callable[..., Any] | None, component: int):
         problem = self._problem = rhs.problem
         self._rhs, self._jacobian, self._dfdx = rhs, jacobian, dfdx
         self.index = len(problem.y0) - len(problem.y0) // problem.order + component
@@ -97,6 +95,4 @@ def _check_dfdx(returned: Any, y: Array) -> Array:
     try:
         return derivatives(returned, y, 1)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"`dfdx` returned {returned!r}; it must return shape {y.shape}, like `fun`."
-        ) from None
+        raise ValueError(f"`dfdx` returned {returned!r}; it must return shape {y.shape}, like `fun`.") from None

@@ -30,9 +30,7 @@ def solve_parametric(runs: Runs) -> Solution:
         ending = preview.ending
         if ending.cause == Cause.EVENT and ending.ahead < LAST_STRETCH * span.travelled(ending.position):
             # The steps must know of the singularity behind the event.
-            preview = driver.solve(
-                Runs(runs.rhs, runs.jacobian, unnamed, replace(request, events=None), math.nan)
-            )
+            preview = driver.solve(Runs(runs.rhs, runs.jacobian, unnamed, replace(request, events=None), math.nan))
         if preview.ending.cause == Cause.BUDGET or (
             preview.ending.cause == Cause.EXPLAINED and preview.ending.position.x == span.start
         ):
@@ -46,10 +44,7 @@ def solve_parametric(runs: Runs) -> Solution:
         if accuracy.grazes(preview.ending, span, tolerance.rtol):
             by_differences = transformation.differential and transformation.differential.by_differences
             tolerance = tolerance.at(
-                max(
-                    min(tolerance.rtol, preview.rtol),
-                    DIFFERENCES_RTOL if by_differences else accuracy.TIGHTEST_RTOL,
-                )
+                max(min(tolerance.rtol, preview.rtol), DIFFERENCES_RTOL if by_differences else accuracy.TIGHTEST_RTOL)
             )
         elif preview.ending.has_located_end and not options.tolerance_given:
             tolerance = tolerance.at(accuracy.ACCURATE_RTOL)

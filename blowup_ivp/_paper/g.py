@@ -81,11 +81,7 @@ def general_rate(x: float, y: Array, f: Array) -> Any:
 
 
 def check_g(g: object) -> None:
-    if not (
-        (isinstance(g, str) and g in NAMES)
-        or isinstance(g, ArcLength)
-        or (callable(g) and g is not arc_length)
-    ):
+    if not ((isinstance(g, str) and g in NAMES) or isinstance(g, ArcLength) or (callable(g) and g is not arc_length)):
         error = ValueError if isinstance(g, str) else TypeError
         raise error(
             f"`g` is {g!r}; it must be None, one of {', '.join(map(repr, NAMES))}, arc_length(s), or a function g(x, y)."

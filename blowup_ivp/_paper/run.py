@@ -16,16 +16,16 @@ from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, as_real
 from .._driver import accuracy
 from .._driver.runs import Runs
-from .._integrator.progress import LAST_X, STALL_CALLS, ProgressMonitor
+from .._integrator.progress import STALL_CALLS, ProgressMonitor
 from .._output import messages
 from .._output.collector import OutputCollector
 from .._output.ending import Cause, Ending
 from .._output.interpolants import Interpolant
 from .._output.solution import Solution
 from .._problem.options import Tolerance, is_implicit
-from .._problem.span import Point, Position
+from .._problem.span import LAST_X, Point, Position
 from .._stepping.scipy_stepper import ScipyStepper
-from .._stepping.step_size import first_step
+from .._stepping.step_size import fastest_rate, first_step
 from .steppers import FloatStepper, ParametricCurve, jacobian_options
 from .system import ParametricSystem
 from .transformation import Transformation
@@ -68,21 +68,14 @@ Stepper = ScipyStepper | FloatStepper
 
 def _resolves(mean: float, first_rate: float, last_rate: float) -> bool:
     """Whether a fixed step saw g change smoothly, which it does not across a zero."""
-    return bool(
-        first_rate * last_rate > 0 and abs((1 / first_rate + 1 / last_rate) / 2 - mean) < UNRESOLVED * mean
-    )
+    return bool(first_rate * last_rate > 0 and abs((1 / first_rate + 1 / last_rate) / 2 - mean) < UNRESOLVED * mean)
 
 
 class ParametricRun:
     """`runs` has the user's options, and `default` those for the default method."""
 
     def __init__(
-        self,
-        runs: Runs,
-        default: Runs,
-        tolerance: Tolerance,
-        transformation: Transformation,
-        preview: Solution,
+        self, runs: Runs, default: Runs, tolerance: Tolerance, transformation: Transformation, preview: Solution
     ) -> None:
         self._runs, self._default, self._span, options = runs, default, runs.span, runs.options
         self._tolerance, self._transformation, self._preview = tolerance, transformation, preview
@@ -100,13 +93,13 @@ class ParametricRun:
                 for i in np.flatnonzero((ahead.law.power > SINGULAR_POWER) & np.isfinite(ahead.law.limit))
             ]
         )
-        self._kind: type[OdeSolver] | None = options.stepper or (Radau if preview.was_stiff else None)
+        self._kind: type[OdeSolver] | None = options.stepper or (Radau if preview.ending.was_stiff else None)
         self._fixed_step = options.fixed_step
         start = runs.start
         self._progress = ProgressMonitor(tolerance, 0.0, options.max_nfev is not None)
         self._calls_before, self._peak = runs.rhs.work.calls, abs(start.y)
         self._distance = options.first_step or first_step(
-            start.y, start.slope, self._span.remaining(start.position), tolerance.rtol
+            fastest_rate(start.y, start.slope), self._span.remaining(start.position), tolerance.rtol
         )
         self._final_steps = self._failures = 0
         self._failed_at = 0.0
@@ -140,9 +133,7 @@ class ParametricRun:
         return Solution(Ending(cause, self.output.position), self.output, notes=(*notes, *self._notes))
 
     def _as_previewed(self) -> Solution:
-        return replace(
-            self._preview, output=self.output, notes=(*self._preview.notes, *self._notes), stepper=None
-        )
+        return replace(self._preview, output=self.output, notes=(*self._preview.notes, *self._notes), stepper=None)
 
     def _to_goal(self) -> float:
         """The distance to where the preview ended."""
@@ -162,15 +153,9 @@ class ParametricRun:
             atol = np.minimum(atol, np.maximum(rtol * scale, rounding * ((scale == 0) | is_implicit(kind))))
             # Until the last stretch, short steps mean a jump or a pulse, and x needs no extra digits.
             near = self._ahead and self._to_goal() < self._last_stretch
-            length = (
-                self._distance
-                if near
-                else max(self._distance, RECENTRE * self._span.travelled(start.position))
-            )
+            length = self._distance if near else max(self._distance, RECENTRE * self._span.travelled(start.position))
             options["atol"] = np.append(np.where(atol > 0, atol, rtol * rounding), rtol * length)
-            options.update(
-                rtol=rtol, first_step=min(max(min(self._distance, self._cap) * rate, 2 * TINY), bound)
-            )
+            options.update(rtol=rtol, first_step=min(max(min(self._distance, self._cap) * rate, 2 * TINY), bound))
         if kind is not None and is_implicit(kind):
             options.update(jacobian_options(runs.jacobian, kind, self._system, runs.rhs.problem))
         z0, slope0 = np.append(start.y, 0.0), np.append(start.slope, 1.0) / rate
@@ -239,14 +224,7 @@ class ParametricRun:
         runs, position, progress = self._runs, self.output.position, self._progress
         explicit = not (is_implicit(self._kind) or self._fixed_step)
         stiff = progress.review_stepper(
-            runs.rhs,
-            runs.jacobian,
-            runs.rhs.work.calls - self._calls_before,
-            position,
-            y,
-            dy,
-            distance,
-            explicit,
+            runs.rhs, runs.jacobian, runs.rhs.work.calls - self._calls_before, position, y, dy, distance, explicit
         )
         if stiff and runs.options.stepper is None and runs.jacobian.affordable:
             self._kind = Radau
@@ -260,9 +238,7 @@ class ParametricRun:
         blameless = stiff or Ending(progress.verdict, position).outcome is self._preview.ending.outcome
         return self._ended(Cause(progress.verdict)) if blameless else self._give_out()
 
-    def _record(
-        self, stepper: Stepper, first: float, last: float, z: Array, position: Position, xi0: float
-    ) -> bool:
+    def _record(self, stepper: Stepper, first: float, last: float, z: Array, position: Position, xi0: float) -> bool:
         xi = xi0 + self._transformation.sign * self._span.direction * last
         return self.output.add(
             position, xi, self._runs.rhs.problem.native(z[:-1]),
@@ -354,9 +330,6 @@ class ParametricRun:
                     self._goal.distance_between(found.position(self._span.direction), self._span.direction)
                 )
                 return Solution(
-                    ending._replace(singular=found),
-                    output,
-                    accuracy.MARGIN * difference + preview.error,
-                    self._notes,
+                    ending._replace(singular=found), output, accuracy.MARGIN * difference + preview.error, self._notes
                 )
         return self._as_previewed()  # too little was left to judge by

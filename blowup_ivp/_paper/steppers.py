@@ -18,7 +18,7 @@ from .._problem.options import Tolerance
 from .._problem.problem import Problem
 from .._problem.span import Position
 from .._stepping.scalar_kernel import ScalarKernel
-from .._stepping.step_size import StepSize
+from .._stepping.scalar_step_size import ScalarStepSize
 from .system import ParametricSystem
 
 # A step this short beside u has failed, as in SciPy's steppers.
@@ -43,10 +43,7 @@ class FloatStepper:
         self, system: ParametricSystem, bound: float, z0: Array, slope0: Array, options: dict[str, Any]
     ) -> None:
         self._kernel = ScalarKernel(system, system, Tolerance(options["rtol"], options["atol"]), z0, slope0)
-        self._step_size, self._bound = (
-            StepSize(options["first_step"], options.get("max_step", math.inf)),
-            bound,
-        )
+        self._step_size, self._bound = (ScalarStepSize(options["first_step"], options.get("max_step", math.inf)), bound)
         self.t, self.y, self.finished, self._first = 0.0, z0, False, 0.0
 
     def step(self) -> bool:
@@ -57,12 +54,7 @@ class FloatStepper:
             if ratio <= 1:
                 kernel.accept(step, self.t)
                 step_size.accept(step, ratio)
-                self._first, self.t, self.y, self.finished = (
-                    self.t,
-                    self.t + step.h,
-                    kernel.state(),
-                    step.lands,
-                )
+                self._first, self.t, self.y, self.finished = (self.t, self.t + step.h, kernel.state(), step.lands)
                 return True
             step_size.reject(step, ratio)
         return False
@@ -94,9 +86,7 @@ class ParametricCurve(NamedTuple):
         start, end = self.distance(first), self.distance(last)
         if not start < distance < end:  # extrapolate, as SciPy's interpolants do
             return first + (last - first) * ((distance - start) / (end - start) if end > start else 0.0)
-        return brentq(
-            lambda u: self.distance(u) - distance, first, last, xtol=max(4 * EPS * (last - first), TINY)
-        )
+        return brentq(lambda u: self.distance(u) - distance, first, last, xtol=max(4 * EPS * (last - first), TINY))
 
     def state(self, u: Each) -> Array:
         return self.interpolant(u)[:-1]

@@ -58,8 +58,7 @@ class ParametricSystem(FloatSlopes):
             return NAN
         problem, transformation = self._rhs.problem, self._transformation
         return self._checked(
-            transformation.sign
-            * transformation.rate(x, problem.native(y), self._direction * problem.native(slope))
+            transformation.sign * transformation.rate(x, problem.native(y), self._direction * problem.native(slope))
         )
 
     def _checked(self, rate: float) -> float:
@@ -81,15 +80,10 @@ class ParametricSystem(FloatSlopes):
             self._rhs.fill(self._x + self._direction * (self._beyond + y[n]), y, slope)
             if self._is_named:
                 top = _norm(slope, self._top_start, self._top_stop, self._constant, self._s)
-                bottom = (
-                    _norm(y, self._bottom_start, self._bottom_stop, 0.0, 2.0) if self._bottom_stop else 1.0
-                )
+                bottom = _norm(y, self._bottom_start, self._bottom_stop, 0.0, 2.0) if self._bottom_stop else 1.0
                 rate = self._checked(top / bottom if bottom else INF)
             else:
-                state, derivatives = (
-                    np.array([y[i] for i in range(n)]),
-                    np.array([slope[i] for i in range(n)]),
-                )
+                state, derivatives = (np.array([y[i] for i in range(n)]), np.array([slope[i] for i in range(n)]))
                 rate = self.rate(self.place(y[n]), state, derivatives)
         for i in range(n):
             slope[i] /= rate

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import LSODA, OdeSolver
 
-from .._common.arrays import SMALL_SYSTEM, Array, Slopes, is_component
+from .._common.arrays import SMALL_SYSTEM, Array, Slopes
 from .._common.each import Each
 from .._common.scipy_private import LSODA_PADS_BANDS, group_columns
 from .rhs import RightHandSide
@@ -22,16 +22,21 @@ STALE = 0.01
 
 def dense_differences(rhs: Slopes, x: Each, y: Array, slope: Array, steps: Array) -> Array:
     """The Jacobian by one-sided differences: shape (n, n), or (n, n, k) for a batch."""
-    steps = (y + steps) - y
-    return np.stack([rhs(x, y + steps * is_component(j, y)) - slope for j in range(len(y))], axis=1) / steps
+    moved = y + steps
+    columns = np.empty((len(y), *y.shape))
+    for j in range(len(y)):
+        state = y.copy()
+        state[j] = moved[j]
+        columns[j] = rhs(x, state)
+    columns -= slope
+    jacobian: Array = columns.swapaxes(0, 1) / (moved - y)
+    return jacobian
 
 
 class Jacobian:
     """`jac`, `jac_sparsity`, `lband` and `uband`, all meant for the first-order system in x and y."""
 
-    def __init__(
-        self, rhs: RightHandSide, options: Mapping[str, Any], like: "Jacobian | None" = None
-    ) -> None:
+    def __init__(self, rhs: RightHandSide, options: Mapping[str, Any], like: "Jacobian | None" = None) -> None:
         """`like` is one with the same options, which have then been checked."""
         self._rhs, self._problem, self._n = rhs, rhs.problem, len(rhs.problem.y0)
         self._jac, self._sparsity = options.get("jac"), options.get("jac_sparsity")
@@ -100,11 +105,7 @@ class Jacobian:
             return self.real_matrix(x, y)
         before, slope = work.calls, self._rhs(x, y)
         jac = last
-        if not (
-            isinstance(last, np.ndarray)
-            and len(y) > SMALL_SYSTEM
-            and self._serves(last, x, y, slope, steps, h)
-        ):
+        if not (isinstance(last, np.ndarray) and len(y) > SMALL_SYSTEM and self._serves(last, x, y, slope, steps, h)):
             work.njev += 1
             jac = self.differences(x, y, slope, steps)
         work.jacobian_calls += work.calls - before
@@ -137,9 +138,7 @@ class Jacobian:
         if pattern is None:
             return None
         pattern = sparse.csc_array(pattern, dtype=float)
-        return (
-            sparse.csc_array(sparse.kron(pattern, np.ones((2, 2)))) if self._problem.is_complex else pattern
-        )
+        return sparse.csc_array(sparse.kron(pattern, np.ones((2, 2)))) if self._problem.is_complex else pattern
 
     @cached_property
     def _groups(self) -> tuple[Array, Array]:

@@ -78,9 +78,7 @@ class RightHandSide(FloatSlopes):
 
     def start(self) -> Point:
         slope = as_real(self.f0)
-        return Point(
-            Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope
-        )
+        return Point(Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope)
 
     def __call__(self, x: Any, y: Array) -> Array:
         if self._plain:
@@ -104,9 +102,7 @@ class RightHandSide(FloatSlopes):
             f = np.array(returned)
         except ValueError:
             return derivatives(returned, y, self.problem.order)
-        return (
-            f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
-        )
+        return f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         size, direction, view = self._size, self._direction, self._state_view

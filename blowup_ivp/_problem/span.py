@@ -8,6 +8,9 @@ import numpy as np
 from .._common.arrays import Array
 from .._common.each import Each
 
+# An infinite span ends here, before x overflows.
+LAST_X = 1e300
+
 
 class Position(NamedTuple):
     """x as a float plus a remainder, so that a far origin or a tiny distance loses no digits."""

@@ -24,9 +24,7 @@ def stands_for_nan(error: Exception, y: Array) -> bool:
     """Whether an exception says no more than NaN or infinity would have."""
     if isinstance(error, ArithmeticError):
         return True
-    return isinstance(error, ValueError) and (
-        str(error).startswith(DOMAIN_ERRORS) or not np.isfinite(y).all()
-    )
+    return isinstance(error, ValueError) and (str(error).startswith(DOMAIN_ERRORS) or not np.isfinite(y).all())
 
 
 class WithErrstate:

@@ -13,11 +13,12 @@ from .._common.each import Each, divide, expm1, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._problem.jacobian import dense_differences
 from .._problem.options import Tolerance
-from .._problem.span import Point, Position, Span
+from .._problem.span import Point, Position
 from . import dop853, radau, stiffness, weights
-from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step
+from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step, System
 from .linear_algebra import diagonal_of, spectral_radius
 from .noise import FADING
+from .step_size import fastest_rate
 
 # Radau's error estimate is of order 3 and its error of order 5, so it is allowed this many tolerances
 # at rtol = 1e-6, and more at tighter ones. Its true error is then about this share of the estimate.
@@ -33,15 +34,6 @@ MAX_STIFFNESS_FALL = 4.0
 DIFFERENCE_SHARE = 1e-2
 
 
-class System(Protocol):
-    """A right-hand side, of one problem or of many."""
-
-    @property
-    def span(self) -> Span: ...
-
-    def __call__(self, x: Each, y: Array) -> Array: ...
-
-
 class Linearisation(Protocol):
     """Where one problem's Jacobian comes from, and where the work on it is counted."""
 
@@ -54,9 +46,7 @@ def starting_components(start: Point) -> Components:
     _, y, slope = start
     zero = np.zeros(y.shape)
     unknown = zero + UNKNOWN_DRIFT
-    return Components(
-        y, slope, zero, unknown, unknown, abs(y), zero, abs(slope), (y == 0) & (slope == 0), zero, 0
-    )
+    return Components(y, slope, zero, unknown, unknown, abs(y), zero, abs(slope), (y == 0) & (slope == 0), zero, 0)
 
 
 class ArrayKernel(PerMember):
@@ -109,9 +99,7 @@ class ArrayKernel(PerMember):
         return self._ratio
 
     def _attempt_explicit(self, step: Step) -> None:
-        self._dy, self._end_slope, self._stages = dop853.attempt(
-            self.rhs, self.rhs.span, self._position, self._change
-        )
+        self._dy, self._end_slope, self._stages = dop853.attempt(self.rhs, self.rhs.span, self._position, self._change)
         size = self._weigh(step, self._noise)
         ratio, roughness = dop853.error_ratio(self._stages, self._allowed)
         self._ratio = ratio + 0 * (largest(size) + largest(abs(self._end_slope)))
@@ -139,10 +127,7 @@ class ArrayKernel(PerMember):
         # Newton's method cannot get below rounding, and a component at rest has no scale of its own yet.
         size, atol = abs(self._state.y), self._tolerance.atol
         at_rest = np.where(atol + size > 0, atol + rtol * size, np.inf)
-        scale = (
-            np.where(self._motion > 0, self._allowed, at_rest)
-            + weights.ROUNDING * size / radau.NEWTON_TOLERANCE
-        )
+        scale = np.where(self._motion > 0, self._allowed, at_rest) + weights.ROUNDING * size / radau.NEWTON_TOLERANCE
         trial = radau.attempt(self.rhs, self.rhs.span, self._position, change, self._jacobian, scale)
         self._dy, self._end_slope, self._cubic = trial.dy, trial.slope, trial.coefficients
         self._weigh(step, noise)
@@ -159,9 +144,7 @@ class ArrayKernel(PerMember):
 
     def _linearise_at_end(self, step: Step, stiffness_before: Array) -> None:
         x = self.rhs.span.place(self._position, self._change.distance(1.0))
-        self._next_jacobian = self._jacobian_at(
-            x, self._state.y + self._dy, self._allowed, self._jacobian, step.h
-        )
+        self._next_jacobian = self._jacobian_at(x, self._state.y + self._dy, self._allowed, self._jacobian, step.h)
         after = abs(diagonal_of(self._next_jacobian)) * step.h
         fell = largest(stiffness_before > MAX_STIFFNESS_FALL * np.maximum(after, 1.0))
         self._ratio = where(fell, HALVING_RATIO, self._ratio) + 0 * largest(after)
@@ -186,7 +169,8 @@ class ArrayKernel(PerMember):
         power, drift = self._powers(depth, dominant, gain, eligible)
 
         size, steepness = abs(y), abs(slope)
-        speed = np.maximum(steepness, abs(dy) / distance)
+        mean = abs(dy) / distance
+        speed = np.maximum(steepness, mean)
         top_speed = np.maximum(old.top_speed, speed)
         self._state = Components(
             y, slope, power, drift, old.drift, np.maximum(old.peak, size),
@@ -200,7 +184,7 @@ class ArrayKernel(PerMember):
         rounded = weights.ROUNDING * take(size, dominant) > 0.5 * take(allowed, dominant)
         return Report(
             distance, shift, depth, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant),
-            largest(steepness), largest(speed / (top_speed + TINY)), np.count_nonzero(sunk, axis=0 if sunk.ndim > 1 else None), rounded,
+            largest(steepness), where(largest(top_speed) > 0, largest((speed if len(y) == 1 else mean) / (top_speed + TINY)), 1.0), np.count_nonzero(sunk, axis=0 if sunk.ndim > 1 else None), rounded,
         )  # fmt: skip
 
     def _powers(self, depth: Each, dominant: Each, gain: Array, eligible: Array) -> tuple[Array, Array]:
@@ -223,9 +207,7 @@ class ArrayKernel(PerMember):
         return StepCurve(self._change, self._coefficients)
 
     def _interpolate(self) -> None:
-        self._coefficients = dop853.coefficients(
-            self.rhs, self.rhs.span, self._position, self._change, self._stages
-        )
+        self._coefficients = dop853.coefficients(self.rhs, self.rhs.span, self._position, self._change, self._stages)
 
     def _take_cubic(self) -> None:
         cubic = self._cubic  # in a batch it must have the shape of DOP853's
@@ -242,6 +224,12 @@ class ArrayKernel(PerMember):
     def dominant_component(self) -> tuple[Each, Each, Each]:
         y, slope, *_, dominant = self._state
         return dominant, take(y, dominant), take(slope, dominant)
+
+    def peak(self) -> Array:
+        return self._state.peak
+
+    def fastest_rate(self) -> Each:
+        return fastest_rate(self._state.y, self._state.slope)
 
     def largest_value(self) -> Each:
         return largest(np.maximum(abs(self._state.y), abs(self._state.slope)))
@@ -268,12 +256,11 @@ class ArrayKernel(PerMember):
             total(apart * response),
             largest(turn),
             largest(self._motion / allowed),
+            self._tolerance.rtol,
         )
 
     def _test_implicit(self) -> None:
-        self._suits_other = (
-            spectral_radius(self._jacobian) * self._change.rate(1.0) < stiffness.EXPLICIT_REACH
-        )
+        self._suits_other = spectral_radius(self._jacobian) * self._change.rate(1.0) < stiffness.EXPLICIT_REACH
 
     def unsettled(self, s: Each, depth: Each, tolerance: float) -> Each:
         state = self._state

@@ -87,10 +87,7 @@ def last_stages_apart(stages: Array) -> tuple[Array, Array]:
 
 def _dense_coefficients() -> Array:
     """From all sixteen stages to the coefficients of u, ..., u ** 7 in the interpolant."""
-    total, last = (
-        np.pad(WEIGHTS[-1], (0, len(DOP853_DENSE_NODES))),
-        np.eye(DOP853_DENSE_MATRIX.shape[1])[CALLS],
-    )
+    total, last = (np.pad(WEIGHTS[-1], (0, len(DOP853_DENSE_NODES))), np.eye(DOP853_DENSE_MATRIX.shape[1])[CALLS])
     # The deviation starts with zero derivative, which shortens the first three terms.
     terms = np.vstack([total, -total, 2 * total - last, DOP853_DENSE_MATRIX])
     basis, product = np.zeros((len(terms), len(terms) + 1)), Polynomial([1.0])
@@ -104,9 +101,7 @@ def _dense_coefficients() -> Array:
 _DENSE_COEFFICIENTS = _dense_coefficients()
 
 
-def coefficients(
-    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, stages: Array
-) -> Array:
+def coefficients(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, stages: Array) -> Array:
     """Those of the `StepCurve` of an accepted step, for three more calls."""
     stages = np.concatenate([stages, np.zeros((len(DOP853_DENSE_NODES), *change.y.shape))])
     for stage, u, weights in zip(

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from .._asymptotics.change_of_variable import StepCurve
 from .._common.arrays import Array
 from .._common.each import Each
-from .._problem.span import Position
+from .._problem.span import Position, Span
 
 # The drift of a power that the fit could not measure, which is far too large for any law.
 UNKNOWN_DRIFT = 1.0
@@ -54,12 +54,24 @@ class Report(NamedTuple):
     exponent: Each  # see `slowest_exponent`
     dominant_slope: Each  # its size
     steepest: Each  # the largest |slope|
-    activity: Each  # the largest share that any component's speed is of its top speed
+    # The largest share that any component's speed is of its top speed; 1 before any moves. In a system it is
+    # the mean speed, which noise at the tolerance does not inflate.
+    activity: Each
     sunk: Each  # how many components have sunk
     rounded: Each  # whether the rounding of the dominant component outweighs its tolerance
 
 
+class System(Protocol):
+    """A right-hand side, of one problem or of many."""
+
+    @property
+    def span(self) -> Span: ...
+
+    def __call__(self, x: Each, y: Array) -> Array: ...
+
+
 class Kernel(Protocol):
+    rhs: System
     calls: Each  # of `fun`, in the last attempt
 
     def attempt(self, position: Position, step: Step) -> Each:
@@ -78,6 +90,11 @@ class Kernel(Protocol):
 
     def dominant_component(self) -> tuple[Each, Each, Each]:
         """Its index, value and slope."""
+
+    def peak(self) -> Array: ...
+
+    def fastest_rate(self) -> Each:
+        """See `step_size.fastest_rate`."""
 
     def largest_value(self) -> Each:
         """The largest |y| or |slope|."""

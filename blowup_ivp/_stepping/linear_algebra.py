@@ -61,9 +61,7 @@ def _sparse(jacobian: Any, factor: float, mu: complex) -> Solver:
         factors, pivots, _ = routines[0](band, lower, upper, overwrite_ab=True)
         return lambda r: routines[1](factors, lower, upper, r, pivots)[0]
     try:
-        solver: Solver = splu(
-            (sparse.dia_array((np.full((1, n), mu), [0]), (n, n)) - factor * jacobian).tocsc()
-        ).solve
+        solver: Solver = splu((sparse.dia_array((np.full((1, n), mu), [0]), (n, n)) - factor * jacobian).tocsc()).solve
     except RuntimeError:
         return lambda r: r * np.nan
     return solver

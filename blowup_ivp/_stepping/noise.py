@@ -30,9 +30,7 @@ AGREEMENT = 10.0
 FADING = 0.8
 
 
-def measure(
-    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, negligible: Array
-) -> Array:
+def measure(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, negligible: Array) -> Array:
     """The noise in each slope, or zeros for a problem in which all of it is `negligible`."""
     noise = _roughness(rhs, span, position, change, 0.0, WINDOW)
     matters = largest(noise > negligible)

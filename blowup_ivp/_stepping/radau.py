@@ -66,9 +66,7 @@ def attempt(
         rate, last_size = divide(size, last_size), size
         # The corrections to come sum to size * rate / (1 - rate).
         done = (size * rate < NEWTON_TOLERANCE * (1 - rate)) | (size < NEWTON_TOLERANCE * NEWTON_TOLERANCE)
-        hopeless = (
-            no(size < np.inf) | (rate >= 1) | (size * where(rate < 1, rate, 0.0) ** (remaining + 1) > 1)
-        )
+        hopeless = no(size < np.inf) | (rate >= 1) | (size * where(rate < 1, rate, 0.0) ** (remaining + 1) > 1)
         finite = finite & (no(active) | (largest(abs(residual[0])) < np.inf))
         iterations, converged = iterations + active, converged | (active & done)
         active = active & no(done | hopeless)

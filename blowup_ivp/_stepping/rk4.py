@@ -59,9 +59,7 @@ class RK4(OdeSolver):
         if not max_step > 0:
             raise ValueError(f"`max_step` must be positive, but is {max_step!r}.")
         if extraneous:
-            warnings.warn(
-                f"RK4 has no use for {', '.join(f'`{name}`' for name in extraneous)}.", stacklevel=2
-            )
+            warnings.warn(f"RK4 has no use for {', '.join(f'`{name}`' for name in extraneous)}.", stacklevel=2)
         start: Any = y0
         super().__init__(fun, t0, start, t_bound, vectorized, support_complex=True)
         self._t0, self._h, self._count = t0, self.direction * min(float(step), max_step), 0

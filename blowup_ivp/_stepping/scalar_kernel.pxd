@@ -1,18 +1,17 @@
 from libc cimport math
 
+from .._asymptotics.scalar_fit cimport solve_depth
 from .._problem.rhs cimport FloatSlopes
 
 cdef double EPS, TINY, HUGE, INF, NAN, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH, CHANCE_FLOOR
-cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, NEWTON_TOLERANCE, REGULARISER, SINGULAR_POWER
+cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, ROUGH_UNDERESTIMATE, SINGULAR_POWER
 cdef double COUPLED_SHARE, COUPLING_GAIN, DOMINANT_ALLOWANCE, FLOOR, MOTION_ALLOWANCE, NOISE_GAIN, RESOLVED
 cdef double ROUNDING, SUNK, ROUGH_SHIFT, UNKNOWN_DRIFT, FADING
-cdef int LAST, MIDDLE, PROBES, NEWTON_ROUNDS
+cdef int LAST, MIDDLE, PROBES
 cdef int[13] FIRST
 cdef double[13] NODES, FIFTH, THIRD
 cdef double[13][13] WEIGHTS
 cdef double[24] FRACTIONS
-
-cpdef double solve_depth(double gain, double mean)
 
 cdef class ScalarKernel:
     cdef readonly object rhs, calls, implicit

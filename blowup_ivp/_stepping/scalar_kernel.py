@@ -11,24 +11,16 @@ import numpy as np
 
 from .._asymptotics.change_of_variable import ALMOST_ZERO, ChangeOfVariable, StepCurve
 from .._asymptotics.criteria import LOG_BAND
-from .._asymptotics.fit import (
-    LOWEST_POWER,
-    MIN_CONVEXITY,
-    MIN_GAIN,
-    MIN_POWER,
-    NEWTON_ROUNDS,
-    NEWTON_TOLERANCE,
-    REGULARISER,
-    SINGULAR_POWER,
-)
+from .._asymptotics.fit import LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, SINGULAR_POWER
 from .._asymptotics.probes import DIFFERENCE_STEP, MAX_MISMATCH, PROBE_FRACTIONS, has_one_unstable_mode
+from .._asymptotics.scalar_fit import solve_depth
 from .._common.arrays import EPS, HUGE, TINY, Array
 from .._common.each import INF, NAN
 from .._common.scipy_private import DOP853_ERRORS, DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
 from .._problem.rhs import Floats, FloatSlopes, zeros
 from .._problem.span import Position
-from .dop853 import CALLS, CHANCE_FLOOR, FIRST_WEIGHT, MIDDLE, blend, coefficients
+from .dop853 import CALLS, CHANCE_FLOOR, FIRST_WEIGHT, MIDDLE, ROUGH_UNDERESTIMATE, coefficients
 from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step
 from .noise import FADING
 from .stiffness import is_held_back
@@ -44,33 +36,13 @@ from .weights import (
     SUNK,
 )
 
+_new = tuple.__new__  # a named tuple's own constructor costs twice as much
 LAST = CALLS  # the stage at the step's end
 NODES, WEIGHTS = DOP853_NODES.tolist(), DOP853_WEIGHTS.tolist()
 FIFTH = DOP853_ERRORS[0].tolist()
 THIRD = DOP853_ERRORS[1].tolist()
 FIRST = list(FIRST_WEIGHT)
 PROBES, FRACTIONS = len(PROBE_FRACTIONS), PROBE_FRACTIONS.tolist()
-
-
-def solve_depth(gain: float, mean: float) -> float:
-    """See `fit.solve_depth`; 0 if there is no positive solution."""
-    depth = gain / 2 - 12 * (math.log(mean) / gain - 0.5)
-    for _ in range(NEWTON_ROUNDS):
-        a, b = gain - depth + ALMOST_ZERO, ALMOST_ZERO - depth
-        if not (a < 700 and b < 700):
-            return 0.0
-        top, bottom = math.expm1(a), math.expm1(b)
-        rate = (a - top - REGULARISER / 2) / (a * top + REGULARISER) - (b - bottom - REGULARISER / 2) / (
-            b * bottom + REGULARISER
-        )
-        ratio = top / a / (bottom / b * mean)
-        if not (rate != 0 and ratio > 0):
-            return 0.0
-        step = math.log(ratio) / rate
-        depth += step
-        if not abs(step) > NEWTON_TOLERANCE * depth:
-            break
-    return depth if depth > 0 else 0.0
 
 
 class ScalarKernel:
@@ -168,51 +140,44 @@ class ScalarKernel:
             share = third / (third + max(abs(stages[MIDDLE]), abs(stages[LAST])) + TINY)
             worst_fifth, worst_third = max(worst_fifth, fifth / allowed), max(worst_third, third / allowed)
             worst_floor = max(worst_floor, third / allowed * share * (CHANCE_FLOOR + share))
-        ratio, roughness = blend(worst_fifth + finite, worst_third, worst_floor)
-        self._error = ratio * (1 + ROUGH_SHIFT * roughness)
-        return float(ratio)
+        damping = worst_fifth / math.sqrt(worst_fifth * worst_fifth + 0.01 * worst_third * worst_third + TINY)
+        error = worst_fifth * damping * (1 + ROUGH_UNDERESTIMATE * damping * damping)
+        ratio = math.sqrt(error * error + worst_floor * worst_floor) + finite
+        self._error = ratio * (1 + ROUGH_SHIFT * damping * damping)
+        return ratio
 
     def accept(self, step: Step, travelled: float) -> Report:
         distance = math.expm1(self._shrink) / self._shrink * self._h
         depth = self._fit(distance, step.depth > 0)
-        steepest, activity, best, coarsest, sunk = 0.0, 0.0, 0.0, 0.0, 0
+        steepest, activity, top_speed, best, coarsest, sunk = 0.0, 0.0, 0.0, 0.0, 0.0, 0
         power = self._power[self._dominant]
         exponent = abs(power - 1)
         for i in range(self._n):
             self._y[i], self._slope[i] = self._end[i], self._end_slope[i]
             size, steepness, allowed = abs(self._y[i]), abs(self._slope[i]), self._allowed[i]
-            speed = max(steepness, abs(self._dy[i]) / (distance + TINY))
+            mean = abs(self._dy[i]) / (distance + TINY)
+            speed = max(steepness, mean)
             self._peak[i], self._top_speed[i] = max(self._peak[i], size), max(self._top_speed[i], speed)
             self._largest_motion[i] = max(self._largest_motion[i], self._motion[i])
             if self._noise[i]:
                 self._noise[i] *= FADING
-            steepest, activity = max(steepest, steepness), max(activity, speed / (self._top_speed[i] + TINY))
+            steepest, activity = (
+                max(steepest, steepness),
+                max(activity, (speed if self._n == 1 else mean) / (self._top_speed[i] + TINY)),
+            )
+            top_speed = max(top_speed, self._top_speed[i])
             best, coarsest = max(best, self._motion[i] / allowed), max(coarsest, size / allowed)
-            if self._top_speed[i] > 0 and speed * (travelled + distance) < SUNK * (
-                self._floor[i] + ROUNDING * size
-            ):
+            if self._top_speed[i] > 0 and speed * (travelled + distance) < SUNK * (self._floor[i] + ROUNDING * size):
                 sunk += 1
             if self._power[i] > 1 + SINGULAR_POWER:
                 exponent = min(exponent, self._power[i] - 1)
         shift = distance * min((self._error + EPS * coarsest) / best, 1.0) if best > 1 else 0.0
         rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
-        return Report(
-            distance,
-            shift,
-            depth,
-            power,
-            exponent,
-            abs(self._slope[self._dominant]),
-            steepest,
-            activity,
-            sunk,
-            rounded,
-        )
+        activity, slope = activity if top_speed else 1.0, abs(self._slope[self._dominant])
+        return _new(Report, (distance, shift, depth, power, exponent, slope, steepest, activity, sunk, rounded))
 
     def _is_eligible(self, i: int, approaching: bool) -> bool:
-        return (approaching and self._power[i] > SINGULAR_POWER) or self._motion[
-            i
-        ] > RESOLVED * self._allowed[i]
+        return (approaching and self._power[i] > SINGULAR_POWER) or self._motion[i] > RESOLVED * self._allowed[i]
 
     def _fit(self, distance: float, approaching: bool) -> float:
         """Set the dominant component, the powers and their drifts. Gives the depth."""
@@ -234,9 +199,7 @@ class ScalarKernel:
                 measured = self._gain[i] / depth
                 highest = top / depth if self._is_eligible(i, approaching) else SINGULAR_POWER
                 power = min(max(measured, LOWEST_POWER), highest)
-                self._drift[i] = (abs(power - self._power[i]) * 2 + abs(measured - power)) / (
-                    depth + self._depth
-                )
+                self._drift[i] = (abs(power - self._power[i]) * 2 + abs(measured - power)) / (depth + self._depth)
                 self._power[i] = power
             else:
                 self._power[i], self._drift[i] = 0.0, UNKNOWN_DRIFT
@@ -248,11 +211,7 @@ class ScalarKernel:
 
     def curve(self) -> StepCurve:
         change = ChangeOfVariable(
-            self._h,
-            self._shrink,
-            self._array(self._start),
-            self._array(self._speed),
-            self._array(self._growth),
+            self._h, self._shrink, self._array(self._start), self._array(self._speed), self._array(self._growth)
         )
         stages = np.array([[self._stages[i][j] for i in range(self._n)] for j in range(LAST + 1)])
         position = Position(self._x, self._beyond)
@@ -270,6 +229,15 @@ class ScalarKernel:
 
     def dominant_component(self) -> tuple[int, float, float]:
         return self._dominant, self._y[self._dominant], self._slope[self._dominant]
+
+    def peak(self) -> Any:
+        return self._array(self._peak)
+
+    def fastest_rate(self) -> float:
+        rate = 0.0
+        for i in range(self._n):
+            rate = max(rate, abs(self._slope[i] / self._y[i])) if self._y[i] else rate
+        return rate
 
     def largest_value(self) -> float:
         top = 0.0
@@ -296,14 +264,12 @@ class ScalarKernel:
                 max(turn, abs(self._slope[i] * rate - self._speed[i]) / allowed),
                 max(motion, self._motion[i] / allowed),
             )
-        return is_held_back(most_apart, most_response, inner, turn, motion)
+        return is_held_back(most_apart, most_response, inner, turn, motion, self._rtol)
 
     def unsettled(self, s: float, depth: float, tolerance: float) -> float:
         worst = 0.0
         for i in range(self._n):
-            weight = (
-                1 / tolerance if self._power[i] > 1 - LOG_BAND else abs(self._slope[i]) * s / self._allowed[i]
-            )
+            weight = 1 / tolerance if self._power[i] > 1 - LOG_BAND else abs(self._slope[i]) * s / self._allowed[i]
             worst = max(worst, self._drift[i] * weight)
         return worst * depth / math.expm1(min(depth, 700.0))
 
@@ -315,9 +281,7 @@ class ScalarKernel:
         for i in range(self._n):
             power = self._snapped(i)
             exponent = power - 1 + ALMOST_ZERO
-            self._end[i] = self._y[i] + self._slope[i] * s * (
-                math.expm1(min(exponent * depth, 700.0)) / exponent
-            )
+            self._end[i] = self._y[i] + self._slope[i] * s * (math.expm1(min(exponent * depth, 700.0)) / exponent)
             self._predicted[i] = self._slope[i] * math.exp(min(power * depth, 700.0))
 
     def probe(self, position: Position, s: float, horizon: float) -> float:
@@ -331,9 +295,7 @@ class ScalarKernel:
             for i in range(self._n):
                 scale = abs(self._predicted[i]) + TINY
                 if self._snapped(i) < 1:
-                    scale += (abs(self._y[i]) + abs(self._slope[i]) * s) * (
-                        math.exp(-depth / 2) / (distance + TINY)
-                    )
+                    scale += (abs(self._y[i]) + abs(self._slope[i]) * s) * (math.exp(-depth / 2) / (distance + TINY))
                 mismatch = abs(self._end_slope[i] - self._predicted[i]) / scale
                 if not mismatch < limit:
                     return INF

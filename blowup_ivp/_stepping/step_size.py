@@ -1,4 +1,4 @@
-"""The step-size controller."""
+"""The step-size controller, on arrays. `scalar_step_size` has the same for one problem."""
 
 import math
 
@@ -8,10 +8,11 @@ from .._asymptotics.fit import Fit
 from .._common.arrays import TINY, Array, largest
 from .._common.each import Each, divide, exp, fmax, fmin, log, log1p, some, sqrt, where
 from .._common.members import PerMember
+from .._problem.span import LAST_X
 from .kernel import Step
 
 # The first step changes a component by about this share at rtol = 1e-6; from a zero state it is a guess.
-FIRST_CHANGE = 0.2
+FIRST_CHANGE = 0.35
 FIRST_RTOL = 1e-6
 # The customary controller: aim a little under the tolerance, and grow at most tenfold.
 SAFETY = 0.9
@@ -23,6 +24,8 @@ LOW_ORDER_CUT = 0.3
 # How far the trend of the last two steps may move the next one; approaching a singularity in
 # plain x, a controller without it has every other step rejected.
 MIN_TREND, MAX_TREND = 0.5, 1.3
+# Before there is a trend, growth is assumed.
+NO_TREND = 0.8
 # Errors smaller than this share of the tolerance are rounding, and show no trend.
 ERROR_FLOOR = 1e-9
 # The error of the prediction grows as exp(depth); beyond this one step amplifies it too much.
@@ -40,9 +43,13 @@ COARSEST_ROUND_OFF = 1e-3
 SHORTEST_SHARE = 1e-3
 
 
-def first_step(y: Array, slope: Array, remaining: Each, rtol: float) -> Each:
-    """From the fastest relative rate of change. It depends on rtol, so that no check shares it."""
-    rate = largest(np.where(y != 0, abs(slope / y), 0.0))
+def fastest_rate(y: Array, slope: Array) -> Each:
+    """The largest relative rate of change."""
+    return largest(np.where(y != 0, abs(slope / y), 0.0))
+
+
+def first_step(rate: Each, remaining: Each, rtol: float) -> Each:
+    """From the fastest rate. It depends on rtol, so that no check shares it."""
     scale = fmin(where(rate > 0, 1 / (rate + TINY) + TINY, 1.0), remaining)
     return FIRST_CHANGE * (rtol / FIRST_RTOL) ** 0.125 * scale
 
@@ -61,14 +68,13 @@ class StepSize(PerMember):
 
     def plan(self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, exemption: Each) -> Step:
         """The next step, which goes no further than `remaining`."""
-        longest = fmin(remaining, self._max_step)
+        remaining = fmax(remaining, TINY)
+        longest = fmin(remaining, min(self._max_step, 2 * LAST_X))
         shortest = SHORTEST_SHARE * fmax(travelled, self._first)
         h, landing, s = self.h, longest, math.inf
         if some(fit.converging):
             s = fit.ahead
-            deepest = fmin(
-                -log1p(-MAX_SHARE * (1 + travelled / s)), divide(MAX_LOG_GROWTH, abs(fit.power - 1))
-            )
+            deepest = fmin(-log1p(-MAX_SHARE * (1 + travelled / s)), divide(MAX_LOG_GROWTH, abs(fit.power - 1)))
             limit = fmin(fmax(log(COARSEST_ROUND_OFF / (round_off + TINY)), 1.0), MAX_DEPTH)
             h = fmin(fmin(deepest, limit) * s, h)
             landing = where(fit.converging, -log1p(-longest / s) * s, longest)
@@ -76,18 +82,13 @@ class StepSize(PerMember):
         h = where(lands, landing, h)
         depth = h / s
         return Step(
-            h,
-            depth,
-            s * exp(-depth),
-            fmax(divide(shortest, h), 1.0),
-            exemption,
-            lands & (longest == remaining),
+            h, depth, s * exp(-depth), fmax(divide(shortest, h), 1.0), exemption, lands & (longest == remaining)
         )
 
     def accept(self, step: Step, ratio: Each) -> None:
         ideal, shrink = _ideal_factor(ratio), exp(-step.depth)
         trend = ideal * step.h / self._ideal
-        trend = where(trend == trend, fmin(fmax(trend, MIN_TREND), MAX_TREND), 1.0)
+        trend = where(trend == trend, fmin(fmax(trend, MIN_TREND), MAX_TREND), NO_TREND)
         factor = fmin(SAFETY * ideal * trend, where(self.rejections > 0, 1.0, MAX_GROWTH))
         self.h, self._ideal = step.h * shrink * factor + TINY, ideal * step.h * shrink + TINY
         self.rejections, self.longest = 0, where(step.depth > 0, self.h, fmax(self.longest, step.h))
@@ -96,9 +97,7 @@ class StepSize(PerMember):
         """Each failure in a row to get a finite step cuts harder, since a first step is only a guess."""
         self.rejections = self.rejections + 1
         cut = exp(math.log(MAX_CUT) * self.rejections)
-        factor = fmin(
-            fmax(SAFETY * _ideal_factor(ratio), MAX_CUT), where(self.rejections > 2, LOW_ORDER_CUT, 1.0)
-        )
+        factor = fmin(fmax(SAFETY * _ideal_factor(ratio), MAX_CUT), where(self.rejections > 2, LOW_ORDER_CUT, 1.0))
         self.h = step.h * where(ratio < math.inf, factor, cut)
 
     def forget_longest(self) -> None:

@@ -15,21 +15,24 @@ EXPLICIT_REACH = 2.0
 # A mode that decays by less than this share of its frequency is a wave, which an implicit stepper
 # would damp away or have to follow too.
 MIN_DAMPING = 1e-3
-# A step held back by accuracy changes the slope by much more than this share of itself; one held back
-# by stability leaves only noise, of up to this many tolerances.
+# Radau's steps change the slope by a few times rtol ** (1/4) of itself. They are ten times longer than
+# explicit ones that change it by this many times that.
+SMOOTH = 0.3
+# A step held back by accuracy changes y by much more than this share of itself; one held back by
+# stability leaves only noise, of up to this many tolerances.
 SMALL_CHANGE = 0.1
 NOISE_AT_TOLERANCE = 100.0
 # In a large system a few components are always crossing zero, so only this share need change little.
 QUIET_SHARE = 0.9
 
 
-def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each) -> Each:
+def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each, rtol: float) -> Each:
     """Whether a fast, decaying mode limits a step over which the solution is smooth.
 
     Two stages at one x have states `apart`, derivatives apart by `response`, and `inner` as the product
     of the two differences. `turn` is the change of dy/du over the step. All are in allowed errors.
     """
-    return (response > HELD_BACK * apart) & (inner < 0) & (turn < SMALL_CHANGE * motion + NOISE_AT_TOLERANCE)
+    return (response > HELD_BACK * apart) & (inner < 0) & (turn < SMOOTH * rtol**0.25 * motion + NOISE_AT_TOLERANCE)
 
 
 def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> complex:

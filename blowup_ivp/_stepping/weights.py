@@ -59,19 +59,11 @@ def singular(state: Components, step: Step) -> Array:
 
 
 def allowed_error(
-    tolerance: Tolerance,
-    state: Components,
-    step: Step,
-    size: Array,
-    motion: Array,
-    end_slope: Array,
-    floor: Array,
+    tolerance: Tolerance, state: Components, step: Step, size: Array, motion: Array, end_slope: Array, floor: Array
 ) -> Array:
     """`size` is the larger |y| at the two ends of the step, and `motion` the larger of |dy| and the first |dy/du|."""
     rtol = tolerance.rtol
-    motion = motion * (
-        np.where(singular(state, step), 1.0, step.stretch) if some(step.depth > 0) else step.stretch
-    )
+    motion = motion * (np.where(singular(state, step), 1.0, step.stretch) if some(step.depth > 0) else step.stretch)
     # With atol = 0, a component that leaves zero as sqrt(x) could never be held relative to itself.
     standard = tolerance.atol + rtol * (size if state.y.all() else np.where(state.y == 0, motion, size))
     allowed: Array = np.minimum(standard, MOTION_ALLOWANCE * rtol * motion + floor + step.exemption)
@@ -88,9 +80,7 @@ def noise_allowance(noise: Array, state: Components, step: Step, motion: Array) 
     """The error that noise alone makes a step seem to have, by its end."""
     allowance: Array = NOISE_GAIN * step.h * noise * np.exp(np.maximum(state.power, 0.0) * step.depth)
     if len(noise) > 1:
-        coupled = np.minimum(
-            COUPLING_GAIN * allowance, np.where(singular(state, step), COUPLED_SHARE * motion, np.inf)
-        )
+        coupled = np.minimum(COUPLING_GAIN * allowance, np.where(singular(state, step), COUPLED_SHARE * motion, np.inf))
         allowance = np.maximum(allowance, coupled * (step.depth > 0))
     return allowance
 

@@ -33,9 +33,7 @@ def broken(rng):
     c, k = rng.uniform(0.1, 1.4), 10 ** rng.uniform(-3, 0.7)
     rest = math.pi / 2 - c
     if rng.random() < 0.5:
-        return problems.Case(
-            "", lambda x, y: (1 + y * y) * (1 + k * (x > c)), (0, 10), [0.0], c + rest / (1 + k)
-        )
+        return problems.Case("", lambda x, y: (1 + y * y) * (1 + k * (x > c)), (0, 10), [0.0], c + rest / (1 + k))
     x_star = c + 2 * rest / (1 + math.sqrt(1 + 2 * k * rest))
     return problems.Case("", lambda x, y: (1 + y * y) * (1 + k * max(x - c, 0)), (0, 10), [0.0], x_star)
 
@@ -63,12 +61,6 @@ if __name__ == "__main__":
     }.items():
         ratios = np.array([ratio(*run) for run in runs])
         rows.append(
-            [
-                name,
-                len(ratios),
-                f"{np.mean(ratios >= 1):.1%}",
-                f"{ratios.min():.2g}",
-                f"{np.median(ratios):.0f}",
-            ]
+            [name, len(ratios), f"{np.mean(ratios >= 1):.1%}", f"{ratios.min():.2g}", f"{np.median(ratios):.0f}"]
         )
     table(["Problems", "Runs", "Covered", "Least bar / error", "Median"], rows)

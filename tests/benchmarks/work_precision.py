@@ -26,9 +26,7 @@ def ours(**how):
 
 
 def scipy_until(**how):
-    return lambda case, fun, tol: solve_ivp(fun, case.span, case.y0, "DOP853", rtol=tol, atol=tol, **how).t[
-        -1
-    ]
+    return lambda case, fun, tol: solve_ivp(fun, case.span, case.y0, "DOP853", rtol=tol, atol=tol, **how).t[-1]
 
 
 def too_large(x, y):

@@ -72,9 +72,7 @@ solve_blowup_ivp(lambda x, y: [y[1], y[0] ** 3], [0, 5], [1, 0], "DOP853", rtol=
 solve_blowup_ivp(lambda x, y: y[0] ** 3, np.array([0.0, 5.0]), np.array([1.0, 0.0]), order=2, g="f/t")
 solve_blowup_ivp(power, (0, math.inf), 1, args=(2.0,), method="Radau", jac=jacobian, t_eval=[0.5])
 solve_blowup_ivp(power, t_span=(0, 2), y0=(1.0,), args=[2.0], method="differential", max_nfev=10_000)
-solve_blowup_ivp(
-    power, (0, 2), [1.0], args=(2.0,), events=[blowup_event(), event(height, terminal=2), height]
-)
+solve_blowup_ivp(power, (0, 2), [1.0], args=(2.0,), events=[blowup_event(), event(height, terminal=2), height])
 solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1.0], g=arc_length(1), solver=RK4, step=0.1)
 solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1.0], g=lambda x, y: y[0], events=lambda x, y: y[0] - 3)
 assert_type(solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1 + 1j]), BlowupResult[np.complex128])

@@ -1,0 +1,60 @@
+"""When to measure the noise in `fun`, and how far it blurs x*."""
+
+import math
+
+import numpy as np
+
+from .._asymptotics.change_of_variable import change_of_variable
+from .._asymptotics.fit import Fit
+from .._common.arrays import TINY, largest, take
+from .._common.each import Each, divide, fmax, fmin, some, where
+from .._common.members import PerMember
+from .._problem.span import Position
+from .._stepping import noise
+from .._stepping.kernel import Kernel
+from .._stepping.weights import NOISE_GAIN
+
+# Noise is measured whenever the steps have shrunk by this factor with no singularity to explain it: any
+# later, and they would be too short to show a quantisation.
+SHRINKAGE = 8.0
+# It matters if it takes this share of the allowed error.
+NOISE_SHARE = 1e-3
+# A slow run also looks for noise over this many steps. Only a slight one counts, below this share of the
+# slope, since the solution's own variation would pass for more.
+QUANTISATION_STEPS = 100.0
+COARSEST_QUANTISATION = 1e-5
+
+
+class RoundOff(PerMember):
+    """`level` is how far rounding blurs x* in the present approach, as a share of s. It never falls there."""
+
+    def __init__(self) -> None:
+        self.level: Each = 0.0
+        self.is_noisy: Each = False
+
+    def measure(self, kernel: Kernel, position: Position, fit: Fit, h: Each, longest: Each) -> None:
+        """`h` is the length of the next step, and `longest` that of the longest of late."""
+        length = where(fit.converging, fit.s, fmin(longest, SHRINKAGE * h))
+        self._measure(kernel, position, fit, h, length, 1.0 * fit.converging, math.inf)
+
+    def measure_quantisation(self, kernel: Kernel, position: Position, fit: Fit, h: Each) -> None:
+        """Steps that each meet one stair of a quantised `fun` are too short to show it as noise."""
+        self._measure(kernel, position, fit, h, QUANTISATION_STEPS / noise.WINDOW * h, 0.0, COARSEST_QUANTISATION)
+
+    def end_approach(self, ended: Each) -> None:
+        self.level = where(ended, 0.0, self.level)
+
+    def _measure(
+        self, kernel: Kernel, position: Position, fit: Fit, h: Each, length: Each, depth: Each, largest_share: float
+    ) -> None:
+        state = kernel.components()
+        size = abs(state.slope)
+        change = change_of_variable(state.y, state.slope, length, depth, state.power)
+        negligible = NOISE_SHARE * state.allowed / (NOISE_GAIN * fmin(length, h) + TINY)
+        found = noise.measure(kernel.rhs, kernel.rhs.span, position, change, negligible)
+        felt = kernel.allow_for(np.where(found > largest_share * size, 0.0, found), length)
+        blur = divide(take(felt, state.dominant), take(size, state.dominant) * fit.power)
+        self.level, self.is_noisy = where(fit.converging, fmax(blur, self.level), 0.0), largest(felt > negligible)
+        if some(fit.converging) and len(size) > 1:  # what blurs x* shakes every singular component
+            shaken = self.level * size * state.power
+            kernel.allow_for(np.where(shaken > felt, shaken, 0.0), length)

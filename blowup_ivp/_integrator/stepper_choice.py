@@ -1,0 +1,46 @@
+"""When a run changes between its explicit and its implicit stepper."""
+
+from .._common.arrays import SMALL_SYSTEM
+from .._common.each import Each, no, where
+from .._common.members import PerMember
+from .._problem.jacobian import Jacobian
+from .._stepping import dop853
+
+# No stiffness is looked for in the first calls, which see many blow-ups through,
+FIRST_LOOK = 200
+# and then only this often, until a step suggests it.
+CALLS_BETWEEN_LOOKS = 48
+# The other stepper takes over when it would have suited this many steps more than not; twice as many
+# after each change back, so that a problem on the border does not keep changing.
+VOTES = 5
+# An implicit stepper pays only if this many explicit steps remain; or the next number, where it would also
+# mean leaving the scalar kernel, whose steps cost a twentieth. A dense Jacobian costs n * n calls more.
+STEPS_WORTH_SWITCHING = 100
+SCALAR_STEPS_WORTH_SWITCHING = 700
+
+
+class StepperChoice(PerMember):
+    """Is to be asked when the run's calls reach `due`."""
+
+    def __init__(self, n: int, jacobian: Jacobian | None, is_scalar: bool) -> None:
+        self._is_affordable = n <= SMALL_SYSTEM or (jacobian is not None and jacobian.affordable)
+        steps = SCALAR_STEPS_WORTH_SWITCHING if is_scalar else STEPS_WORTH_SWITCHING
+        self._least_steps = steps + (jacobian is None or not jacobian.is_sparse) * n * n / dop853.CALLS
+        self.due: Each = FIRST_LOOK
+        self.is_stuck: Each = False  # stiff, with no implicit stepper to go to
+        self.was_stiff: Each = False
+        self._votes: Each = 0
+        self._votes_needed: Each = VOTES
+
+    def vote(self, suits_other: Each, implicit: Each, calls: Each, steps_to_go: Each) -> Each:
+        """Says whether to change now."""
+        votes = self._votes + 1 * suits_other - 1 * (no(suits_other) & (self._votes > 0))
+        decided = votes >= self._votes_needed
+        self._votes, self.due = votes * no(decided), calls + CALLS_BETWEEN_LOOKS * (votes == 0)
+        if not self._is_affordable:
+            self.is_stuck = self.is_stuck | decided
+            return False
+        changes = decided & (implicit | (steps_to_go > self._least_steps))
+        self.was_stiff = self.was_stiff | changes
+        self._votes_needed = where(changes & implicit, 2 * self._votes_needed, self._votes_needed)
+        return changes

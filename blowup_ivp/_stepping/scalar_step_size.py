@@ -1,0 +1,79 @@
+"""The controller of `step_size` for one problem, in plain floats. The tests hold the two together."""
+
+import math
+
+from .._asymptotics.fit import Fit
+from .._common.arrays import TINY
+from .._common.each import INF
+from .._problem.span import LAST_X
+from .kernel import Step
+from .step_size import (
+    COARSEST_ROUND_OFF,
+    ERROR_FLOOR,
+    LOW_ORDER_CUT,
+    MAX_CUT,
+    MAX_DEPTH,
+    MAX_GROWTH,
+    MAX_LOG_GROWTH,
+    MAX_SHARE,
+    MAX_TREND,
+    MIN_TREND,
+    NO_TREND,
+    SAFETY,
+    SHORTEST_SHARE,
+)
+
+_new = tuple.__new__  # a named tuple's own constructor costs twice as much
+
+
+class ScalarStepSize:
+    """See `StepSize`."""
+
+    def __init__(self, h: float, max_step: float) -> None:
+        self.h = self.longest = self._first = float(h)
+        self._max_step, self._ideal, self.rejections = min(max_step, 2 * LAST_X), 0.0, 0
+
+    def plan(self, fit: Fit, travelled: float, remaining: float, round_off: float, exemption: float) -> Step:
+        remaining = remaining if remaining > TINY else TINY
+        longest = landing = remaining if remaining < self._max_step else self._max_step
+        h, s = self.h, INF
+        if fit.converging:
+            s, deepest, share = float(fit.s), MAX_DEPTH, MAX_SHARE * (1 + travelled / float(fit.s))
+            if round_off:
+                deepest = min(max(math.log(COARSEST_ROUND_OFF / round_off + TINY), 1.0), MAX_DEPTH)
+            if share < 1:
+                deepest = min(deepest, -math.log1p(-share))
+            exponent = abs(float(fit.power) - 1)
+            if deepest * exponent > MAX_LOG_GROWTH:
+                deepest = MAX_LOG_GROWTH / exponent
+            h = h if h < deepest * s else deepest * s
+            landing = -math.log1p(-longest / s) * s if longest < s else INF
+        lands = landing <= h
+        h = landing if lands else h
+        shortest, depth = SHORTEST_SHARE * (travelled if travelled > self._first else self._first), h / s
+        stretch = shortest / h if shortest > h > 0 else 1.0
+        return _new(Step, (h, depth, s * math.exp(-depth), stretch, exemption, lands and longest == remaining))
+
+    def accept(self, step: Step, ratio: float) -> None:
+        h, depth = float(step.h), float(step.depth)
+        ideal, shrink, trend = 1 / math.sqrt(math.sqrt(math.sqrt(ratio + ERROR_FLOOR))), math.exp(-depth), NO_TREND
+        if self._ideal:
+            trend = ideal * h / self._ideal
+            trend = MIN_TREND if trend < MIN_TREND else MAX_TREND if trend > MAX_TREND else trend
+        factor, most = SAFETY * ideal * trend, 1.0 if self.rejections else MAX_GROWTH
+        self.h, self._ideal = h * shrink * (factor if factor < most else most) + TINY, ideal * h * shrink + TINY
+        self.rejections, self.longest = 0, self.h if depth > 0 else h if h > self.longest else self.longest
+
+    def reject(self, step: Step, ratio: float) -> None:
+        self.rejections += 1
+        factor = math.exp(math.log(MAX_CUT) * self.rejections)
+        if ratio < INF:
+            factor = max(SAFETY / math.sqrt(math.sqrt(math.sqrt(ratio + ERROR_FLOOR))), MAX_CUT)
+            factor = min(factor, LOW_ORDER_CUT if self.rejections > 2 else 1.0)
+        self.h = float(step.h) * factor
+
+    def forget_longest(self) -> None:
+        self.longest = self.h
+
+    def forget_trend(self) -> None:
+        self._ideal = 0.0
