@@ -59,7 +59,7 @@ class DecadeCrossings(PerMember):
 
     def cross(self, steepest: Each, peak: Array) -> None:
         """Note that the slope has passed `next_slope`; `peak` is each component's largest size so far."""
-        rise = log(divide(CROSSING_RISE * steepest, self.next_slope))
+        rise = log(CROSSING_RISE * divide(steepest, self.next_slope))
         gap_per_rise = self.gap / rise
         shrinking = gap_per_rise < MAX_GAP_RATIO * self._gap_per_rise
         depth = log(divide(self._gap_per_rise, gap_per_rise)) * (2 * rise / (rise + self._rise))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import EPS, Array, as_complex, is_component, largest
-from .._common.each import Each, expm1, log1p
+from .._common.each import Each, expm1, log1p, some
 from .._problem.span import Point, Position
 from .criteria import LOG_BAND, SUSTAINED
 from .fit import LOWEST_POWER, SINGULAR_POWER
@@ -25,8 +25,12 @@ SLOWEST_DIVERGENCE = 1.3
 FADING_DRIFT = 0.3
 # Any nearer the start, ordinary corrections to a law drift as much.
 FADING_DEPTH = 10.0
+# Where rounding has ended the approach, exponents this close to zero cannot be told from a logarithm.
+BLURRED_LOG_BAND = 2e-2
 # A component that changes by less than this share per factor of e shows only noise in its slope.
 VISIBLE_CHANGE = 1e-13
+# After the best fit, a bounded component may move this many times as far as that fit foresaw.
+EXPLAINED_CHANGE = 10.0
 # A quench's limit is zero if it is this small beside the last change, which is all that we resolve.
 ZERO_LIMIT = 1e-4
 
@@ -74,12 +78,13 @@ def diverges(power: Array, drift: Array, depth: Each) -> Array:
     return unbounded
 
 
-def read_law(best: Powers, last: Powers, still_growing: Array) -> Law:
+def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) -> Law:
     """The law at the `best` point of an approach, which is the `last` unless noise has spoilt that.
 
     `still_growing` decides for the components that follow none.
     """
     y, slope, fitted, drift, last_drift, dominant, s, step_depth, depth = best
+    fitted = np.where(blurred & (abs(fitted - 1) < BLURRED_LOG_BAND), 1.0, fitted) if some(blurred) else fitted
     is_dominant, size = is_component(dominant, y), abs(slope)
     steady = (drift < STEADY * np.maximum(fitted, 1.0)) | is_dominant
     moves = (size * s > VISIBLE_CHANGE * abs(y)) | is_dominant
@@ -95,8 +100,8 @@ def read_law(best: Powers, last: Powers, still_growing: Array) -> Law:
 
     power = np.where(steady & (unbounded | (power < 1)), power, np.where(unbounded, np.nan, 0.0))
     limit = _finite_limit(best, power, steady)
-    if last is not best:  # the last point is nearer, wherever its slope still follows the law
-        follows = (abs(last.power - fitted) < STEADY) | is_dominant | ~steady
+    if last is not best:  # the last point is nearer, wherever noise has not moved it
+        follows = is_dominant | (abs(last.y - y) * (1 - power) <= EXPLAINED_CHANGE * size * s)
         limit = np.where(follows, _finite_limit(last, power, steady), limit)
     infinite = np.copysign(np.inf, np.where(steady, slope, last.y))
     unknown = np.where(lawful, 0.0, np.nan)

@@ -23,8 +23,8 @@ class Ended(NamedTuple):
 
     ending: Ending
     y: Array
-    peak: Each  # these two are as in a `NearMiss`
-    pause: Each
+    top_speed: Array
+    pause: Each  # as in a `NearMiss`
     calls: Each  # of this run and those before it, if there is a budget
 
 
@@ -71,7 +71,7 @@ def _summary(run: Any) -> Ended:
     return Ended(
         run.ending(),
         y,
-        run.sensitivity.peak,
+        run.kernel.components().top_speed,
         run.sensitivity.pause,
         0 if run.kernel.rhs.calls is None else run.kernel.rhs.calls,
     )

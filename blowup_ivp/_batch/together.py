@@ -12,9 +12,10 @@ from .._common.each import Each, no, some
 from .._common.members import scatter, select
 from .._common.outcome import Outcome
 from .._driver import accuracy
+from .._driver.accuracy import Comparison
 from .._output import messages
 from .._output.ending import OUTCOMES as OUTCOME_OF_CAUSE
-from .._output.ending import Cause
+from .._output.ending import Cause, Ending
 from .._output.events import goes_on
 from .._problem.options import Options, Tolerance
 from .._problem.span import Position
@@ -32,6 +33,7 @@ class _Task(NamedTuple):
     tolerance: Tolerance
     calls: Each = 0
     looser_x_star: Position = Position(math.nan, 0.0)
+    looser_shift: Each = 0.0
     looser_by: float = 1.0
     was_singular: Each = False
 
@@ -40,14 +42,8 @@ class Together:
     def __init__(
         self, family: Family, options: Options, t_eval: Array | None, events: Sequence[FamilyEvent], answers: Answers
     ) -> None:
-        self._family, self._options, self._t_eval, self._events, self._answers = (
-            family,
-            options,
-            t_eval,
-            events,
-            answers,
-        )
-        self._span, self._decided = family.span, np.zeros(len(family), bool)
+        self._family, self._options, self._t_eval, self._events = family, options, t_eval, events
+        self._span, self._answers, self._decided = family.span, answers, np.zeros(len(family), bool)
 
     def solve(self) -> Array:
         """Fill in the answers that leave no doubt, and say which those are."""
@@ -69,13 +65,11 @@ class Together:
         singular, again = ending.cause == Cause.SINGULAR, ending.regrows & tolerance.has_floor
         flipped = task.was_singular & no(singular)
 
-        difference, miss_is_real, calls = self._check(family, task, ended, no(again))
+        compared, miss_is_real, calls = self._check(family, task, ended, no(again))
         error, inaccurate = math.nan, False
         if some(singular):
-            looser_by = np.where(np.isfinite(task.looser_x_star.x), task.looser_by, accuracy.LOOSER)
-            error, inaccurate = accuracy.assess(
-                ending, difference, looser_by, span, self._options.tolerance_given, self._t_eval
-            )
+            compared, calls = self._check_again(family, tolerance, ending, compared, calls)
+            error, inaccurate = accuracy.assess(ending, compared, span, self._options.tolerance_given, self._t_eval)
         doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(again)
         # What remains after a verdict has changed, or digits were lost, takes words that a single solve has.
         settled = no(doubtful | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
@@ -85,21 +79,10 @@ class Together:
 
         tasks = []
         if some(again):
-            members = np.flatnonzero(again)
-            tasks.append(_Task(task.members[members], accuracy.without_floor(tolerance), select(calls, members)))
+            tasks.append(select(_Task(task.members, accuracy.without_floor(tolerance), calls), np.flatnonzero(again)))
         if some(doubtful & no(flipped)) and (tighter := accuracy.tighter(tolerance)) is not None:
-            members = np.flatnonzero(doubtful & no(flipped))
-            x_star = select(accuracy.x_star_of(ending, span), members)
-            tasks.append(
-                _Task(
-                    task.members[members],
-                    tighter,
-                    select(calls, members),
-                    x_star,
-                    tolerance.rtol / tighter.rtol,
-                    singular[members],
-                )
-            )
+            left = accuracy.x_star_of(ending, span), ending.shift, tolerance.rtol / tighter.rtol, singular
+            tasks.append(select(_Task(task.members, tighter, calls, *left), np.flatnonzero(doubtful & no(flipped))))
         return tasks
 
     def _serve_tails(self, ended: Ended, store: Store) -> Ended:
@@ -118,28 +101,42 @@ class Together:
         )
         return ended._replace(ending=ending._replace(cause=cause, position=position), y=y)
 
-    def _check(self, family: Family, task: _Task, ended: Ended, wanted: Each) -> tuple[Each, Each, Each]:
-        """How far a looser run puts each x*, whether each near miss is real, and the calls so far."""
+    def _check(self, family: Family, task: _Task, ended: Ended, wanted: Each) -> tuple[Comparison, Each, Each]:
+        """What a looser run says of each x*, whether each near miss is real, and the calls so far."""
         ending, span, count = ended.ending, self._span, len(family)
         difference = accuracy.apart(accuracy.x_star_of(ending, span), task.looser_x_star, span)
+        known = Comparison(difference, task.looser_by, task.looser_shift), True, ended.calls
         stop = accuracy.check_stop(ending, span, ending.calls)
         members = np.flatnonzero(wanted & (stop == stop) & no(difference < math.inf))
         if not len(members):
-            return difference, True, ended.calls
+            return known
         checked = select(ending, members)
         looser = task.tolerance.at(task.tolerance.rtol * accuracy.LOOSER)
         part = family if len(members) == count else family.subset(members)
         check = run_family(part, self._options, looser, select(ended.calls, members), stop[members])
-        found = np.fmin(
+        difference = np.fmin(
             accuracy.shift_at(checked.checkpoint, check.ending.cause, check.y),
-            accuracy.apart(accuracy.x_star_of(checked, span), accuracy.x_star_of(check.ending, span), span)
-            + np.where(check.ending.cause == Cause.SINGULAR, 0.0, math.inf),
+            np.where(check.ending.cause == Cause.SINGULAR, self._apart(checked, check.ending), math.inf),
         )
-        is_real = accuracy.confirms_miss(checked.near_miss, check.ending.cause, check.peak, check.pause)
-        result: tuple[Each, Each, Each] = scatter(
-            (difference, True, ended.calls), members, (found, is_real, check.calls), count
-        )
+        is_real = accuracy.confirms_miss(checked.near_miss, check.ending.cause, check.top_speed, check.pause)
+        found = Comparison(difference, accuracy.LOOSER, check.ending.shift), is_real, check.calls
+        result: tuple[Comparison, Each, Each] = scatter(known, members, found, count)
         return result
+
+    def _check_again(
+        self, family: Family, tolerance: Tolerance, ending: Ending, compared: Comparison, calls: Each
+    ) -> tuple[Comparison, Each]:
+        members = np.flatnonzero(accuracy.needs_second_check(ending, compared))
+        if not len(members):
+            return compared, calls
+        tighter = tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)
+        check = run_family(family.subset(members), self._options, tighter, select(calls, members))
+        found = self._apart(select(ending, members), check.ending), check.calls
+        second, calls = scatter((compared.second, calls), members, found, len(family))
+        return compared._replace(second=second), calls
+
+    def _apart(self, one: Ending, other: Ending) -> Each:
+        return accuracy.apart(accuracy.x_star_of(one, self._span), accuracy.x_star_of(other, self._span), self._span)
 
     def _answer(self, members: Array, settled: Array, ended: Ended, error: Each, store: Store | None) -> None:
         answers, family, ending = self._answers, self._family, ended.ending

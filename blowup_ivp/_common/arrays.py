@@ -17,8 +17,7 @@ EPS = sys.float_info.epsilon
 HUGE = sys.float_info.max
 TINY = sys.float_info.min
 
-# Up to this many real components, a system is treated one component at a time: in plain floats,
-# and with a scale for each. A larger one is taken to be a field in one unit.
+# Up to this many real components, each has a scale of its own. A larger system is taken to be a field in one unit.
 SMALL_SYSTEM = 16
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 from scipy.integrate import BDF, DOP853, LSODA, RK23, RK45, OdeSolution, OdeSolver, Radau
-from scipy.integrate._ivp import radau
+from scipy.integrate._ivp import radau, rk
 from scipy.integrate._ivp.ivp import MESSAGES, METHODS, OdeResult
 from scipy.linalg import get_lapack_funcs
 from scipy.optimize._numdiff import group_columns
@@ -19,11 +19,13 @@ __all__ = ["MESSAGES", "METHODS", "OdeResult", "group_columns"]
 # Before SciPy 1.16, LSODA wants `lband` spare rows under a packed Jacobian; since then it refuses them.
 LSODA_PADS_BANDS = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
 RUNGE_KUTTA = (RK23, RK45, DOP853)
+RK_SAFETY, RK_MIN_FACTOR, RK_MAX_FACTOR = float(rk.SAFETY), float(rk.MIN_FACTOR), float(rk.MAX_FACTOR)
 
 # DOP853's tableau, with the step's end as a thirteenth stage.
 DOP853_NODES: Array = np.append(DOP853.C, 1.0)
 DOP853_WEIGHTS: Array = np.pad(np.vstack([DOP853.A, DOP853.B]), ((0, 0), (0, 1)))
-DOP853_ERRORS: Array = np.vstack([DOP853.E5, DOP853.E3])
+DOP853_FIFTH: Array = DOP853.E5
+DOP853_THIRD: Array = DOP853.E3
 DOP853_DENSE_NODES: Array = DOP853.C_EXTRA
 DOP853_DENSE_WEIGHTS: Array = DOP853.A_EXTRA
 DOP853_DENSE_MATRIX: Array = DOP853.D
@@ -50,7 +52,7 @@ def stage_slopes(stepper: Any) -> tuple[Array, Array] | None:
 
 
 def call_directly(stepper: Any, fun: Callable[[Any, Array], Array]) -> None:
-    """Spare a stepper its own counting and casting, which `fun` has done already, where that is safe."""
+    """Spare a stepper its own counting and casting, which `fun` does already, where that is safe."""
     if type(stepper) in RUNGE_KUTTA and not stepper.vectorized:
         stepper.fun = fun
     elif type(stepper) is LSODA and not stepper.vectorized:

@@ -51,10 +51,8 @@ class InheritedError:
         return self._largest
 
     def _note(self, difference: float, gap: float) -> None:
-        self._largest = max(
-            self._largest,
-            accuracy.integration_error(difference if difference < gap else gap, accuracy.LOOSER, 0.0, gap),
-        )
+        compared = accuracy.Comparison(difference if difference < gap else gap, accuracy.LOOSER, 0.0)
+        self._largest = max(self._largest, accuracy.integration_error(compared, 0.0, gap))
 
     def go_on(self, x: float, y: Array | None) -> None:
         self._track = None if y is None else Track(self._runs, x, y, self._tolerance)

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from .._common.arrays import EPS, Array, take
-from .._common.each import Each, divide, fmin, no, where
+from .._common.each import Each, divide, fmax, fmin, no, where
 from .._integrator.sensitivity import SHARPER
 from .._output.ending import Cause, Checkpoint, Ending, NearMiss
 from .._problem.options import Options, Tolerance
@@ -31,8 +32,14 @@ LOOSER = 300.0
 SCATTER = 15.0
 # Runs that differ by more than this share of |x* - x0| are not in proportion at all.
 PROPORTIONAL = 1e-3
-# The steps' own estimates are several times their true errors; this share of them is the least bar.
-LOCAL_SHARE = 0.6
+# Nor are they where the problem amplifies them, so that the runs differ by over this share of the looser one's
+# own estimates; or where `fun` is not smooth, as a spline is not, so that over two steps are rejected, and
+# one in this many calls. Then a run this much tighter is a second check.
+EXPLAINED_SHARE = 0.5
+CALLS_PER_REJECTION = 80
+SECOND_CHECK = 0.1
+# Rounding or noise rules a run whose estimates have fallen by less than this share of what the tolerance has.
+LEAST_GAIN = 1e-3
 # A state's difference tells the shift of x* only while that is this small beside s.
 LINEAR_SHIFT = 0.1
 # Covers the error of the tighter run itself, and the scatter of estimates of the tail.
@@ -90,8 +97,9 @@ def check_stop(ending: Ending, span: Span, calls_anyway: Each) -> Each:
     return where(ending.cause == Cause.SINGULAR, singular_stop, where(has_miss, past_miss, math.nan))
 
 
-def confirms_miss(miss: NearMiss, cause: Each, peak: Each, pause: Each) -> Each:
+def confirms_miss(miss: NearMiss, cause: Each, top_speed: Array, pause: Each) -> Each:
     """Whether a looser run missed about as narrowly, so that the miss is not an effect of the errors."""
+    peak = take(top_speed, miss.dominant)
     return (cause == Cause.ARRIVED) & (SHARPER * peak >= miss.peak) & (pause <= SHARPER**2 * miss.pause)
 
 
@@ -115,12 +123,33 @@ def shift_at(checkpoint: Checkpoint, cause: Each, y: Array) -> Each:
     return where((cause == Cause.ARRIVED) & (shift < LINEAR_SHIFT * checkpoint.s), shift, math.inf)
 
 
-def integration_error(difference: Each, looser_by: Each, shift: Each, distance: Each) -> Each:
-    """That of the tighter of two runs, whose x* are `difference` apart and whose own estimates sum to `shift`."""
-    scaled = where(
-        difference < PROPORTIONAL * distance, difference * fmin(SCATTER / looser_by, MARGIN), MARGIN * difference
-    )
-    return scaled + LOCAL_SHARE * shift
+class Comparison(NamedTuple):
+    """What other runs say of a run's x*."""
+
+    difference: Each  # from that of a looser run
+    looser_by: Each
+    looser_shift: Each
+    second: Each = 0.0  # the difference from that of a tighter run, if one was called for
+
+
+def is_noise_limited(ending: Ending, compared: Comparison) -> Each:
+    """Whether the steps' errors have stopped falling with the tolerance, so that no tighter run would help."""
+    return compared.looser_shift < LEAST_GAIN * compared.looser_by * ending.shift
+
+
+def needs_second_check(ending: Ending, compared: Comparison) -> Each:
+    is_rough = (ending.rejections > 2) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
+    is_rough = is_rough & no(ending.was_stiff)
+    is_amplified = compared.difference > EXPLAINED_SHARE * compared.looser_shift
+    is_wanted = (is_rough | is_amplified) & no(is_noise_limited(ending, compared))
+    return (ending.cause == Cause.SINGULAR) & (compared.difference < math.inf) & is_wanted
+
+
+def integration_error(compared: Comparison, shift: Each, distance: Each) -> Each:
+    """That of a run whose steps' own estimates sum to `shift`."""
+    difference, looser_by, _, second = compared
+    share = where(difference < PROPORTIONAL * distance, fmin(SCATTER / looser_by, MARGIN), MARGIN)
+    return fmax(share * difference, MARGIN * second) + shift
 
 
 def error_bar(integration: Each, s_error: Each, x_star: Each, distance: Each) -> Each:
@@ -128,22 +157,23 @@ def error_bar(integration: Each, s_error: Each, x_star: Each, distance: Each) ->
     return integration + MARGIN * s_error + EPS * (abs(x_star) + 4 * distance)
 
 
-def accurate_enough(error: Each, x_star: Each, distance: Each, tolerance_given: bool) -> Each:
+def accurate_enough(error: Each, x_star: Each, distance: Each, tolerance_given: Each) -> Each:
     """Whether the error meets what was promised, as far as a float near x* can."""
-    share = USELESS_ERROR if tolerance_given else PROMISED_ERROR
+    share = where(tolerance_given, USELESS_ERROR, PROMISED_ERROR)
     return error <= share * distance + 2 * EPS * abs(x_star)
 
 
 def assess(
-    ending: Ending, difference: Each, looser_by: Each, span: Span, tolerance_given: bool, t_eval: Array | None
+    ending: Ending, compared: Comparison, span: Span, tolerance_given: bool, t_eval: Array | None
 ) -> tuple[Each, Each]:
     """The error bar of a singular run, and whether it calls for a tighter one."""
     assert ending.singular is not None
     position = ending.singular.position(span.direction)
     x_star, distance = position.x, span.travelled(position)
-    integration = integration_error(difference, looser_by, ending.shift, distance)
+    integration = integration_error(compared, ending.shift, distance)
     error = error_bar(integration, ending.singular.s_error, x_star, distance)
-    doubtful = no(accurate_enough(integration, x_star, distance, tolerance_given)) | (span.remaining(position) < error)
+    enough = accurate_enough(integration, x_star, distance, tolerance_given | is_noise_limited(ending, compared))
+    doubtful = no(enough) | (span.remaining(position) < error)
     if t_eval is not None and len(t_eval):
         rising = t_eval if span.direction > 0 else t_eval[::-1]
         doubtful = doubtful | (rising.searchsorted(x_star - error) != rising.searchsorted(x_star + error))

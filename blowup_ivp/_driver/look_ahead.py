@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._integrator.run import Run
 from .._output.collector import OutputCollector
 from .._output.ending import Cause
@@ -33,10 +34,10 @@ class LookAhead:
     def __init__(self, runs: Runs) -> None:
         self._runs, self._span, options = runs, runs.span, runs.options
         self.tolerance = options.tolerance.at(min(options.tolerance.rtol, accuracy.LOOSEST_RTOL))
+        self._asked_rtol = options.tolerance.rtol
         self._run: Run | None = None
         self._output: OutputCollector | None = None
         self._caught_up_at = 0.0  # the ordinary run's calls when `_run` was last ahead of it
-        self._checked_miss = math.nan
         self._is_useless = False  # as where it stalls, and the ordinary run may not
         self.calls = 0
         self.reached = 0.0  # |x - x0| up to which nothing has been found
@@ -53,7 +54,7 @@ class LookAhead:
         ahead = self._run is not None and not self._is_useless and self._run.here.travelled >= travelled
         return ahead and steepest > SPOILT * self.top_speed.max()
 
-    def after_growth(self, before: tuple[float, np.ndarray], travelled: float, ordinary_calls: float) -> bool:
+    def after_growth(self, before: tuple[float, Array], travelled: float, ordinary_calls: float) -> bool:
         """`before` is a point of the ordinary run from before the growth."""
         if self._is_affordable(ordinary_calls):
             return self.from_start(travelled, ordinary_calls)
@@ -79,23 +80,33 @@ class LookAhead:
             ending, self._caught_up_at = run.ending(), ordinary_calls
             if ending.cause in (Cause.SINGULAR, Cause.OVERFLOW) or ending.at_boundary:
                 return True
-            if accuracy.ends_regularly(ending) and accuracy.grazes(
-                ending, self._span, self._runs.options.tolerance.rtol
-            ):
+            if accuracy.ends_regularly(ending) and accuracy.grazes(ending, self._span, self._asked_rtol):
                 return True
             if ending.cause > Cause.SINGULAR or run.trouble:
                 self._is_useless = True
-            elif sharp:
+            elif sharp or (ending.regrows and not self.tolerance.has_floor):
                 return True
             elif ending.regrows:
-                if not self.tolerance.has_floor:
-                    return True
                 self._begin(accuracy.without_floor(self.tolerance))
-            elif (tighter := self._doubt(run, ordinary_calls)) is not None:
-                self._begin(tighter)
             else:
                 break
         return False
+
+    def after_near_miss(self, ordinary_calls: float) -> bool:
+        """Repeat the run from the start more tightly for as long as its last near miss may not be one."""
+        while self._run is not None and not self._is_useless:
+            tighter, covered = accuracy.tighter(self.tolerance), self.covered
+            if tighter is None or miss_is_real(self._runs, self._run.ending(), self.tolerance, ordinary_calls):
+                break
+            self._begin(tighter)
+            if self.from_start(covered, ordinary_calls):
+                return True
+        return False
+
+    @property
+    def covered(self) -> float:
+        """|x - x0| of the run from the start."""
+        return 0.0 if self._run is None else float(self._run.here.travelled)
 
     def _is_affordable(self, ordinary_calls: float) -> bool:
         cost = self.calls + COST_RATIO * (ordinary_calls - self._caught_up_at)
@@ -109,16 +120,6 @@ class LookAhead:
         else:
             output = OutputCollector(runs.rhs.problem, Request(events=events)) if events else None
         self.tolerance, self._run = tolerance, runs.new(tolerance, output)
-
-    def _doubt(self, run: Run, ordinary_calls: float) -> Tolerance | None:
-        """The tolerance at which to repeat a run whose latest near miss may not be one."""
-        ending = run.ending()
-        if ending.near_miss.travelled == self._checked_miss:
-            return None
-        self._checked_miss, before = ending.near_miss.travelled, self._runs.rhs.work.calls
-        is_real = miss_is_real(self._runs, ending, self.tolerance, ordinary_calls)
-        self.calls += self._runs.rhs.work.calls - before
-        return None if is_real else accuracy.tighter(self.tolerance)
 
     def _advance(self, run: Run, travelled: float, activity: float, ordinary_calls: float) -> bool:
         """Step past `travelled` until no slope rises. Says whether a sharp approach turned away."""

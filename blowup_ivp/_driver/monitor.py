@@ -7,9 +7,11 @@ on growth depend on no tolerance and no origin of y; the others look for where t
 import math
 from typing import Any
 
+import numpy as np
+
 from .._common.arrays import SMALL_SYSTEM, TINY, Array
 from .._common.each import INF
-from .._problem.rhs import zeros
+from .._integrator.sensitivity import near_miss_ratio
 
 # What a step can call for, as bits.
 GROWTH = 1  # a look-ahead: a slope may be diverging, or may have done so inside a step
@@ -33,10 +35,14 @@ AGREEING = 0.25
 ROUGH = 4e-3
 ROUGH_FOR_RK23 = 4e-2  # whose estimate is of second order, and so is larger on any step
 RK23_STAGES = 4
-# or if a slope inside it is this many times those at its ends.
+# if a slope inside it is this many times those at its ends,
 SPIKE = 1.2
-# At the stability limit the stages swing from side to side, but only by up to this many tolerances.
+# or if its two slopes at the end differ by this share of the largest.
+UNLIKE = 0.5
+# At the stability limit the stages swing from side to side, but only by up to this many tolerances, and those
+# two then differ by more than this share.
 SWING = 100.0
+ALIKE = 0.01
 # Other steppers show only their mean slopes. A peak in those is suspect if it stands out by this factor,
 # on a step whose motion is under this many tolerances.
 SHARP_PEAK = 1.1
@@ -44,6 +50,8 @@ LOOSE_STEP = 100.0
 # Error control is blind to a motion of under this many tolerances: over many steps, and in one.
 BLIND_MOTION = 10.0
 BLIND_STEP = 3.0
+# Without stages to show its inside, a step whose mean slope is this many times the last is blind while it is loose.
+LEAP = 2.0
 # A component is still in full motion while its speed is this share of its top speed.
 IN_MOTION = 0.1
 # A pause counts when motion resumes by at least this factor, and only if it is this much deeper than the last.
@@ -56,21 +64,29 @@ NOTE_EVERY = 2.0
 LASTING = 3.0
 
 
+def magnitude(value: Any) -> float:
+    return math.fabs(value) if type(value) is float else abs(value)
+
+
+def turns_back(one: Any, other: Any) -> bool:
+    product = one * other if type(other) is float else (one * other.conjugate()).real
+    return bool(product < 0)
+
+
 class GrowthMonitor:
     """`stages` is where a Runge-Kutta stepper keeps its slopes, and `weights` give its error estimate.
 
-    Of a large system, only the component that moved most in each step is watched.
+    A singularity is of interest up to |x - x0| = `reach`. Of a large system two components are watched in each
+    step: the one that moved most, and the one that most exceeded its own top speed.
     """
 
-    def __init__(
-        self, y0: Array, slope: Array, atol: Array, rtol: float, pause_ratio: float, stages: Any, weights: Any
-    ) -> None:
-        self._stages, self._last_y, self._all_atol, self._rtol = stages, y0, atol, rtol
+    def __init__(self, y0: Array, slope: Array, atol: Array, rtol: float, reach: float, stages: Any, weights: Any):
+        self._stages, self._last_y, self._all_atol, self._rtol, self._reach = stages, y0, atol, rtol, reach
         self._is_large = len(y0) > SMALL_SYSTEM
-        self._n, self._count = 1 if self._is_large else len(y0), 0 if stages is None else len(weights)
+        self._n, self._count = 2 if self._is_large else len(y0), 0 if stages is None else len(weights)
         self._rough = ROUGH_FOR_RK23 if self._count == RK23_STAGES else ROUGH
-        self._pause_ratio = max(pause_ratio, LEAST_PAUSE)
-        blank = zeros()
+        self._pause_ratio = max(near_miss_ratio(rtol), LEAST_PAUSE)
+        blank = [0.0] * SMALL_SYSTEM
         self._weights, self._atol, self._from_rest = blank[:], blank[:], blank[:]
         self._record, self._recent, self._top, self._rising_since = blank[:], blank[:], blank[:], blank[:]
         self._last, self._before, self._ahead = blank[:], blank[:], blank[:]  # two slopes, and where they point
@@ -79,9 +95,12 @@ class GrowthMonitor:
         self._pause, self._last_pause, self._is_turning = 1.0, DEEPER, False
         self._last_change: Any = 0.0
         self.activity, self.steepest, self.blind_for, self.longest_blind_step = 1.0, 0.0, 0.0, 0.0
-        self._values = y0[:SMALL_SYSTEM].tolist()
+        self._values = y0[: self._n].tolist()
         self._near, self._near_y = self._values[:], y0
-        slopes, atols = [abs(slope).max()] if self._is_large else slope.tolist(), atol[:SMALL_SYSTEM].tolist()
+        slopes, atols = slope[: self._n].tolist(), atol[: self._n].tolist()
+        if self._is_large:
+            self._all_top, self._had_risen = abs(slope), False
+            self._harmless, self._riser, slopes = np.zeros(len(y0)), -1, [self._all_top.max(), 0.0]
         for i in range(self._n):
             self._atol[i], self._last[i], self._top[i], self._ahead[i] = atols[i], abs(slopes[i]), abs(slopes[i]), INF
             self._from_rest[i] = 1.0 if slopes[i] == 0 and self._values[i] == 0 else 0.0
@@ -91,10 +110,7 @@ class GrowthMonitor:
     def observe(self, y: Array, h: float, travelled: float) -> int:
         """Look at a step of length `h` that ended at `y`. Gives what it calls for."""
         if self._is_large:
-            chosen = abs(y - self._last_y).argmax()
-            self._atol[0], self._near[0] = self._all_atol.item(chosen), self._near_y.item(chosen)
-            olds, self._values = [self._last_y.item(chosen)], [y.item(chosen)]
-            stages = [self._stages[:, chosen].tolist()] if self._count else None
+            olds, stages = self._choose(y, h)
         else:
             olds, self._values = self._values, y.tolist()
             stages = self._stages.T.tolist() if self._count else None
@@ -102,43 +118,68 @@ class GrowthMonitor:
         at, signals = travelled if self._count else travelled - h / 2, 0
         for i in range(self._n):
             old, new = olds[i], self._values[i]
-            change, size = float(abs(new - old)), float(abs(old))
-            tolerance = self._atol[i] + self._rtol * max(size, float(abs(new)))
-            speed, slope, steady, suspect = change / h, change / h, True, False
+            change, size = magnitude(new - old), magnitude(old)
+            tolerance = self._atol[i] + self._rtol * max(size, magnitude(new))
+            speed, slope, steady, suspect, risen = change / h, change / h, True, False, False
             # One that starts from rest at zero grows like a high power of x, too roughly to say anything.
             is_young = self._from_rest[i] > 0 and size < SWING * self._atol[i] * (SWING if 2 * h > travelled else 1.0)
             self._from_rest[i] = 1.0 if is_young else 0.0
             if stages is not None:
                 speed, slope, steady, suspect = self._read_stages(i, stages[i], h, tolerance, is_young)
             # A mean slope is only noise where the motion is within the tolerance.
-            is_loose = speed * h < LOOSE_STEP * tolerance and (self._count > 0 or change > tolerance)
+            is_loose = self._count > 0 or tolerance < change < LOOSE_STEP * tolerance
             suspect = self._follow_slope(i, slope, at, h, travelled, steady, is_loose) or suspect
-            self._follow_speed(i, speed, h, change < BLIND_STEP * tolerance)
-            risen = self._follow_blindness(i, new, h, travelled, tolerance)
+            if not (i and self._is_large):
+                self._follow_speed(i, speed, h, change / (tolerance + TINY))
+                risen = self._follow_blindness(i, new, h, travelled, tolerance)
             if not (is_young and speed * h < SWING * tolerance):
                 signals |= (GROWTH if suspect else 0) | (RISEN if risen and not is_young else 0)
         self._before_at, self._last_at = self._last_at, at
         return signals | self._follow_pause(self._values[0] - olds[0]) | self._keep_time(travelled)
 
+    def _choose(self, y: Array, h: float) -> tuple[list[Any], Any]:
+        """The two components of a large system: their values before the step, and their stages."""
+        last, top = self._last_y, self._all_top
+        speed = abs(y - last)
+        speed /= h
+        rise = speed / (top + self._all_atol * (SWING / h))
+        mover, riser = speed.argmax(), rise.argmax()
+        # It is still watched in the step after its rise, where a peak shows.
+        has_risen, self._n = rise.item(riser) > 1, 2 if rise.item(riser) > 1 or self._had_risen else 1
+        self._had_risen, riser = has_risen, riser if has_risen else self._riser
+        if riser != self._riser:
+            self._riser, self._last[1], self._before[1], self._ahead[1] = riser, 0.0, 0.0, INF
+            self._record[1] = max(self._harmless.item(riser), top.item(riser) / RECORD_RISE)
+            self._from_rest[1] = 1.0 if abs(last.item(riser)) < SWING * self._all_atol.item(riser) else 0.0
+        np.maximum(top, speed, out=top)
+        self._atol[0], self._atol[1] = self._all_atol.item(mover), self._all_atol.item(riser)
+        self._values, self._near[0] = [y.item(mover), y.item(riser)], self._near_y.item(mover)
+        stages = [self._stages[:, mover].tolist(), self._stages[:, riser].tolist()] if self._count else None
+        return [last.item(mover), last.item(riser)], stages
+
     def _read_stages(
         self, i: int, slopes: list[Any], h: float, tolerance: float, is_young: bool
     ) -> tuple[float, float, bool, bool]:
         """The largest slope and the last; whether they keep their sign; and whether they hint at a jump."""
-        first, top, steady = slopes[0], 0.0, True
+        first, top = slopes[0], 0.0
         for slope in slopes:
-            top = max(top, float(abs(slope)))
-        last, record, is_large = float(abs(slopes[-1])), self._record[i], top * h > SWING * tolerance
+            top = max(top, magnitude(slope))
+        last, record, is_large = magnitude(slopes[-1]), self._record[i], top * h > SWING * tolerance
         if 2 * top < record or (is_young and not is_large):
             return top, last, False, False
+        # Except in RK23 the last two stages share their x, so they differ only as their states do.
+        apart = magnitude(slopes[-1] - slopes[-2]) / (top + TINY)
         error: Any = 0.0
+        swings = False
         for j in range(self._count):
             error = error + slopes[j] * self._weights[j]
-            steady = steady and (is_large or (slopes[j] * first.conjugate()).real >= 0)
-        if not steady:
+            swings = swings or (not is_large and apart > ALIKE and turns_back(first, slopes[j]))
+        if swings:
             return top, last, False, False
-        suspect = top > RECORD_RISE * record and top > SPIKE * max(float(abs(first)), last)
-        if float(abs(error)) > self._rough * top:
-            self._rough, suspect = 2 * float(abs(error)) / top, True
+        is_split = is_large and apart > UNLIKE and self._count != RK23_STAGES
+        suspect = top > RECORD_RISE * record and (is_split or top > SPIKE * max(magnitude(first), last))
+        if magnitude(error) > self._rough * top:
+            self._rough, suspect = 2 * magnitude(error) / top, True
         return top, last, True, suspect
 
     def _follow_slope(
@@ -146,7 +187,8 @@ class GrowthMonitor:
     ) -> bool:
         """Whether the step may have passed a singularity, or has come near one."""
         last, before, level, ahead = self._last[i], self._before[i], RECORD_RISE * self._record[i], self._ahead[i]
-        suspect = is_loose and h > STEP_SHARE * (ahead - (travelled - h))
+        is_even = not self._count and last < slope < SPIKE * last
+        suspect = is_loose and not is_even and h > STEP_SHARE * (ahead - (travelled - h))
         self._ahead[i] = INF
         if slope < last:
             is_peak = last > level and last >= before and last > SHARP_PEAK * (min(slope, before) if before else slope)
@@ -157,7 +199,7 @@ class GrowthMonitor:
             later = math.log(slope / last) / (at - self._last_at)
             # The inverse of that rate falls in a straight line to zero at x*.
             s = (at - self._before_at) / 2 * earlier / (later - earlier) if later > earlier else 0.0
-            if s * later > LEAST_POWER:
+            if s * later > LEAST_POWER and self._last_at + s < self._reach:
                 self._ahead[i] = (at + self._last_at) / 2 + s
                 is_near = self._ahead[i] - travelled < NEAR_SHARE * (travelled - self._rising_since[i])
                 agrees = self._count > 0 and abs(self._ahead[i] - ahead) < AGREEING * h
@@ -165,17 +207,21 @@ class GrowthMonitor:
         self._before[i], self._last[i], self._was_loose[i] = last, slope, 1.0 if is_loose else 0.0
         return suspect
 
-    def _follow_speed(self, i: int, speed: float, h: float, is_blind: bool) -> None:
+    def _follow_speed(self, i: int, speed: float, h: float, motion: float) -> None:
+        """`motion` is in tolerances."""
         top = self._top[i] = max(self._top[i], speed)
         self._recent[i] = max(self._recent[i], speed)
-        self.activity, self.steepest = max(self.activity, speed / (top + TINY)), max(self.steepest, speed)
-        if is_blind and speed > IN_MOTION * top:
+        self.activity = max(self.activity, speed / (top + TINY))
+        if motion > BLIND_MOTION:
+            self.steepest = max(self.steepest, speed)
+        leaps = not self._count and speed > LEAP * self._before[i]
+        if motion < (LOOSE_STEP if leaps else BLIND_STEP) and speed > IN_MOTION * top:
             self.longest_blind_step = max(self.longest_blind_step, h)
 
     def _follow_blindness(self, i: int, value: Any, h: float, travelled: float, tolerance: float) -> bool:
         """A component is blind while it stays near one value, whatever it does there. Says if it has just risen."""
         stayed = travelled - self._near_since[i]
-        has_left = float(abs(value - self._near[i])) > BLIND_MOTION * tolerance
+        has_left = magnitude(value - self._near[i]) > BLIND_MOTION * tolerance
         if has_left:
             self._near[i], self._near_since[i], self._near_y, stayed = value, travelled, self._last_y, stayed - h
         is_blind = self._top[i] > 0 and stayed > BLIND_SHARE * travelled and (stayed > LASTING * h or not has_left)
@@ -185,11 +231,11 @@ class GrowthMonitor:
     def _follow_pause(self, change: Any) -> int:
         """`change` is that of the first component."""
         if self._n == 1:  # a single slope also passes through zero at each turn
-            turns, self._last_change = (self._last_change * change.conjugate()).real < 0, change
+            turns, self._last_change = turns_back(self._last_change, change), change
             self._is_turning = turns or (self._is_turning and self.activity < IN_MOTION)
         if self._is_turning:
             self._pause = 1.0
-        elif self.steepest > 0 or self.blind_for > 0:
+        elif self.activity > 0 or self.blind_for > 0:
             self._pause = min(self._pause, self.activity)
         if not (self.activity > self._pause_ratio * self._pause and DEEPER * self._pause < self._last_pause):
             return 0
@@ -213,11 +259,13 @@ class GrowthMonitor:
 
     def blind(self) -> list[bool]:
         """Which components are, or have just risen. In a large system one stands for all."""
-        return [self._blind[i] > 0 for i in range(self._n)]
+        return [self._blind[i] > 0 for i in range(1 if self._is_large else self._n)]
 
     def accept_slopes(self, top_speed: Array, travelled: float) -> None:
         """A look-ahead as far as `travelled` has found these slopes to be harmless."""
-        speeds = [float(top_speed.max())] if self._is_large else top_speed.tolist()
+        if self._is_large:
+            self._harmless, top_speed = top_speed, np.array([top_speed.max(), top_speed[self._riser]])
+        speeds = top_speed.tolist()
         for i in range(self._n):
             self._record[i] = self._recent[i] = max(self._record[i], self._last[i], float(speeds[i]))
             self._ahead[i] = INF

@@ -12,7 +12,6 @@ from scipy.integrate import RK45
 from .._common.arrays import TINY, Array, as_real
 from .._common.scipy_private import stage_slopes
 from .._integrator.progress import ProgressMonitor
-from .._integrator.sensitivity import near_miss_ratio
 from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
@@ -22,11 +21,12 @@ from .._problem.span import LAST_X, Position
 from .._stepping import instability
 from .._stepping.scipy_stepper import ScipyStepper
 from . import equivalence
-from .accuracy import GRAZING
 from .look_ahead import LookAhead
 from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
 from .runs import Runs
 
+# The ordinary run's errors are taken to move a singularity by less than this factor in |x - x0|.
+DELAY = 1.5
 # A blind step that is this share of the whole run could have hidden anything.
 LONG_BLIND_STEP = 0.1
 # A blind stretch is tested for instability if it is this share of the whole run, at so many points at most.
@@ -88,10 +88,8 @@ class OrdinaryRun:
         problem, tolerance, progress = runs.rhs.problem, runs.options.tolerance, self._progress
         x0, direction, endless, xi0 = (self._span.start, self._span.direction, math.isinf(self._span.end), output.xi)
         stages, weights = stage_slopes(stepper.solver) or (None, None)
-        atol = tolerance.atol[:: problem.parts]
-        monitor = GrowthMonitor(
-            problem.y0, runs.rhs.f0, atol, tolerance.rtol, near_miss_ratio(tolerance.rtol), stages, weights
-        )
+        atol, reach = tolerance.atol[:: problem.parts], DELAY * abs(self._span.end - x0)
+        monitor = GrowthMonitor(problem.y0, runs.rhs.f0, atol, tolerance.rtol, reach, stages, weights)
         x, y, interpolate = x0, problem.y0, self._interpolate
         x_old, y_old = x, y
         while True:
@@ -144,9 +142,8 @@ class OrdinaryRun:
         if signals & PAUSE and look_ahead.after_pause(monitor.activity, travelled, self._calls):
             return Handover(look_ahead)
         if signals & GROWTH:
-            if travelled > look_ahead.reached and look_ahead.after_growth(
-                (before[0], as_real(before[1])), travelled, self._calls
-            ):
+            start = before[0], as_real(before[1])
+            if travelled > look_ahead.reached and look_ahead.after_growth(start, travelled, self._calls):
                 return Handover(look_ahead)
             if look_ahead.is_spoilt(monitor.steepest, travelled):
                 return Handover(look_ahead, spoilt=True)
@@ -156,19 +153,21 @@ class OrdinaryRun:
 
     def _check_end(self, monitor: GrowthMonitor) -> Handover | None:
         """Look over the whole run again if error control lapsed where that could matter."""
-        length = self._span.travelled(self._output.position)
-        if not length or not len(self._output.y) or length <= self._look_ahead.reached:
-            return None
-        doubtful = self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length
-        doubtful = doubtful or monitor.ahead() < length * (1 + GRAZING * self._runs.options.tolerance.rtol)
+        length, look_ahead = self._span.travelled(self._output.position), self._look_ahead
+        unseen = length > look_ahead.reached and len(self._output.y) > 0
+        if unseen and self._is_doubtful(monitor, length) and self._may_look() and look_ahead.from_start(length, self._calls):
+            return Handover(look_ahead)
+        return Handover(look_ahead) if look_ahead.after_near_miss(self._calls) else None
+
+    def _is_doubtful(self, monitor: GrowthMonitor, length: float) -> bool:
+        if self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length:
+            return True
+        # Its errors may have put off a singularity, which it then sees ahead, or whose approach set off a look-ahead.
+        if monitor.ahead() < DELAY * length or DELAY * self._look_ahead.covered > length:
+            return True
         lasting = [point for point in self._blind_points if point.duration > LONG_BLIND_STRETCH * length]
         points = {point.x: point for point in (*self._risen_points[-MAX_TESTS:], *lasting[-MAX_TESTS:])}
-        doubtful = doubtful or any(map(self._is_unstable, points.values()))
-        return (
-            Handover(self._look_ahead)
-            if doubtful and self._may_look() and self._look_ahead.from_start(length, self._calls)
-            else None
-        )
+        return any(map(self._is_unstable, points.values()))
 
     def _is_unstable(self, point: BlindPoint) -> bool:
         tolerance, y = self._runs.options.tolerance, as_real(point.y)

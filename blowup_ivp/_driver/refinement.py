@@ -45,8 +45,8 @@ def miss_is_real(runs: Runs, ending: Ending, tolerance: Tolerance, calls_anyway:
         return True
     check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
     check.until(stop)
-    cause = check.finish().cause
-    return bool(accuracy.confirms_miss(ending.near_miss, cause, check.sensitivity.peak, check.sensitivity.pause))
+    cause, top_speed = check.finish().cause, check.kernel.components().top_speed
+    return bool(accuracy.confirms_miss(ending.near_miss, cause, top_speed, check.sensitivity.pause))
 
 
 def _is_singular(run: Finished) -> bool:
@@ -55,20 +55,28 @@ def _is_singular(run: Finished) -> bool:
 
 def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float, bool]:
     """The error bar of a singular run, and whether it calls for a tighter one."""
-    ending, span, difference = best.ending, runs.span, math.inf
+    ending, span, tolerance = best.ending, runs.span, best.tolerance
     x_star = accuracy.x_star_of(ending, span)
-    if looser is not None:
-        looser_by = looser.tolerance.rtol / best.tolerance.rtol
-        difference = accuracy.apart(x_star, accuracy.x_star_of(looser.ending, span), span)
-    if difference == math.inf:
-        check, looser_by = runs.new(best.tolerance.at(best.tolerance.rtol * accuracy.LOOSER)), accuracy.LOOSER
+
+    def apart(other: Ending) -> float:
+        return float(accuracy.apart(x_star, accuracy.x_star_of(other, span), span))
+
+    if looser is not None and (difference := apart(looser.ending)) < math.inf:
+        compared = accuracy.Comparison(difference, looser.tolerance.rtol / tolerance.rtol, looser.ending.shift)
+    else:
+        check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
         check.until(accuracy.check_stop(ending, span, ending.calls))
-        difference = accuracy.shift_at(ending.checkpoint, check.finish().cause, check.kernel.state())
+        checked = check.finish()
+        difference = accuracy.shift_at(ending.checkpoint, checked.cause, check.kernel.state())
         if difference == math.inf:
             if check.cause == Cause.ARRIVED and check.stop != span.end:
                 check.until(span.end)
-            difference = accuracy.apart(x_star, accuracy.x_star_of(check.finish(), span), span)
-    return accuracy.assess(ending, difference, looser_by, span, runs.options.tolerance_given, runs.request.t_eval)
+            difference = apart(checked := check.finish())
+        compared = accuracy.Comparison(difference, accuracy.LOOSER, checked.shift)
+    if accuracy.needs_second_check(ending, compared):
+        second = runs.new(tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)).finish()
+        compared = compared._replace(second=apart(second))
+    return accuracy.assess(ending, compared, span, runs.options.tolerance_given, runs.request.t_eval)
 
 
 def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None, flipped: bool) -> Solution:

@@ -93,7 +93,8 @@ class SingularityDetector(PerMember):
             decades.note_size(log_size(here.travelled, state.y, state.slope))
         if some(decades.efolds >= criteria.SUSTAINED):
             passed = criteria.at_horizon(criteria.depth_of(decades.s, here.travelled), decades.efolds, decades.growth)
-            when(passed & no(here.in_span), _Detector._prove_without_law, self, kernel, here, decades.s, decades.s)
+            has_law = here.in_span & (here.fit.efolds >= criteria.SUSTAINED_IF_BLURRED)
+            when(passed & no(has_law), _Detector._prove_without_law, self, kernel, here, decades.s, decades.s)
 
     def examine(self, kernel: Kernel, here: Approach, exponent: Each, round_off: Each, may_probe: bool) -> None:
         """For an approach that is within `CHECKPOINT_SHARE` of its end. `exponent` is as in a `Report`."""
@@ -160,13 +161,13 @@ class SingularityDetector(PerMember):
         state = kernel.components()
         last = _powers(state, here)
         when(self._best_noise == math.inf, _Detector._set_best, self, last, math.inf)
-        law = read_law(self._best, last, self.decades.still_growing(state.peak))
+        law = read_law(self._best, last, self.decades.still_growing(state.peak), blurred)
         self._conclude(state, here, here.fit.s, s_error, law, state.dominant, blurred)
 
     def prove_from_best(self, kernel: Kernel, here: Approach) -> None:
         """For an approach whose last fits are worthless."""
         state, best = kernel.components(), self._best
-        law = read_law(best, best, self.decades.still_growing(state.peak))
+        law = read_law(best, best, self.decades.still_growing(state.peak), True)
         self._conclude(state, here, self._last_s, self._last_s, law, best.dominant, True)
 
     def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each) -> None:

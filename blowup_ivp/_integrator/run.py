@@ -13,14 +13,14 @@ from .._asymptotics import fit as array_fit
 from .._asymptotics import scalar_fit
 from .._asymptotics.criteria import PROBED_SHARE
 from .._asymptotics.fit import NO_FIT
-from .._common.arrays import SMALL_SYSTEM, TINY, largest
+from .._common.arrays import TINY, largest
 from .._common.each import Each, divide, fmin, no, some, where, where_each
 from .._common.members import PerMember, unless, when
 from .._output.collector import Output
 from .._output.ending import Cause, Ending
 from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Tolerance
-from .._problem.rhs import RightHandSide
+from .._problem.rhs import MAX_FLOATS, RightHandSide
 from .._problem.span import LAST_X, Point, Position
 from .._stepping import noise
 from .._stepping.array_kernel import ArrayKernel, starting_components
@@ -70,7 +70,7 @@ class Run(PerMember):
         span, n, is_single = rhs.span, len(start.y), start.y.ndim == 1
         self._span, self._tolerance, self._jacobian, self.output = span, tolerance, jacobian, output
         self.kernel: Any
-        if isinstance(rhs, RightHandSide) and n <= SMALL_SYSTEM:
+        if isinstance(rhs, RightHandSide) and n <= MAX_FLOATS:
             self.kernel = ScalarKernel(rhs, rhs, tolerance, start.y, start.slope)
         else:
             self.kernel = ArrayKernel(rhs, tolerance, starting_components(start), jacobian)
@@ -89,6 +89,7 @@ class Run(PerMember):
         self.calls: Each = 0
         self.report: Any = None  # of the last accepted step
         self._shift: Each = 0.0
+        self._rejections: Each = 0
         self._exemption: Each = 0.0
         self._failures: Each = 0
         self._failed_x: Each = math.nan
@@ -106,26 +107,14 @@ class Run(PerMember):
         return self.ending()
 
     def ending(self) -> Ending:
-        position, ahead, detector, sensitivity = (
-            self.here.position,
-            self.here.fit.ahead,
-            self._detector,
-            self.sensitivity,
-        )
+        position, ahead = self.here.position, self.here.fit.ahead
+        detector, sensitivity = self._detector, self.sensitivity
         if self.output is not None and some(stopped := self.cause == Cause.EVENT):
             ahead = ahead + stopped * self.output.position.distance_between(position, self._span.direction)
             ahead, position = where(detector.proved, 0.0, ahead), where_each(stopped, self.output.position, position)
         learned = self._shift, detector.checkpoint, sensitivity.near_miss, sensitivity.regrows
-        return Ending(
-            self.cause,
-            position,
-            detector.singular,
-            ahead,
-            *learned,
-            self.calls,
-            self._at_boundary,
-            self._choice.was_stiff,
-        )
+        counted = self.calls, self._rejections, self._at_boundary, self._choice.was_stiff
+        return Ending(self.cause, position, detector.singular, ahead, *learned, *counted)
 
     @property
     def trouble(self) -> Each:
@@ -226,6 +215,7 @@ class Run(PerMember):
     def _reject(self, step: Step, ratio: Each) -> None:
         step_size, here, finite = self._step_size, self.here, ratio < math.inf
         step_size.reject(step, ratio)
+        self._rejections = self._rejections + 1
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
         when(finite & (suspect | (here.fit.ahead < PROBED_SHARE * here.travelled)), Run._measure_noise, self)
         when(no(finite), Run._count_failure, self)

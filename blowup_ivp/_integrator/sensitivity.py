@@ -35,13 +35,14 @@ def near_miss_ratio(rtol: float) -> float:
 
 
 class SensitivityMonitor(PerMember):
-    """`peak` and `pause` are as in a `NearMiss`, but up to date."""
+    """`pause` is as in a `NearMiss`, but up to date."""
 
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance, self._ratio = tolerance, near_miss_ratio(tolerance.rtol)
         self._least_gain = math.log(self._ratio)
         self.near_miss = NO_NEAR_MISS
-        self.peak: Each = 0.0
+        self._peak: Each = 0.0
+        self._dominant: Each = 0
         self.pause: Each = 1.0
         self.regrows: Each = False
         self.test_due: Each = False
@@ -55,9 +56,11 @@ class SensitivityMonitor(PerMember):
         """Take note of an accepted step."""
         activity, peaks = report.activity, fit.gain > self._least_gain
         if some(peaks | (activity < self.pause) | (activity > self._resumed)):
-            self.peak, self.pause = fmax(self.peak, report.dominant_slope * peaks), fmin(self.pause, activity)
-            if some(sharp := (activity > self._resumed) | (self.peak > SHARPER * self.near_miss.peak)):
-                self.near_miss = where_each(sharp, NearMiss(travelled, calls, self.peak, self.pause), self.near_miss)
+            peak, self.pause = report.dominant_slope * peaks, fmin(self.pause, activity)
+            self._peak, self._dominant = fmax(self._peak, peak), where(peak > self._peak, report.dominant, self._dominant)
+            if some(sharp := (activity > self._resumed) | (self._peak > SHARPER * self.near_miss.peak)):
+                miss = NearMiss(travelled, calls, self._peak, self._dominant, self.pause)
+                self.near_miss = where_each(sharp, miss, self.near_miss)
             self._resumed = where(SHARPER * self.pause < self.near_miss.pause, self._ratio * self.pause, math.inf)
         self.test_due = False
         if some(report.sunk + self._sunk > 0):

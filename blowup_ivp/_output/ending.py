@@ -59,11 +59,12 @@ class NearMiss(NamedTuple):
     travelled: Each
     calls: Each
     peak: Each  # the largest dominant slope in any approach until then
+    dominant: Each  # the component that had it
     pause: Each  # the least activity until then; see `Report`
 
 
 NO_CHECKPOINT = Checkpoint(math.nan, math.nan, 0, math.nan, math.nan)
-NO_NEAR_MISS = NearMiss(math.nan, 0, 0.0, 1.0)
+NO_NEAR_MISS = NearMiss(math.nan, 0, 0.0, 0, 1.0)
 
 
 class Ending(NamedTuple):
@@ -76,6 +77,7 @@ class Ending(NamedTuple):
     near_miss: NearMiss = NO_NEAR_MISS
     regrows: Each = False  # whether a component that error control had let go was unstable
     calls: Each = 0
+    rejections: Each = 0
     at_boundary: Each = False  # whether the solution could not go on, or stalled, with no singularity
     was_stiff: Each = False
 

@@ -13,7 +13,7 @@ from scipy.integrate import DOP853, OdeSolver, Radau
 
 from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import SingularPoint
-from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, as_real
+from .._common.arrays import EPS, TINY, Array, as_real
 from .._driver import accuracy
 from .._driver.runs import Runs
 from .._integrator.progress import STALL_CALLS, ProgressMonitor
@@ -23,6 +23,7 @@ from .._output.ending import Cause, Ending
 from .._output.interpolants import Interpolant
 from .._output.solution import Solution
 from .._problem.options import Tolerance, is_implicit
+from .._problem.rhs import MAX_FLOATS
 from .._problem.span import LAST_X, Point, Position
 from .._stepping.scipy_stepper import ScipyStepper
 from .._stepping.step_size import fastest_rate, first_step
@@ -159,7 +160,7 @@ class ParametricRun:
         if kind is not None and is_implicit(kind):
             options.update(jacobian_options(runs.jacobian, kind, self._system, runs.rhs.problem))
         z0, slope0 = np.append(start.y, 0.0), np.append(start.slope, 1.0) / rate
-        if kind is None and len(z0) <= SMALL_SYSTEM:
+        if kind is None and len(z0) <= MAX_FLOATS:
             return FloatStepper(self._system, bound, z0, slope0, options)
         return ScipyStepper(kind or DOP853, self._system, (0.0, bound), z0, slope0, options, runs.rhs.work)
 

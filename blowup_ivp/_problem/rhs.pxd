@@ -1,4 +1,4 @@
-cpdef list zeros()
+cdef object FLOAT
 
 cdef class Work:
     cdef public double limit
@@ -12,7 +12,8 @@ cdef class FloatSlopes:
 cdef class RightHandSide(FloatSlopes):
     cdef readonly object problem, span, refusal, f0
     cdef readonly Work work
-    cdef object _fun, _state, _x, _state_view, _x_view
+    cdef object _fun, _state, _x, _shape
+    cdef double[::1] _state_view, _x_view
     cdef tuple _args
     cdef double _direction, _low, _high
     cdef Py_ssize_t _size, _lower

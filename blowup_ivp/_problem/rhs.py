@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from .._common.arrays import HUGE, SMALL_SYSTEM, Array, as_real
+from .._common.arrays import HUGE, Array, as_real
 from .._common.scipy_private import BreakdownError
 from .problem import Problem
 from .span import Point, Position
@@ -15,9 +15,10 @@ from .user_functions import OUT_OF_RANGE, derivatives, first_derivatives, stands
 Floats: TypeAlias = list[float]
 """A value for each component of a small system: a list, which the compiler makes a C array."""
 
-
-def zeros() -> Floats:
-    return [0.0] * SMALL_SYSTEM
+FLOAT = np.dtype(float)
+IS_COMPILED = not __file__.endswith((".py", ".pyc"))
+# Up to this many components, plain floats are quicker than arrays. The .pxd files make room for the larger number.
+MAX_FLOATS = 64 if IS_COMPILED else 12
 
 
 class BudgetSpentError(Exception):
@@ -66,6 +67,7 @@ class RightHandSide(FloatSlopes):
         self._plain = not (problem.is_complex or problem.vectorized)
         # Copying a filled array is the quickest way to make one, and indexing one to make a NumPy scalar.
         self._state, self._x = np.empty(self._size), np.empty(1)
+        self._shape = self._state.shape
         self._state_view: Any = self._state.data
         self._x_view: Any = self._x.data
 
@@ -105,28 +107,31 @@ class RightHandSide(FloatSlopes):
         return f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
-        size, direction, view = self._size, self._direction, self._state_view
+        size, direction = self._size, self._direction
         for i in range(size):
-            view[i] = y[i]
+            self._state_view[i] = y[i]
         self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
         state = self._state.copy()
         if not self._plain:
-            values = self(self._x[0], state).tolist()
-            direction = 1.0
+            returned, direction = self(self._x[0], state), 1.0
         else:
             returned = self._call(self._x[0], state)
-            values = returned.tolist() if type(returned) is ndarray else returned
-            if type(values) is not list:
-                values = list(values) if type(values) is tuple else [values]
+        if type(returned) is not ndarray:
+            values = returned if type(returned) is list else list(returned) if type(returned) is tuple else [returned]
             if self._lower and len(values) == size - self._lower:
                 values = [y[i] for i in range(size - self._lower, size)] + values
             usual = len(values) == size
             for value in values:
                 usual = usual and (isinstance(value, float) or type(value) is int)
-            if not usual:
-                values = derivatives(returned, state, self.problem.order).tolist()
+            if usual:
+                for i in range(size):
+                    slope[i] = direction * float(values[i])
+                return
+        if not (type(returned) is ndarray and returned.dtype is FLOAT and returned.shape == self._shape):
+            returned = derivatives(returned, state, self.problem.order)
+        self._state[...] = returned
         for i in range(size):
-            slope[i] = direction * float(values[i])
+            slope[i] = direction * self._state_view[i]
 
     def _call(self, x: Any, y: Array) -> Any:
         self.work.spend()

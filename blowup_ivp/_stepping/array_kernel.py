@@ -59,6 +59,7 @@ class ArrayKernel(PerMember):
         self.implicit: Each = False
         self.calls: Each = 0
         self._noise: Any = 0.0
+        self._noise_limit: Any = np.inf
         self._jacobian: Any = 0.0
         self._depth: Each = 0.0  # of the last fit
         self.forget_trial()
@@ -77,6 +78,7 @@ class ArrayKernel(PerMember):
         self._motion: Any = 0.0
         self._allowed: Any = 0.0
         self._floor: Any = 0.0
+        self._for_noise: Any = 0.0  # the part of the allowed error
         self._ratio: Each = 0.0
         self._error: Each = 0.0  # the likely one, as a share of what is allowed
 
@@ -114,7 +116,8 @@ class ArrayKernel(PerMember):
             self._tolerance, state, step, size, self._motion, self._end_slope, self._floor
         )
         if isinstance(noise, np.ndarray):
-            self._allowed = self._allowed + weights.noise_allowance(noise, state, step, self._motion)
+            self._for_noise = np.minimum(weights.noise_allowance(noise, state, step, self._motion), self._noise_limit)
+            self._allowed = self._allowed + self._for_noise
         return size
 
     def _attempt_implicit(self, step: Step) -> None:
@@ -176,16 +179,15 @@ class ArrayKernel(PerMember):
             y, slope, power, drift, old.drift, np.maximum(old.peak, size),
             np.maximum(old.largest_motion, motion), top_speed, old.from_rest, allowed, dominant,
         )  # fmt: skip
-        self._depth, self._jacobian, self._noise = depth, self._next_jacobian, self._noise * FADING
+        self._depth, self._jacobian, self._noise_limit = depth, self._next_jacobian, self._for_noise * FADING
 
         best, dominant_power = largest(progress), take(power, dominant)
         shift = distance * fmin(divide(self._error + EPS * largest(size / allowed), best), 1.0) * (best > 1)
         sunk = weights.sunk(speed, travelled + distance, self._floor, y) & (top_speed > 0)
         rounded = weights.ROUNDING * take(size, dominant) > 0.5 * take(allowed, dominant)
-        return Report(
-            distance, shift, depth, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant),
-            largest(steepness), where(largest(top_speed) > 0, largest((speed if len(y) == 1 else mean) / (top_speed + TINY)), 1.0), np.count_nonzero(sunk, axis=0 if sunk.ndim > 1 else None), rounded,
-        )  # fmt: skip
+        activity = where(largest(top_speed) > 0, largest((speed if len(y) == 1 else mean) / (top_speed + TINY)), 1.0)
+        fitted = depth, dominant, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant)
+        return Report(distance, shift, *fitted, largest(steepness), activity, total(1.0 * sunk), rounded)
 
     def _powers(self, depth: Each, dominant: Each, gain: Array, eligible: Array) -> tuple[Array, Array]:
         """Each slope's power, kept to the range that is worth predicting, and its drift."""
@@ -235,7 +237,8 @@ class ArrayKernel(PerMember):
         return largest(np.maximum(abs(self._state.y), abs(self._state.slope)))
 
     def allow_for(self, noise: Array, h: Each) -> Array:
-        self._noise = noise = np.where(noise > 0, noise, self._noise)
+        self._noise_limit = np.where(noise > 0, np.inf, self._noise_limit)
+        self._noise = noise = np.where(noise > 0, noise, self._noise * (self._noise_limit == np.inf))
         if not some(self.implicit):
             return noise
         damped: Array = noise / (1 + where(self.implicit, abs(diagonal_of(self._jacobian)) * h, 0.0))

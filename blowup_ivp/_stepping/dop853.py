@@ -13,21 +13,23 @@ from .._asymptotics.change_of_variable import ChangeOfVariable
 from .._common.arrays import TINY, Array, Slopes, combine, largest
 from .._common.each import Each, some, sqrt
 from .._common.scipy_private import DOP853_DENSE_MATRIX, DOP853_DENSE_NODES, DOP853_DENSE_WEIGHTS
-from .._common.scipy_private import DOP853_ERRORS as ERRORS
+from .._common.scipy_private import DOP853_FIFTH, DOP853_THIRD
 from .._common.scipy_private import DOP853_NODES as NODES
 from .._common.scipy_private import DOP853_WEIGHTS as WEIGHTS
 from .._problem.span import Position, Span
 
 CALLS = len(NODES) - 1
 DEGREE = 7  # of the interpolant
-MIDDLE = int(abs(NODES - 0.5).argmin())
 # The first stage of the deviation is zero, and the later rows skip those after it too.
 FIRST_WEIGHT = [1 + int((row[1:] != 0).argmax()) for row in WEIGHTS]
 
-# DOP853's estimate can vanish by chance: on y' = y**2 (1 + a cos(w x)), one step in a thousand has
-# 7,000 times the error that it claims. The third-order estimate e, as a share r of the stages, puts a
-# floor of e r (CHANCE_FLOOR + r) under it, which is about the usual estimate where `fun` is smooth.
-CHANCE_FLOOR = 3e-3
+# DOP853's fifth-order estimate can vanish by chance, and a controller that retries will find where: across a
+# kink, one place in a hundred has 170 times the error that it claims. These weights meet the same order
+# conditions, and vanish elsewhere. With both, no place has over 5 times; a smooth step's estimate is 17% larger.
+SECOND_FIFTH = np.zeros(len(NODES))
+SECOND_FIFTH[[0, 5, 6, 7]] = 0.0132, 0.37, -0.22353464934680312, -0.028274519461824715
+SECOND_FIFTH[8:12] = 0.672, -0.7410115269555463, -0.07402404165157896, 0.011644737415753038
+ERRORS = np.vstack([DOP853_FIFTH, SECOND_FIFTH, DOP853_THIRD])
 # Across a jump or a kink the two estimates are alike, and the error is up to this many times theirs.
 ROUGH_UNDERESTIMATE = 8.0
 
@@ -64,20 +66,15 @@ def attempt(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
 
 
 def error_ratio(stages: Array, allowed: Array) -> tuple[Each, Each]:
-    """See `blend`. The worst component counts, since a mean would let idle ones dilute it."""
+    """The error as a share of that allowed, by DOP853's formula; and how rough `fun` was, from 0 to 1.
+
+    The worst component counts, since a mean would let idle ones dilute it.
+    """
     first = FIRST_WEIGHT[-1]
-    fifth, third = (abs(combine(row[first:], stages[first:])) for row in ERRORS)
-    share = third / (third + np.maximum(abs(stages[MIDDLE]), abs(stages[-1])) + TINY)
-    third /= allowed
-    return blend(largest(fifth / allowed), largest(third), largest(third * share * (CHANCE_FLOOR + share)))
-
-
-def blend(fifth: Each, third: Each, floor: Each) -> tuple[Each, Each]:
-    """The error, from the estimates of fifth and third order; and how rough `fun` was, from 0 to 1."""
-    damping = fifth / sqrt(fifth * fifth + 0.01 * third * third + TINY)
-    roughness = damping * damping
-    error = fifth * damping * (1 + ROUGH_UNDERESTIMATE * roughness)
-    return sqrt(error * error + floor * floor), roughness
+    one, other, third = (combine(row[first:], stages[first:]) / allowed for row in ERRORS)
+    fifth = largest(one * one + other * other)  # squared
+    roughness = fifth / (fifth + 0.01 * largest(third * third) + TINY)
+    return sqrt(fifth * roughness) * (1 + ROUGH_UNDERESTIMATE * roughness), roughness
 
 
 def last_stages_apart(stages: Array) -> tuple[Array, Array]:

@@ -50,9 +50,10 @@ class Report(NamedTuple):
     distance: Each
     shift: Each  # its error, as the shift in x that would have the same effect
     depth: Each  # of its fit; 0 if no singularity fits
-    power: Each  # of the dominant component
+    dominant: Each  # the component
+    power: Each  # its power
     exponent: Each  # see `slowest_exponent`
-    dominant_slope: Each  # its size
+    dominant_slope: Each  # the size of its slope
     steepest: Each  # the largest |slope|
     # The largest share that any component's speed is of its top speed; 1 before any moves. In a system it is
     # the mean speed, which noise at the tolerance does not inflate.

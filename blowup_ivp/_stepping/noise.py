@@ -26,7 +26,7 @@ SHORTFALL = 4.0
 # them only, and what is left of a smooth curve is a thousand times less in the shorter.
 SHORTER = 0.25
 AGREEMENT = 10.0
-# The noise of one step is taken for that of the next, but this much less, in case it has gone.
+# Until it is measured again, each step may be allowed only this share of what the last was, in case it has gone.
 FADING = 0.8
 
 

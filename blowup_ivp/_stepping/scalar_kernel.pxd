@@ -3,13 +3,13 @@ from libc cimport math
 from .._asymptotics.scalar_fit cimport solve_depth
 from .._problem.rhs cimport FloatSlopes
 
-cdef double EPS, TINY, HUGE, INF, NAN, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH, CHANCE_FLOOR
+cdef double EPS, TINY, HUGE, INF, NAN, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH
 cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, ROUGH_UNDERESTIMATE, SINGULAR_POWER
 cdef double COUPLED_SHARE, COUPLING_GAIN, DOMINANT_ALLOWANCE, FLOOR, MOTION_ALLOWANCE, NOISE_GAIN, RESOLVED
 cdef double ROUNDING, SUNK, ROUGH_SHIFT, UNKNOWN_DRIFT, FADING
-cdef int LAST, MIDDLE, PROBES
+cdef int LAST, PROBES, SMALL_SYSTEM
 cdef int[13] FIRST
-cdef double[13] NODES, FIFTH, THIRD
+cdef double[13] NODES, FIFTH, SECOND_FIFTH, THIRD
 cdef double[13][13] WEIGHTS
 cdef double[24] FRACTIONS
 
@@ -19,10 +19,10 @@ cdef class ScalarKernel:
     cdef int _n, _dominant
     cdef bint _has_floor
     cdef double _direction, _rtol, _depth, _error, _x, _beyond, _h, _shrink
-    cdef double[16] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
-    cdef double[16] _from_rest, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
-    cdef double[16] _motion, _allowed, _floor
-    cdef double[16][13] _stages
+    cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
+    cdef double[64] _from_rest, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
+    cdef double[64] _motion, _allowed, _floor, _noise_limit, _for_noise
+    cdef double[64][13] _stages
 
     cdef void _take_stages(self, double h, double depth) except *
     cdef double _error_ratio(self, double depth, double s_end, double stretch, double exemption)

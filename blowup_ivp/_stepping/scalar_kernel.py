@@ -12,15 +12,15 @@ import numpy as np
 from .._asymptotics.change_of_variable import ALMOST_ZERO, ChangeOfVariable, StepCurve
 from .._asymptotics.criteria import LOG_BAND
 from .._asymptotics.fit import LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, SINGULAR_POWER
-from .._asymptotics.probes import DIFFERENCE_STEP, MAX_MISMATCH, PROBE_FRACTIONS, has_one_unstable_mode
+from .._asymptotics.probes import DIFFERENCE_STEP, MAX_MISMATCH, MAX_STABILITY_SIZE, PROBE_FRACTIONS, has_one_unstable_mode
 from .._asymptotics.scalar_fit import solve_depth
-from .._common.arrays import EPS, HUGE, TINY, Array
+from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array
 from .._common.each import INF, NAN
-from .._common.scipy_private import DOP853_ERRORS, DOP853_NODES, DOP853_WEIGHTS
+from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
-from .._problem.rhs import Floats, FloatSlopes, zeros
+from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
 from .._problem.span import Position
-from .dop853 import CALLS, CHANCE_FLOOR, FIRST_WEIGHT, MIDDLE, ROUGH_UNDERESTIMATE, coefficients
+from .dop853 import CALLS, ERRORS, FIRST_WEIGHT, ROUGH_UNDERESTIMATE, coefficients
 from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step
 from .noise import FADING
 from .stiffness import is_held_back
@@ -39,8 +39,9 @@ from .weights import (
 _new = tuple.__new__  # a named tuple's own constructor costs twice as much
 LAST = CALLS  # the stage at the step's end
 NODES, WEIGHTS = DOP853_NODES.tolist(), DOP853_WEIGHTS.tolist()
-FIFTH = DOP853_ERRORS[0].tolist()
-THIRD = DOP853_ERRORS[1].tolist()
+FIFTH = ERRORS[0].tolist()
+SECOND_FIFTH = ERRORS[1].tolist()
+THIRD = ERRORS[2].tolist()
 FIRST = list(FIRST_WEIGHT)
 PROBES, FRACTIONS = len(PROBE_FRACTIONS), PROBE_FRACTIONS.tolist()
 
@@ -54,7 +55,16 @@ class ScalarKernel:
         self.calls, self.implicit = LAST, False
         self._dominant, self._depth, self._error = 0, 0.0, 0.0
         self._x, self._beyond, self._h, self._shrink = 0.0, 0.0, 0.0, 0.0
-        blank = zeros()
+        if not IS_COMPILED:  # C arrays start as zeros
+            self._allocate([0.0] * len(y))
+        values, slopes_there, atol = y.tolist(), slope.tolist(), tolerance.atol.tolist()
+        for i in range(self._n):
+            self._y[i], self._slope[i], self._atol[i] = values[i], slopes_there[i], atol[i]
+            self._peak[i], self._top_speed[i] = abs(self._y[i]), abs(self._slope[i])
+            self._drift[i] = self._last_drift[i] = UNKNOWN_DRIFT
+            self._from_rest[i] = 1.0 if self._y[i] == 0 and self._slope[i] == 0 else 0.0
+
+    def _allocate(self, blank: Floats) -> None:
         self._y, self._slope, self._atol = blank[:], blank[:], blank[:]
         self._power, self._drift, self._last_drift = blank[:], blank[:], blank[:]
         self._peak, self._largest_motion, self._top_speed = blank[:], blank[:], blank[:]
@@ -62,13 +72,8 @@ class ScalarKernel:
         self._start, self._speed, self._growth = blank[:], blank[:], blank[:]
         self._dy, self._end, self._end_slope, self._predicted = blank[:], blank[:], blank[:], blank[:]
         self._motion, self._allowed, self._floor = blank[:], blank[:], blank[:]
+        self._noise_limit, self._for_noise = blank[:], blank[:]
         self._stages = [[0.0] * (LAST + 1) for _ in blank]
-        values, slopes_there, atol = y.tolist(), slope.tolist(), tolerance.atol.tolist()
-        for i in range(self._n):
-            self._y[i], self._slope[i], self._atol[i] = values[i], slopes_there[i], atol[i]
-            self._peak[i], self._top_speed[i] = abs(self._y[i]), abs(self._slope[i])
-            self._drift[i] = self._last_drift[i] = UNKNOWN_DRIFT
-            self._from_rest[i] = 1.0 if self._y[i] == 0 and self._slope[i] == 0 else 0.0
 
     def attempt(self, position: Position, step: Step) -> float:
         self._x, self._beyond = position
@@ -105,15 +110,15 @@ class ScalarKernel:
                 stages[i][stage] = slope[i] * rate - predicted[i]
 
     def _error_ratio(self, depth: float, s_end: float, stretch: float, exemption: float) -> float:
-        rtol, worst_fifth, worst_third, worst_floor, finite, top = self._rtol, 0.0, 0.0, 0.0, 0.0, 0.0
+        rtol, worst_fifth, worst_third, finite, top = self._rtol, 0.0, 0.0, 0.0, 0.0
         for i in range(self._n):
             top = max(top, self._largest_motion[i], abs(self._speed[i]))
         for i in range(self._n):
-            stages, fifth, third = self._stages[i], 0.0, 0.0
+            stages, fifth, second, third = self._stages[i], 0.0, 0.0, 0.0
             for j in range(FIRST[LAST], LAST):
                 fifth += FIFTH[j] * stages[j]
+                second += SECOND_FIFTH[j] * stages[j]
                 third += THIRD[j] * stages[j]
-            fifth, third, end_speed = abs(fifth), abs(third), abs(self._end_slope[i])
             size = max(abs(self._y[i]), abs(self._end[i]))
             motion = max(abs(self._speed[i]), abs(self._dy[i]))
             finite += 0 * (fifth + third + self._end[i] + stages[LAST])
@@ -123,27 +128,26 @@ class ScalarKernel:
             stretched = motion if singular else motion * stretch
             if self._has_floor and not singular:
                 young = self._from_rest[i] > 0 and MOTION_ALLOWANCE * own < top
-                floor = min(self._atol[i], rtol * (top if young else FLOOR * own))
+                floor = min(self._atol[i], rtol * (top if young else FLOOR * (top if self._n > SMALL_SYSTEM else own)))
             standard = self._atol[i] + rtol * (size if self._y[i] != 0 else stretched)
             allowed = min(standard, MOTION_ALLOWANCE * rtol * stretched + floor + exemption)
             if depth > 0 and i == self._dominant:
-                allowed = min(allowed, DOMINANT_ALLOWANCE * rtol * s_end * end_speed)
+                allowed = min(allowed, DOMINANT_ALLOWANCE * rtol * s_end * abs(self._end_slope[i]))
             allowed += ROUNDING * size + TINY
             if self._noise[i]:
                 extra = NOISE_GAIN * self._h * self._noise[i] * math.exp(max(self._power[i], 0.0) * depth)
                 if depth > 0 and self._n > 1:
                     limit = COUPLED_SHARE * motion if singular else INF
                     extra = max(extra, min(COUPLING_GAIN * extra, limit))
-                allowed += extra
+                self._for_noise[i] = min(extra, self._noise_limit[i])
+                allowed += self._for_noise[i]
             self._motion[i], self._allowed[i], self._floor[i] = motion, allowed, floor
 
-            share = third / (third + max(abs(stages[MIDDLE]), abs(stages[LAST])) + TINY)
-            worst_fifth, worst_third = max(worst_fifth, fifth / allowed), max(worst_third, third / allowed)
-            worst_floor = max(worst_floor, third / allowed * share * (CHANCE_FLOOR + share))
-        damping = worst_fifth / math.sqrt(worst_fifth * worst_fifth + 0.01 * worst_third * worst_third + TINY)
-        error = worst_fifth * damping * (1 + ROUGH_UNDERESTIMATE * damping * damping)
-        ratio = math.sqrt(error * error + worst_floor * worst_floor) + finite
-        self._error = ratio * (1 + ROUGH_SHIFT * damping * damping)
+            fifth, second, third = fifth / allowed, second / allowed, third / allowed
+            worst_fifth, worst_third = max(worst_fifth, fifth * fifth + second * second), max(worst_third, third * third)
+        roughness = worst_fifth / (worst_fifth + 0.01 * worst_third + TINY)
+        ratio = math.sqrt(worst_fifth * roughness) * (1 + ROUGH_UNDERESTIMATE * roughness) + finite
+        self._error = ratio * (1 + ROUGH_SHIFT * roughness)
         return ratio
 
     def accept(self, step: Step, travelled: float) -> Report:
@@ -160,7 +164,7 @@ class ScalarKernel:
             self._peak[i], self._top_speed[i] = max(self._peak[i], size), max(self._top_speed[i], speed)
             self._largest_motion[i] = max(self._largest_motion[i], self._motion[i])
             if self._noise[i]:
-                self._noise[i] *= FADING
+                self._noise_limit[i] = FADING * self._for_noise[i]
             steepest, activity = (
                 max(steepest, steepness),
                 max(activity, (speed if self._n == 1 else mean) / (self._top_speed[i] + TINY)),
@@ -174,7 +178,7 @@ class ScalarKernel:
         shift = distance * min((self._error + EPS * coarsest) / best, 1.0) if best > 1 else 0.0
         rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
         activity, slope = activity if top_speed else 1.0, abs(self._slope[self._dominant])
-        return _new(Report, (distance, shift, depth, power, exponent, slope, steepest, activity, sunk, rounded))
+        return _new(Report, (distance, shift, depth, self._dominant, power, exponent, slope, steepest, activity, sunk, rounded))
 
     def _is_eligible(self, i: int, approaching: bool) -> bool:
         return (approaching and self._power[i] > SINGULAR_POWER) or self._motion[i] > RESOLVED * self._allowed[i]
@@ -247,7 +251,8 @@ class ScalarKernel:
 
     def allow_for(self, level: Array, h: float) -> Array:
         for i in range(self._n):
-            self._noise[i] = level.item(i) or self._noise[i]
+            if level.item(i) or self._noise_limit[i] < INF:
+                self._noise[i], self._noise_limit[i] = level.item(i), INF
         return self._array(self._noise)
 
     def suits_other_stepper(self) -> Any:
@@ -304,8 +309,8 @@ class ScalarKernel:
 
     def attracts(self, position: Position, s: float, depth: float) -> Any:
         n = self._n
-        if n == 1:
-            return True
+        if n == 1 or n > MAX_STABILITY_SIZE:
+            return n == 1
         distance = s * math.exp(-depth)
         x = float(position.x) + self._direction * (float(position.beyond) + (s - distance))
         self._extrapolate(s, depth)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DenseOutput, OdeSolver
+from scipy.integrate import RK45, DenseOutput, OdeSolver
 
 from .._common.arrays import Array
 from .._common.scipy_private import BreakdownError, call_directly, is_breakdown, release, silence
 from .._problem.rhs import Work
+from .quick_rk45 import QuickRK45, agrees_with_scipy
 
 _FAILURES = (BreakdownError, ValueError, RuntimeError)
 
@@ -50,7 +51,11 @@ class ScipyStepper:
         except _FAILURES as error:
             if not is_breakdown(error):
                 raise
-        call_directly(self.solver, fun)
+        self._fun: Any = fun
+        self._step: Any = self.solver and self.solver.step
+        is_plain = y0.dtype.kind == "f" and len(y0) and span[0] != span[1] and not options.get("vectorized")
+        if type(self.solver) is RK45 and is_plain and agrees_with_scipy():
+            self._step = QuickRK45(self.solver, fun).step
         silence(self.solver)
 
     def step(self) -> bool:
@@ -59,11 +64,14 @@ class ScipyStepper:
         if solver is None:
             return False
         try:
-            solver.step()
+            self._step()
         except _FAILURES as error:
             if is_breakdown(error):
                 return False
             raise
+        if self._fun is not None:  # only now, since LSODA asks for the first slope in its first step
+            call_directly(solver, self._fun)
+            self._fun = None
         status, t, y = solver.status, solver.t, solver.y
         # The product is a quick test for NaN and infinity. LSODA accepts both, and steps of no length.
         if status == "failed" or self._zeros.dot(y) != 0:
@@ -90,4 +98,4 @@ class ScipyStepper:
     def close(self) -> None:
         self.report_work()
         release(self.solver)
-        self.solver = None
+        self.solver = self._step = None

@@ -23,7 +23,7 @@ MAX_CUT = 0.05
 LOW_ORDER_CUT = 0.3
 # How far the trend of the last two steps may move the next one; approaching a singularity in
 # plain x, a controller without it has every other step rejected.
-MIN_TREND, MAX_TREND = 0.5, 1.3
+MIN_TREND, MAX_TREND = 0.5, 1.15
 # Before there is a trend, growth is assumed.
 NO_TREND = 0.8
 # Errors smaller than this share of the tolerance are rounding, and show no trend.

@@ -44,7 +44,7 @@ def floors(tolerance: Tolerance, largest_motion: Array, from_rest: Array) -> Arr
         return np.zeros_like(largest_motion)
     scale = FLOOR * largest_motion
     if len(scale) > SMALL_SYSTEM:
-        scale = np.broadcast_to(largest(scale), scale.shape)
+        scale[:] = largest(scale)
     if from_rest.any():
         top = largest(largest_motion)
         scale = np.where(from_rest & (MOTION_ALLOWANCE * largest_motion < top), top, scale)
