@@ -30,7 +30,7 @@ def when(condition: Each, action: Callable[..., object], *values: Any) -> None:
         if condition:
             action(*values)
         return
-    members = np.flatnonzero(condition)
+    members = condition.nonzero()[0]
     if len(members) == len(condition):
         action(*values)
     elif len(members):
@@ -46,7 +46,7 @@ def unless(exception: Each, action: Callable[..., object], target: PerMember, *v
 
     The action runs on every member and is undone for the exceptions, so it must change only `target`.
     """
-    members = np.flatnonzero(exception) if isinstance(exception, np.ndarray) else None
+    members = exception.nonzero()[0] if isinstance(exception, np.ndarray) else None
     if members is None or len(members) in (0, len(exception)):
         if not (exception if members is None else len(members)):
             action(target, *values)
@@ -70,6 +70,10 @@ def select(value: T, members: Array) -> T:
 
 def scatter(whole: Any, members: Array, part: Any, count: int) -> Any:
     """`whole`, for `count` members, with the values of some replaced."""
+    if type(whole) is type(part) is np.ndarray and whole.dtype is part.dtype and whole.ndim == part.ndim > 0:
+        merged = whole.copy()
+        merged[..., members] = part
+        return merged
     if isinstance(part, tuple):
         olds = whole if isinstance(whole, tuple) else [None] * len(part)
         return _like(part, [scatter(a, members, b, count) for a, b in zip(olds, part, strict=True)])

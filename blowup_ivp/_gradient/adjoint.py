@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from scipy import sparse
 
-from .._common.arrays import HUGE, Array
+from .._common.arrays import SMALL_SYSTEM, Array
 from .._driver.runs import Finished, Runs
 from .._output.dense import ByDistance
 from .._output.ending import Cause
@@ -31,8 +32,10 @@ START_SHARE = 1e-6
 BLURRED_MARGIN = 5e4
 # The clock's rate is a central difference over this much of tau, which is exact for a power law.
 CLOCK_STEP = 1e-2
-# The adjoint is held to its motion alone, so this is a hundredth of its relative accuracy.
-FINEST_RTOL = 1e-10
+# The adjoint's rtol is this many times the solution's, but no finer than differences allow.
+LOOSER, FINEST_RTOL = 10.0, 1e-8
+# The tails of a field are held only to this share of the largest value.
+TAIL_SHARE = 1e-2
 # The parameters' share is an integral, taken by Gauss's rule over the steps of both runs, cut to this length.
 GAUSS_NODES, GAUSS_WEIGHTS = leggauss(4)
 LONGEST_PANEL = 0.7
@@ -47,7 +50,8 @@ class Adjoint:
         singular, span = forward.ending.singular, runs.span
         assert singular is not None
         assert forward.output is not None
-        self._runs, self._parameters, self._rtol = runs, parameters, max(forward.tolerance.rtol, FINEST_RTOL)
+        self._runs, self._parameters = runs, parameters
+        self._rtol = max(LOOSER * forward.tolerance.rtol, FINEST_RTOL)
         self._solution = ByDistance(forward.output.interpolants, singular)
         self._x_star, self._length = singular.position(span.direction), self._solution.length
         settled = (
@@ -63,25 +67,21 @@ class Adjoint:
     def gradient(self) -> Array:
         """By y0 and then by the parameters; NaN if the adjoint cannot be solved."""
         rhs, count = self._runs.rhs, len(self._parameters.values)
-        sizes = [
-            math.log(np.linalg.norm(slope / abs(slope).max())) + math.log(abs(slope).max())
-            for slope in (rhs(*self._point(tau)[1:]) for tau in (-CLOCK_STEP, CLOCK_STEP))
-            if np.isfinite(slope).all() and slope.any()
-        ]
         s, x, y = self._point(0.0)
         slope = rhs(x, y)
-        unit = slope / abs(slope).max()
-        if len(sizes) < 2 or sizes[0] == sizes[1]:
-            return np.full(len(y) + count, np.nan)
-        # A change of the slope by df moves x* by `clock @ df`.
-        clock = -unit / (unit @ unit) / abs(slope).max() * (2 * CLOCK_STEP / (sizes[0] - sizes[1]))
+        size = abs(slope).max()
+        nearer, further = (np.linalg.norm(rhs(*self._point(tau)[1:]) / size) for tau in (-CLOCK_STEP, CLOCK_STEP))
+        power, unit = np.log(nearer / further) / (2 * CLOCK_STEP), slope / size
+        # A change of the slope by df moves x* by `s * clock @ df`.
+        clock = -unit / (unit @ unit) / size / power
         start, share = self._jacobian_at(0.0) @ clock, (clock * s) @ self._by_parameters(x, y, slope)
-        solved = self._solve(start) if np.isfinite(start).all() else None
+        solved = self._solve(start, power) if np.isfinite(start).all() else None
         if solved is None or solved.ending.cause != Cause.ARRIVED or solved.output is None:
             return np.full(len(y) + count, np.nan)
         if count:
-            share = share + self._integrate(solved.output.interpolants)
-        gradient: Array = self._runs.span.direction * np.append(solved.output.y, share)
+            share = share + self._integrate(solved.output.interpolants, power)
+        by_start = solved.output.y * np.exp(power * self._last_tau)
+        gradient: Array = self._runs.span.direction * np.append(by_start, share)
         return gradient
 
     def _point(self, tau: float) -> tuple[float, float, Array]:
@@ -107,17 +107,22 @@ class Adjoint:
             return np.empty((len(y), 0))
         return central(partial(parameters.differences, x, y, slope), parameters.values, parameters.scale, slope)
 
-    def _solve(self, start: Array) -> Finished:
-        problem = Problem(
-            lambda tau, adjoint: self._jacobian_at(float(tau)) @ adjoint, Span(0.0, self._last_tau), start
-        )
-        rhs, tolerance = (RightHandSide(problem, Work()), Tolerance(self._rtol, np.full(len(start), HUGE**0.25)))
-        jacobian = Jacobian(rhs, {"jac": lambda tau, _: self._jacobian_at(float(tau))})
-        return Runs(rhs, jacobian, Options(tolerance), Request(dense=len(self._parameters.values) > 0)).complete(
-            tolerance
-        )
+    def _solve(self, start: Array, power: float) -> Finished:
+        """For the adjoint over ``exp(power * tau)``, which is constant while the law holds."""
 
-    def _integrate(self, steps: list[Any]) -> Array:
+        def slopes(tau: float, adjoint: Array) -> Any:
+            return self._jacobian_at(float(tau)) @ adjoint - power * adjoint
+
+        def jac(tau: float, _: Array) -> Any:
+            matrix, n = self._jacobian_at(float(tau)), len(start)
+            return matrix - (sparse.dia_array(([[power] * n], [0]), (n, n)) if sparse.issparse(matrix) else power * np.eye(n))
+
+        rhs = RightHandSide(Problem(slopes, Span(0.0, self._last_tau), start), Work())
+        atol = np.full(len(start), TAIL_SHARE * self._rtol * abs(start).max() * (len(start) > SMALL_SYSTEM))
+        tolerance, dense = Tolerance(self._rtol, atol, holds_motion=False), len(self._parameters.values) > 0
+        return Runs(rhs, Jacobian(rhs, {"jac": jac}), Options(tolerance), Request(dense=dense)).complete(tolerance)
+
+    def _integrate(self, steps: list[Any], power: float) -> Array:
         """The integral of s * adjoint @ df/dp over tau."""
         starts = np.array([step.frame.start.x for step in steps])
         forward = np.log(self._solution.starts / self._first_s)
@@ -130,5 +135,6 @@ class Adjoint:
             step = steps[int(starts.searchsorted(left, "right")) - 1]
             for node, weight in zip(left + width * (GAUSS_NODES + 1) / 2, width * GAUSS_WEIGHTS / 2, strict=True):
                 s, x, y = self._point(node)
-                total += weight * s * (step(node) @ self._by_parameters(x, y, self._runs.rhs(x, y)))
+                adjoint = step(node) * np.exp(power * node)
+                total += weight * s * (adjoint @ self._by_parameters(x, y, self._runs.rhs(x, y)))
         return total

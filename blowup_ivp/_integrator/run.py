@@ -90,7 +90,7 @@ class Run(PerMember):
         self.report: Any = None  # of the last accepted step
         self._shift: Each = 0.0
         self._rejections: Each = 0
-        self._exemption: Each = 0.0
+        self._exemption: Each = 0.0 if tolerance.holds_motion else math.inf
         self._failures: Each = 0
         self._failed_x: Each = math.nan
         self._failed_size: Each = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._asymptotics.fit import Fit
 from .._common.arrays import EPS, TINY
-from .._common.each import Each, fmax, fmin, some, where, where_each
+from .._common.each import Each, fmin, no, some, where, where_each
 from .._common.members import PerMember
 from .._output.ending import NO_NEAR_MISS, NearMiss
 from .._problem.options import Tolerance
@@ -41,6 +41,7 @@ class SensitivityMonitor(PerMember):
         self._tolerance, self._ratio = tolerance, near_miss_ratio(tolerance.rtol)
         self._least_gain = math.log(self._ratio)
         self.near_miss = NO_NEAR_MISS
+        self._peaks: Each = False  # whether the present approach would be a near miss if it turned away
         self._peak: Each = 0.0
         self._dominant: Each = 0
         self.pause: Each = 1.0
@@ -54,11 +55,14 @@ class SensitivityMonitor(PerMember):
 
     def track(self, report: Report, fit: Fit, travelled: Each, calls: Each, lands: Each) -> None:
         """Take note of an accepted step."""
-        activity, peaks = report.activity, fit.gain > self._least_gain
-        if some(peaks | (activity < self.pause) | (activity > self._resumed)):
-            peak, self.pause = report.dominant_slope * peaks, fmin(self.pause, activity)
-            self._peak, self._dominant = fmax(self._peak, peak), where(peak > self._peak, report.dominant, self._dominant)
-            if some(sharp := (activity > self._resumed) | (self._peak > SHARPER * self.near_miss.peak)):
+        activity, peaks, had_peaked = report.activity, fit.gain > self._least_gain, self._peaks
+        if some(peaks):
+            higher = peaks & (report.dominant_slope > self._peak)
+            self._peak, self._dominant = where(higher, report.dominant_slope, self._peak), where(higher, report.dominant, self._dominant)
+        self._peaks, turned = peaks, had_peaked & no(peaks)
+        if some(turned | (activity < self.pause) | (activity > self._resumed)):
+            self.pause = fmin(self.pause, activity)
+            if some(sharp := (activity > self._resumed) | (turned & (self._peak > SHARPER * self.near_miss.peak))):
                 miss = NearMiss(travelled, calls, self._peak, self._dominant, self.pause)
                 self.near_miss = where_each(sharp, miss, self.near_miss)
             self._resumed = where(SHARPER * self.pause < self.near_miss.pause, self._ratio * self.pause, math.inf)

@@ -25,10 +25,11 @@ class Tolerance:
     atol: Array  # by real component
     # Whether a component that decays far below its own earlier size is let go; see `_stepping.weights`.
     has_floor: bool = True
+    holds_motion: bool = True  # whether the error is also held to a share of each step's motion
 
     def at(self, rtol: float) -> "Tolerance":
         """The same with both tolerances scaled."""
-        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor)
+        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor, self.holds_motion)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ KRYLOV_SIZE = 8
 # Explicit steppers lose stability at step * |eigenvalue| of 2.5 (RK23) to 6.4 (DOP853), and at a tight
 # tolerance a fast mode holds them back from about here.
 HELD_BACK = 1.0
+# No mode that DOP853 is following allows a step this long.
+AT_THE_LIMIT = 5.0
 # An implicit step that spans fewer of the fastest time scales than this could be an explicit one.
 EXPLICIT_REACH = 2.0
 # A mode that decays by less than this share of its frequency is a wave, which an implicit stepper
@@ -27,12 +29,13 @@ QUIET_SHARE = 0.9
 
 
 def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each, rtol: float) -> Each:
-    """Whether a fast, decaying mode limits a step over which the solution is smooth.
+    """Whether a fast, decaying mode limits a step of DOP853.
 
     Two stages at one x have states `apart`, derivatives apart by `response`, and `inner` as the product
     of the two differences. `turn` is the change of dy/du over the step. All are in allowed errors.
     """
-    return (response > HELD_BACK * apart) & (inner < 0) & (turn < SMOOTH * rtol**0.25 * motion + NOISE_AT_TOLERANCE)
+    is_smooth = turn < SMOOTH * rtol**0.25 * motion + NOISE_AT_TOLERANCE
+    return (inner < 0) & ((response > AT_THE_LIMIT * apart) | ((response > HELD_BACK * apart) & is_smooth))
 
 
 def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> complex:
