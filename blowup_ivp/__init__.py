@@ -1,6 +1,7 @@
 """Find where, and how, the solution of an ordinary differential equation blows up."""
 
 from ._api.batch import solve_blowup_batch
+from ._api.build import is_compiled
 from ._api.plot import plot_blowup
 from ._api.solve import solve_blowup_ivp
 from ._api.transform import transform
@@ -20,6 +21,7 @@ __all__ = [
     "arc_length",
     "blowup_event",
     "event",
+    "is_compiled",
     "plot_blowup",
     "solve_blowup_batch",
     "solve_blowup_ivp",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from problems import Case, regular
@@ -57,7 +58,7 @@ def singular(rng, name, fun, y0, x_star, outcome="blowup", known_to=1e-13):
 
 
 def integral(f, *points):
-    return sum(quad(f, a, b, epsabs=0, epsrel=1e-12, limit=200)[0] for a, b in zip(points, points[1:], strict=False))
+    return sum(quad(f, a, b, epsabs=0, epsrel=1e-12, limit=200)[0] for a, b in pairwise(points))
 
 
 def root(f, low, high):
@@ -244,7 +245,9 @@ def dip(rng):
     a, c = between(rng, 2, 10), rng.choice([0.0, 0.0, 3.0])
     a = min(a, 6.0) if c else a  # a deeper one would be lost in the rounding of c
     x_star, known_to = a + (a * a + math.log(4)) ** 0.5, 1e-13 + 1e-16 * c * math.exp(a * a / 2)
-    return singular(rng, f"a={a} c={c}", lambda x, y: (x - a) * (y - c) * (1 + y - c), [1 + c], x_star, known_to=known_to)
+    return singular(
+        rng, f"a={a} c={c}", lambda x, y: (x - a) * (y - c) * (1 + y - c), [1 + c], x_star, known_to=known_to
+    )
 
 
 @family

@@ -48,9 +48,8 @@ def physical_memory() -> float:
 def check_memory(size: int, what: str, remedy: str) -> None:
     """`size` is that of the result, in bytes."""
     if size > SURELY_FITS and OUTPUT_COPIES * size > (memory := physical_memory()):
-        raise TooLargeError(
-            f"{what} would need {OUTPUT_COPIES * size / 1e9:,.0f} GB, and there are {memory / 1e9:,.0f} GB of memory. {remedy}"
-        )
+        needed = f"{OUTPUT_COPIES * size / 1e9:,.0f} GB"
+        raise TooLargeError(f"{what} would need {needed}, and there are {memory / 1e9:,.0f} GB of memory. {remedy}")
 
 
 def numeric(name: str, value: Any, allow_complex: bool = False) -> Array:

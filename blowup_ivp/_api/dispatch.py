@@ -54,7 +54,8 @@ def _check_gradient(problem: Problem, continues: bool) -> None:
         )
     if continues:
         raise ValueError(
-            "gradient=True is for the first singularity only, but `events` holds a blowup_event that goes past it. Drop one of them."
+            "gradient=True is for the first singularity only, but `events` holds a blowup_event that goes past it. "
+            "Drop one of them."
         )
 
 

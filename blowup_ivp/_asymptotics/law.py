@@ -1,11 +1,12 @@
 """What each component does at a singularity, and by what law."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import EPS, Array, as_complex, is_component, largest
-from .._common.each import Each, expm1, log1p, some
+from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, where
 from .._problem.span import Point, Position
 from .criteria import LOG_BAND, SUSTAINED
 from .fit import LOWEST_POWER, SINGULAR_POWER
@@ -33,6 +34,8 @@ VISIBLE_CHANGE = 1e-13
 EXPLAINED_CHANGE = 10.0
 # A quench's limit is zero if it is this small beside the last change, which is all that we resolve.
 ZERO_LIMIT = 1e-4
+# Up to this many components are quicker read one at a time, as floats.
+READ_SINGLY = 6
 
 
 class Powers(NamedTuple):
@@ -58,9 +61,9 @@ class Law(NamedTuple):
     power: Array  # of the slope, for extrapolation; NaN where nothing can be said
 
 
-def snapped(power: Array) -> Array:
+def snapped(power: Each) -> Each:
     """The powers, with logarithms made exact."""
-    return np.where(abs(power - 1) < LOG_BAND, 1.0, power)
+    return where(abs(power - 1) < LOG_BAND, 1.0, power)
 
 
 def extrapolate(y: Array, slope: Array, s: Each, power: Array, depth: Each) -> tuple[Array, Array]:
@@ -69,13 +72,12 @@ def extrapolate(y: Array, slope: Array, s: Each, power: Array, depth: Each) -> t
     return y + slope * s * (np.expm1(exponent * depth) / exponent), slope * np.exp(power * depth)
 
 
-def diverges(power: Array, drift: Array, depth: Each) -> Array:
-    """Which components become infinite, by their powers at the given depth."""
+def diverges(power: Each, drift: Each, depth: Each) -> Each:
+    """Whether a component becomes infinite, by its power at the given depth."""
     exponent = power - 1
     drifting = drift * depth > -FADING_DRIFT * exponent
     fading = (exponent * depth > -SLOWEST_DIVERGENCE) & drifting & (depth > FADING_DEPTH)
-    unbounded: Array = (exponent > -LOG_BAND) | fading
-    return unbounded
+    return (exponent > -LOG_BAND) | fading
 
 
 def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) -> Law:
@@ -83,35 +85,37 @@ def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) ->
 
     `still_growing` decides for the components that follow none.
     """
-    y, slope, fitted, drift, last_drift, dominant, s, step_depth, depth = best
-    fitted = np.where(blurred & (abs(fitted - 1) < BLURRED_LOG_BAND), 1.0, fitted) if some(blurred) else fitted
-    is_dominant, size = is_component(dominant, y), abs(slope)
-    steady = (drift < STEADY * np.maximum(fitted, 1.0)) | is_dominant
-    moves = (size * s > VISIBLE_CHANGE * abs(y)) | is_dominant
-    unbounded = moves & np.where(steady, diverges(fitted, drift, depth), still_growing & (depth > SUSTAINED))
+    by_component = *best[:5], is_component(best.dominant, best.y), last.y, last.slope, still_growing
+    read = partial(_read_component, best, last.s, where(blurred, BLURRED_LOG_BAND, 0.0))
+    if best.y.ndim == 1 and len(best.y) <= READ_SINGLY:
+        return Law(*np.array(list(map(read, *(values.tolist() for values in by_component)))).T)
+    return Law(*read(*by_component))
+
+
+def _read_component(best: Powers, last_s: Each, log_band: Each, *values: Each) -> tuple[Each, Each, Each, Each]:
+    y, slope, fitted, drift, last_drift, is_dominant, last_y, last_slope, still_growing = values
+    s, step_depth, depth = best[6:]
+    fitted, change = where(abs(fitted - 1) < log_band, 1.0, fitted), abs(slope) * s
+    steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
+    moves = (change > VISIBLE_CHANGE * abs(y)) | is_dominant
+    unbounded = moves & where(steady, diverges(fitted, drift, depth), still_growing & (depth > SUSTAINED))
 
     power = snapped(fitted)
     exponent = power - 1
-    amplitude = np.copysign(np.exp(np.log(size) + power * np.log(s)), slope) / (exponent + (exponent == 0))
-    fading = np.fmax(np.fmin(np.log(last_drift / drift) / step_depth, 1.0), 1 / depth)
-    uncertainty = drift * step_depth / np.expm1(fading * step_depth) / np.maximum(abs(exponent), 1.0)
-    certain = uncertainty < np.where(fading > SLOW_FADING, LAW_UNCERTAINTY, UNCERTAINTY_IF_SLOW)
-    lawful = certain & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & np.isfinite(amplitude)
+    amplitude = copysign(exp(log(abs(slope)) + power * log(s)), slope) / (exponent + (exponent == 0))
+    fading = fmax(fmin(divide(log(divide(last_drift, drift)), step_depth), 1.0), divide(1.0, depth))
+    uncertainty = divide(drift * step_depth, expm1(fading * step_depth)) / fmax(abs(exponent), 1.0)
+    certain = uncertainty < where(fading > SLOW_FADING, LAW_UNCERTAINTY, UNCERTAINTY_IF_SLOW)
+    lawful = certain & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & (abs(amplitude) < INF)
 
-    power = np.where(steady & (unbounded | (power < 1)), power, np.where(unbounded, np.nan, 0.0))
-    limit = _finite_limit(best, power, steady)
-    if last is not best:  # the last point is nearer, wherever noise has not moved it
-        follows = is_dominant | (abs(last.y - y) * (1 - power) <= EXPLAINED_CHANGE * size * s)
-        limit = np.where(follows, _finite_limit(last, power, steady), limit)
-    infinite = np.copysign(np.inf, np.where(steady, slope, last.y))
-    unknown = np.where(lawful, 0.0, np.nan)
-    return Law(exponent + unknown, amplitude + unknown, np.where(unbounded, infinite, limit), power)
-
-
-def _finite_limit(at: Powers, power: Array, steady: Array) -> Array:
-    change = at.slope * at.s * steady
-    limit = at.y + change / (1 - power)
-    return np.where((power > SINGULAR_POWER) & (abs(limit) < ZERO_LIMIT * abs(change)), 0.0, limit)
+    power = where(steady & (unbounded | (power < 1)), power, where(unbounded, NAN, 0.0))
+    # The last point is nearer to a finite limit, wherever noise has not moved it.
+    follows = is_dominant | (abs(last_y - y) * (1 - power) <= EXPLAINED_CHANGE * change)
+    rest = where(follows, last_slope * last_s, slope * s) * steady
+    limit = where(follows, last_y, y) + divide(rest, 1 - power)
+    limit = where((power > SINGULAR_POWER) & (abs(limit) < ZERO_LIMIT * abs(rest)), 0.0, limit)
+    limit, unknown = where(unbounded, copysign(INF, where(steady, slope, last_y)), limit), where(lawful, 0.0, NAN)
+    return exponent + unknown, amplitude + unknown, limit, power
 
 
 def no_law(y: Array, unbounded: Array) -> Law:
@@ -152,7 +156,7 @@ class SingularPoint(NamedTuple):
         exponent = power - 1 + EPS**4
         growth = exponent * (u[:, None] if many else u)
         # Measured from its limit, a component that tends to zero keeps its digits.
-        state = np.where(
+        state: Array = np.where(
             np.isinf(limit), y + slope * self.s / exponent * np.expm1(growth), limit + (y - limit) * np.exp(growth)
         )
         return state.T if many else state

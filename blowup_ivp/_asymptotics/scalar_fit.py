@@ -3,11 +3,9 @@
 import math
 
 from .._common.arrays import TINY
-from .._common.each import INF
+from .._common.each import INF, new
 from .change_of_variable import ALMOST_ZERO
 from .fit import MAX_CHANGE, NEWTON_ROUNDS, NEWTON_TOLERANCE, NO_FIT, REGULARISER, Fit
-
-_new = tuple.__new__  # a named tuple's own constructor costs twice as much
 
 
 def solve_depth(gain: float, mean: float) -> float:
@@ -38,9 +36,9 @@ def refit(last: Fit, distance: float, depth: float, power: float, exponent: floa
     s = distance / math.expm1(min(depth, 700.0)) + TINY
     change = abs(float(last[0]) - distance - s)
     if not change < MAX_CHANGE * distance:
-        return _new(Fit, (s, power, depth, False, INF, 0.0, 0.0, 0.0))
+        return new(Fit, (s, power, depth, False, INF, 0.0, 0.0, 0.0))
     efolds, gain, growth = last[5:]
-    return _new(
+    return new(
         Fit,
         (
             s,

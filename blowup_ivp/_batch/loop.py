@@ -40,7 +40,7 @@ def run_family(
     count, budget, members = len(family), options.max_nfev, np.arange(len(family))
     rhs, y0 = FamilySlopes(family, None if budget is None else calls), np.array(as_real(family.y0))
     start = Point(Position(family.span.start, 0.0), y0, rhs(family.span.start, y0))
-    output = store and BatchOutput(store, members, start.position, y0)
+    output = None if store is None else BatchOutput(store, members, start.position, y0)
     run = Run(rhs, None, options, tolerance, start, output, dense=store is not None and len(store.points) > 0)
     if stop is not None:
         run.until(stop)

@@ -124,14 +124,13 @@ class BatchOutput(PerMember):
             return store.evaluate(i, members[some_of[active]], position.x, store.family.native(y))
 
         roots, stop = np.full(crossed.shape, math.inf), np.full(len(members), math.inf)
-        for i in np.flatnonzero(crossed.any(axis=1)):
+        for i in np.flatnonzero(crossed.any(axis=1)).tolist():
             some_of = np.flatnonzero(crossed[i])
-            ends = np.full((2, len(some_of)), [[first], [last]])
-            roots[i, some_of] = find_roots(
-                partial(along, i, some_of), *ends, before[i, some_of], store.values[i, members[some_of]]
-            )
+            a, b = np.full(len(some_of), first), np.full(len(some_of), last)
+            at_a, at_b = before[i, some_of], store.values[i, members[some_of]]
+            roots[i, some_of] = find_roots(partial(along, i, some_of), a, b, at_a, at_b)
             stop = np.minimum(stop, np.where(store.counts[i, members] + 1 >= store.rules[i][0], roots[i], math.inf))
-        for i in np.flatnonzero(crossed.any(axis=1)):
+        for i in np.flatnonzero(crossed.any(axis=1)).tolist():
             some_of = np.flatnonzero(crossed[i] & (roots[i] <= stop))
             position, y = point(roots[i, some_of], some_of)
             store.hits[i].append((members[some_of], position.x, store.family.native(y)))

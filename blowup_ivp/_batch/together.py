@@ -161,7 +161,8 @@ class Together:
         some_of = np.flatnonzero(settled & (ending.cause == Cause.SINGULAR))
         if len(some_of):
             singular = ending.singular if len(some_of) == len(members) else select(ending.singular, some_of)
-            self._answer_singular(members[some_of], singular, error[some_of], store and store.at_x_star[:, some_of])
+            at_x_star = None if store is None else store.at_x_star[:, some_of]
+            self._answer_singular(members[some_of], singular, error[some_of], at_x_star)
 
     def _answer_singular(self, index: Array, singular: Any, error: Array, at_x_star: Array | None) -> None:
         answers, family, span = self._answers, self._family, self._span

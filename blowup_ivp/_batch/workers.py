@@ -49,7 +49,7 @@ def _by_map(chunks: Sequence[Chunk], workers: Callable[..., Any]) -> Solved:
                     raise
                 death = error
                 continue
-            if not (isinstance(solved, tuple) and len(solved) == 2 and waiting.pop(solved[0], None)):
+            if not (isinstance(solved, tuple) and len(solved) == 2 and waiting.pop(solved[0], None) is not None):
                 raise ValueError(
                     f"`workers` gave {solved!r}; like map, it must give the function's result for each item, once."
                 )
@@ -61,7 +61,8 @@ def _by_map(chunks: Sequence[Chunk], workers: Callable[..., Any]) -> Solved:
             _cancel(results)
     if waiting and death is None:
         raise ValueError(
-            f"`workers` gave {len(chunks) - len(waiting)} results for {len(chunks)} chunks; like map, it must give one for each item."
+            f"`workers` gave {len(chunks) - len(waiting)} results for {len(chunks)} chunks; like map, it must give "
+            "one for each item."
         )
     yield from (_lost(chunk, death) for chunk in waiting.values() if death)
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .each import Each
 
@@ -19,6 +20,11 @@ TINY = sys.float_info.min
 
 # Up to this many real components, each has a scale of its own. A larger system is taken to be a field in one unit.
 SMALL_SYSTEM = 16
+
+
+def is_sparse(matrix: Any) -> bool:
+    """SciPy's own test narrows the type to one that has no methods."""
+    return sparse.issparse(matrix)
 
 
 def take(values: Array, component: Each) -> Each:

@@ -1,7 +1,5 @@
 from libc cimport math
 
-cdef double LOG_HUGE
-
 cpdef where(condition, if_true, if_false)
 cpdef bint some(condition)
 cpdef no(condition)

@@ -14,6 +14,7 @@ Each: TypeAlias = Any
 """A scalar, or an array of shape (k,). In a batch, a scalar stands for every member."""
 
 INF, NAN = float("inf"), float("nan")
+new = tuple.__new__  # makes a named tuple from a tuple, in half the time of its own constructor
 LOG_HUGE = 709.78  # exp overflows above this
 
 
@@ -62,6 +63,12 @@ def divide(a: Each, b: Each) -> Each:
     if isinstance(b, float) and b == 0:
         return a * INF
     return a / b
+
+
+def copysign(size: Each, sign: Each) -> Each:
+    if isinstance(size, float) and isinstance(sign, float):
+        return math.copysign(size, sign)
+    return np.copysign(size, sign)
 
 
 def sqrt(a: Each) -> Each:

@@ -8,7 +8,7 @@ the last axis of every array among the values runs over the members, also inside
 import copy
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def unless(exception: Each, action: Callable[..., object], target: PerMember, *v
 def select(value: T, members: Array) -> T:
     """A copy that holds only the given members."""
     if not isinstance(value, PerMember):
-        return _map(select, value, members)
+        return cast(T, _map(select, value, members))
     part = copy.copy(value)
     vars(part).update({name: select(field, members) for name, field in vars(value).items()})
     return part

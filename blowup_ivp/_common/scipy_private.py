@@ -56,7 +56,7 @@ def call_directly(stepper: Any, fun: Callable[[Any, Array], Array]) -> None:
     if type(stepper) in RUNGE_KUTTA and not stepper.vectorized:
         stepper.fun = fun
     elif type(stepper) is LSODA and not stepper.vectorized:
-        stepper._lsoda_solver.f = fun
+        vars(stepper)["_lsoda_solver"].f = fun
 
 
 class _Raising:

@@ -41,7 +41,10 @@ HOPELESS_COUNT = 1e6
 # A far side that was found early belongs to a pole within this share of the gap before it.
 SAME_POLE = 1e-2
 
-_PILED_UP = "The singularities pile up near x = {:.10g}, so the end of the span cannot be reached. Check `reset`, or give `terminal` a count."
+_PILED_UP = (
+    "The singularities pile up near x = {:.10g}, so the end of the span cannot be reached. Check `reset`, or give "
+    "`terminal` a count."
+)
 _TOO_MUCH_ERROR = (
     "The errors of the passages through the poles have added up to more than x can bear near x = {:.10g}. The solution "
     "is too sensitive to go further; start again from a state that is known there."
@@ -183,7 +186,7 @@ class _Chain:
             self._end_with(Cause.EXPLAINED, _PILED_UP.format(places[-1]))
         elif is_unlimited and remaining == math.inf and runs.rhs.work.calls > ENDLESS_BUDGET:
             self._end_with(Cause.ENDLESS)
-        return self._pieces[-1].ending.cause != Cause.SINGULAR
+        return bool(self._pieces[-1].ending.cause != Cause.SINGULAR)
 
     def _end_with(self, cause: Cause, *notes: str) -> None:
         """Add a piece with no points, so that the last singularity keeps its record."""

@@ -24,16 +24,16 @@ class InheritedError:
 
     def across(self, circle: Circle) -> Array | None:
         """The second solution's landing, if it has one."""
-        y = self._track and self._track.state_at(circle.departure)
+        y = self._state_at(circle.departure)
         try:
             landing = None if y is None else go_round(self._runs, circle, y, self._tolerance)
         except NotComplexError:
             return None
-        return landing and landing.y
+        return None if landing is None else landing.y
 
     def at_singularity(self, x_star: float, error: float, gap: float) -> float:
         """The whole error of this x*, whose own piece has the given one and is about `gap` long."""
-        singular = self._track and self._track.singular()
+        singular = None if self._track is None else self._track.singular()
         self._x_star = math.nan
         if singular is not None:
             self._x_star = float(singular.position(self._runs.span.direction).x)
@@ -45,10 +45,13 @@ class InheritedError:
 
     def at_end(self, x: float, y: Array, gap: float) -> float:
         """The error of the last state, as a shift in x."""
-        other = self._track and self._track.state_at(x)
+        other = self._state_at(x)
         speed = np.maximum(abs(self._runs.rhs.slope(x, y)), abs(y) / gap).max()
         self._note(math.nan if other is None else abs(other - y).max() / speed if speed else 0.0, gap)
         return self._largest
+
+    def _state_at(self, x: float) -> Array | None:
+        return None if self._track is None else self._track.state_at(x)
 
     def _note(self, difference: float, gap: float) -> None:
         compared = accuracy.Comparison(difference if difference < gap else gap, accuracy.LOOSER, 0.0)

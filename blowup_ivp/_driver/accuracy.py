@@ -181,6 +181,6 @@ def assess(
 
 
 def is_doubtful(ending: Ending, span: Span, rtol: float, inaccurate: Each, flipped: Each, miss_is_real: Each) -> Each:
-    """Whether a run is to be repeated more tightly. `flipped` says that the one before it was singular, and it is not."""
+    """Whether a run is to be repeated more tightly. It has `flipped` if only the one before it was singular."""
     at_the_end = (ending.cause == Cause.ARRIVED) & (flipped | grazes(ending, span, rtol))
     return where(ending.cause == Cause.SINGULAR, inaccurate, at_the_end | (ends_regularly(ending) & no(miss_is_real)))

@@ -115,6 +115,7 @@ class LookAhead:
     def _begin(self, tolerance: Tolerance) -> None:
         """With no tolerance given it can only be the check, and needs no more output than its events."""
         runs, events = self._runs, self._runs.request.events
+        output: OutputCollector | None
         if runs.options.tolerance_given:
             self._output = output = runs.output()
         else:

@@ -155,7 +155,12 @@ class OrdinaryRun:
         """Look over the whole run again if error control lapsed where that could matter."""
         length, look_ahead = self._span.travelled(self._output.position), self._look_ahead
         unseen = length > look_ahead.reached and len(self._output.y) > 0
-        if unseen and self._is_doubtful(monitor, length) and self._may_look() and look_ahead.from_start(length, self._calls):
+        if (
+            unseen
+            and self._is_doubtful(monitor, length)
+            and self._may_look()
+            and look_ahead.from_start(length, self._calls)
+        ):
             return Handover(look_ahead)
         return Handover(look_ahead) if look_ahead.after_near_miss(self._calls) else None
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from scipy import sparse
 
 from .._common.arrays import SMALL_SYSTEM, Array
 from .._driver.runs import Finished, Runs
@@ -23,6 +22,7 @@ from .._problem.options import Options, Request, Tolerance
 from .._problem.problem import Problem
 from .._problem.rhs import RightHandSide, Work
 from .._problem.span import Span
+from .._stepping.linear_algebra import identity_like
 from .differences import central
 from .parameters import Parameters
 
@@ -114,8 +114,8 @@ class Adjoint:
             return self._jacobian_at(float(tau)) @ adjoint - power * adjoint
 
         def jac(tau: float, _: Array) -> Any:
-            matrix, n = self._jacobian_at(float(tau)), len(start)
-            return matrix - (sparse.dia_array(([[power] * n], [0]), (n, n)) if sparse.issparse(matrix) else power * np.eye(n))
+            matrix = self._jacobian_at(float(tau))
+            return matrix - power * identity_like(matrix)
 
         rhs = RightHandSide(Problem(slopes, Span(0.0, self._last_tau), start), Work())
         atol = np.full(len(start), TAIL_SHARE * self._rtol * abs(start).max() * (len(start) > SMALL_SYSTEM))

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .._common.arrays import EPS, TINY, Array
+from .._common.arrays import EPS, TINY, Array, is_sparse
 
 # The first step is this share of a value's scale, where truncation and rounding are both about 1e-10.
 STEP_SHARE = 1e-5
@@ -20,7 +19,7 @@ LEAST_ULPS = 64.0
 
 
 def _column_sizes(matrix: Any) -> Array:
-    sizes: Array = np.ravel(abs(matrix).max(axis=0).toarray()) if sparse.issparse(matrix) else abs(matrix).max(axis=0)
+    sizes: Array = np.ravel(abs(matrix).max(axis=0).toarray()) if is_sparse(matrix) else abs(matrix).max(axis=0)
     return sizes
 
 

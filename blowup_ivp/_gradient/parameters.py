@@ -73,7 +73,7 @@ class Parameters:
 
     def differences(self, x: float, y: Array, slope: Array, steps: Array) -> Array:
         """One-sided, of the slope by each parameter: shape (n, p)."""
-        columns = []
+        columns: list[Array] = []
         for i, values in self._reals.items():
             for j in range(values.size):
                 moved = values.copy()

@@ -14,7 +14,7 @@ from .._asymptotics import scalar_fit
 from .._asymptotics.criteria import PROBED_SHARE
 from .._asymptotics.fit import NO_FIT
 from .._common.arrays import TINY, largest
-from .._common.each import Each, divide, fmin, no, some, where, where_each
+from .._common.each import Each, divide, fmin, new, no, some, where, where_each
 from .._common.members import PerMember, unless, when
 from .._output.collector import Output
 from .._output.ending import Cause, Ending
@@ -154,11 +154,9 @@ class Run(PerMember):
         position = before.position.moved(report.distance, span.direction)
         if some(step.lands):
             position = where_each(step.lands, Position(self.stop, 0.0), position)
-        fit, travelled = (
-            self._refit(before.fit, report.distance, report.depth, report.power, report.exponent),
-            span.travelled(position),
-        )
-        self.here = here = Approach(position, travelled, span.remaining(position), fit)
+        fit = self._refit(before.fit, report.distance, report.depth, report.power, report.exponent)
+        travelled = span.travelled(position)
+        self.here = here = new(Approach, (position, travelled, span.remaining(position), fit))
         self._shift = self._shift + report.shift
         self._step_size.accept(step, ratio)
         self._detector.track(here, before, report.distance, self._round_off.level)
@@ -178,9 +176,10 @@ class Run(PerMember):
             when(accepted & self.sensitivity.test_due, Run._test_sunk, self)
             when(accepted & crosses, SingularityDetector.cross_decades, detector, self.kernel, here, report.steepest)
             when(accepted & near, Run._examine, self)
-            when(accepted & detector.is_lost, SingularityDetector.prove_from_best, detector, self.kernel, here)
-            when(detector.proved & (self.cause == RUNNING), Run._end_at_singularity, self)
-            accepted = accepted & (self.cause == RUNNING)
+            if some(detector.proved | detector.is_lost):
+                when(accepted & detector.is_lost, SingularityDetector.prove_from_best, detector, self.kernel, here)
+                when(detector.proved & (self.cause == RUNNING), Run._end_at_singularity, self)
+                accepted = accepted & (self.cause == RUNNING)
         if some(step.lands | retried | (here.travelled > LAST_X)):
             out_of_floats = (here.travelled > LAST_X) & math.isinf(self._span.end)
             self.cause = where(

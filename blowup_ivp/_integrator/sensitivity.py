@@ -6,7 +6,7 @@ import numpy as np
 
 from .._asymptotics.fit import Fit
 from .._common.arrays import EPS, TINY
-from .._common.each import Each, fmin, no, some, where, where_each
+from .._common.each import Each, fmin, some, where, where_each
 from .._common.members import PerMember
 from .._output.ending import NO_NEAR_MISS, NearMiss
 from .._problem.options import Tolerance
@@ -55,11 +55,11 @@ class SensitivityMonitor(PerMember):
 
     def track(self, report: Report, fit: Fit, travelled: Each, calls: Each, lands: Each) -> None:
         """Take note of an accepted step."""
-        activity, peaks, had_peaked = report.activity, fit.gain > self._least_gain, self._peaks
-        if some(peaks):
-            higher = peaks & (report.dominant_slope > self._peak)
-            self._peak, self._dominant = where(higher, report.dominant_slope, self._peak), where(higher, report.dominant, self._dominant)
-        self._peaks, turned = peaks, had_peaked & no(peaks)
+        activity, peaks = report.activity, fit.gain > self._least_gain
+        turned, self._peaks = self._peaks > peaks, peaks
+        if some(higher := peaks & (report.dominant_slope > self._peak)):
+            self._peak = where(higher, report.dominant_slope, self._peak)
+            self._dominant = where(higher, report.dominant, self._dominant)
         if some(turned | (activity < self.pause) | (activity > self._resumed)):
             self.pause = fmin(self.pause, activity)
             if some(sharp := (activity > self._resumed) | (turned & (self._peak > SHARPER * self.near_miss.peak))):

@@ -3,7 +3,8 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,8 @@ def _norm(values: Array, s: float = 2.0) -> Any:
     return top * np.sum((size / top) ** s) ** (1 / s) if len(size) > 1 and 0 < top < math.inf else top
 
 
-class NormRatio(NamedTuple):
+@dataclass(frozen=True)
+class NormRatio:
     """A named g: the s-norm of some derivatives, and of `constant`, over the norm of some components."""
 
     derivatives: range
@@ -84,7 +86,8 @@ def check_g(g: object) -> None:
     if not ((isinstance(g, str) and g in NAMES) or isinstance(g, ArcLength) or (callable(g) and g is not arc_length)):
         error = ValueError if isinstance(g, str) else TypeError
         raise error(
-            f"`g` is {g!r}; it must be None, one of {', '.join(map(repr, NAMES))}, arc_length(s), or a function g(x, y)."
+            f"`g` is {g!r}; it must be None, one of {', '.join(map(repr, NAMES))}, arc_length(s), or a "
+            "function g(x, y)."
         )
 
 

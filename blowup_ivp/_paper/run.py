@@ -64,6 +64,8 @@ ARRIVED = 1e-6
 # Solving a linear system leaves about this share of its largest value in every other.
 ALGEBRA_ROUNDING = 100 * EPS
 
+_FINISHED_BY_DEFAULT = "The transformation's own steps, and `t`, end at x = {:.10g}; the default method did the rest."
+
 Stepper = ScipyStepper | FloatStepper
 
 
@@ -306,9 +308,7 @@ class ParametricRun:
         output, preview = self.output.without_xi(), self._preview
         here = self._here(output)
         if not self._has_arrived():
-            self._notes += (
-                f"The transformation's own steps, and `t`, end at x = {here.position.x:.10g}; the default method did the rest.",
-            )
+            self._notes += (_FINISHED_BY_DEFAULT.format(here.position.x),)
         if np.isfinite(here.slope).all():
             tolerance = self._tolerance.at(min(self._tolerance.rtol, accuracy.LOOSEST_RTOL))
             run = self._default.new(tolerance, output, here, first_step=self._distance)

@@ -1,7 +1,6 @@
 """The steppers of the paper's system: the user's, one of SciPy's, or our DOP853 on plain floats."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.optimize import brentq
 
 from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.fit import NO_FIT
-from .._common.arrays import EPS, TINY, Array
+from .._common.arrays import EPS, TINY, Array, is_sparse
 from .._common.each import Each
 from .._problem.jacobian import Jacobian, dense
 from .._problem.options import Tolerance
@@ -72,7 +71,7 @@ class FloatStepper:
 class ParametricCurve(NamedTuple):
     """A step of the paper's system, from u = `first` to `last`, as a `Curve`."""
 
-    interpolant: Callable[[Each], Array]
+    interpolant: Any  # gives the state at u
     first: float
     last: float
 
@@ -89,7 +88,8 @@ class ParametricCurve(NamedTuple):
         return brentq(lambda u: self.distance(u) - distance, first, last, xtol=max(4 * EPS * (last - first), TINY))
 
     def state(self, u: Each) -> Array:
-        return self.interpolant(u)[:-1]
+        y: Array = self.interpolant(u)[:-1]
+        return y
 
 
 def jacobian_options(
@@ -122,7 +122,7 @@ def jacobian_options(
 
 def _bordered(matrix: Any, corner: float = 0.0) -> Any:
     """The matrix with one more row and column, zero but for the corner."""
-    if sparse.issparse(matrix):
+    if is_sparse(matrix):
         blocks: list[Any] = [matrix, sparse.csc_array([[corner]])]
         return sparse.block_diag(blocks, format="csc")
     return np.pad(matrix, (0, 1))

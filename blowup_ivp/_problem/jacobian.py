@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import LSODA, OdeSolver
 
-from .._common.arrays import SMALL_SYSTEM, Array, Slopes
+from .._common.arrays import SMALL_SYSTEM, Array, Slopes, is_sparse
 from .._common.each import Each
 from .._common.scipy_private import LSODA_PADS_BANDS, group_columns
 from .rhs import RightHandSide
@@ -81,7 +81,7 @@ class Jacobian:
     def matrix(self, x: float, y: Array) -> Any:
         """The user's `jac` at a state of theirs, as an (n, n) matrix, dense or sparse."""
         jac = self._raw(x, y)
-        if self.bands is None or sparse.issparse(jac):
+        if self.bands is None or is_sparse(jac):
             return jac
         lower, upper = self.bands
         offsets = np.arange(upper, -lower - 1, -1)
@@ -92,7 +92,7 @@ class Jacobian:
         jac = self.matrix(x, self._problem.native(y))
         jac = _real_form(jac) if self._problem.is_complex else jac
         jac = jac if self._problem.span.direction > 0 else -jac
-        return sparse.csc_array(jac, dtype=float) if sparse.issparse(jac) else jac.astype(float)
+        return sparse.csc_array(jac, dtype=float) if is_sparse(jac) else jac.astype(float)
 
     def of_slopes(self, x: float, y: Array, steps: Array, last: Any = None, h: float = 0.0) -> Any:
         """That of the real right-hand side: dense, or a sparse CSC array. `steps` are for differences.
@@ -159,37 +159,37 @@ class Jacobian:
         problem, n, jac = self._problem, self._n, self._jac
         if callable(jac):
             jac = first_call("jac", jac, problem.span.start, problem.y0, problem.args)
-        if not sparse.issparse(jac) and as_numbers(jac) is None:
+        if not is_sparse(jac) and as_numbers(jac) is None:
             raise TypeError(f"`jac` gave {jac!r}; it must give a dense or sparse matrix of numbers.")
         jac = self._completed(jac)
-        packed = self.bands is not None and not sparse.issparse(jac)
+        packed = self.bands is not None and not is_sparse(jac)
         rows = sum(self.bands) + 1 if self.bands is not None and packed else n
         if jac.shape != (rows, n) and not (packed and jac.shape[1] == n and len(jac) > rows):
             raise ValueError(f"`jac` has shape {jac.shape}; it must have shape {(rows, n)}.")
         if not callable(self._jac) and not np.isfinite(jac.sum()):
             raise ValueError("`jac` holds NaN or infinity; every entry must be finite.")
-        self.is_sparse = packed or sparse.issparse(jac)
+        self.is_sparse = packed or is_sparse(jac)
         self._unknown = jac * np.nan if callable(self._jac) else None
 
     def _completed(self, jac: Any) -> Any:
         """With the rows of the lower derivatives, if it has only those of the highest."""
-        if not sparse.issparse(jac):
+        if not is_sparse(jac):
             numbers: Any = as_numbers(jac)
             jac = np.atleast_2d(numbers)
         n, m = self._n, self._n // self._problem.order
         if m == n or self.bands is not None or jac.shape != (m, n):
             return jac
-        if sparse.issparse(jac):
+        if is_sparse(jac):
             blocks: list[Any] = [sparse.dia_array((np.ones((1, n)), [m]), shape=(n - m, n)), jac]
             return sparse.vstack(blocks, format="csc")
         return np.vstack([np.eye(n - m, n, m), jac])
 
 
 def dense(matrix: Any) -> Any:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix.toarray() if is_sparse(matrix) else matrix
 
 
 def _real_form(jac: Any) -> Any:
     """A complex Jacobian, acting on pairs of real and imaginary parts."""
-    kron: Any = sparse.kron if sparse.issparse(jac) else np.kron
+    kron: Any = sparse.kron if is_sparse(jac) else np.kron
     return kron(jac.real, np.eye(2)) + kron(jac.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))

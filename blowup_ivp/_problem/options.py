@@ -84,11 +84,15 @@ class Options:
         return {name: value for name, value in self.for_stepper.items() if name not in ours}
 
 
-@cache
-def takes(stepper: type[OdeSolver], option: str) -> bool:
+def takes(stepper: Any, option: str) -> bool:
     """Whether the stepper, or a class that it derives from, names this option."""
+    return option in _parameters(stepper)
+
+
+@cache
+def _parameters(stepper: Any) -> frozenset[str]:
     constructors = (vars(base).get("__init__") for base in stepper.__mro__[:-1])
-    return any(option in inspect.signature(init).parameters for init in constructors if init)
+    return frozenset(name for init in constructors if init for name in inspect.signature(init).parameters)
 
 
 def is_implicit(stepper: type[OdeSolver] | None) -> bool:

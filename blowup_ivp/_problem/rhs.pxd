@@ -1,5 +1,3 @@
-cdef object FLOAT
-
 cdef class Work:
     cdef public double limit
     cdef public long long calls, jacobian_calls, njev, nlu
@@ -12,7 +10,7 @@ cdef class FloatSlopes:
 cdef class RightHandSide(FloatSlopes):
     cdef readonly object problem, span, refusal, f0
     cdef readonly Work work
-    cdef object _fun, _state, _x, _shape
+    cdef object _fun, _state, _x
     cdef double[::1] _state_view, _x_view
     cdef tuple _args
     cdef double _direction, _low, _high

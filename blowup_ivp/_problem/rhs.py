@@ -15,7 +15,6 @@ from .user_functions import OUT_OF_RANGE, derivatives, first_derivatives, stands
 Floats: TypeAlias = list[float]
 """A value for each component of a small system: a list, which the compiler makes a C array."""
 
-FLOAT = np.dtype(float)
 IS_COMPILED = not __file__.endswith((".py", ".pyc"))
 # Up to this many components, plain floats are quicker than arrays. The .pxd files make room for the larger number.
 MAX_FLOATS = 64 if IS_COMPILED else 12
@@ -67,7 +66,6 @@ class RightHandSide(FloatSlopes):
         self._plain = not (problem.is_complex or problem.vectorized)
         # Copying a filled array is the quickest way to make one, and indexing one to make a NumPy scalar.
         self._state, self._x = np.empty(self._size), np.empty(1)
-        self._shape = self._state.shape
         self._state_view: Any = self._state.data
         self._x_view: Any = self._x.data
 
@@ -83,10 +81,7 @@ class RightHandSide(FloatSlopes):
         return Point(Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope)
 
     def __call__(self, x: Any, y: Array) -> Array:
-        if self._plain:
-            slope = self.evaluate(x, y)
-        else:
-            slope = as_real(self.slope(x, self.problem.native(y)))
+        slope = self.evaluate(x, y) if self._plain else as_real(self.slope(x, self.problem.native(y)))
         return slope if self._direction > 0 else -slope
 
     def slope(self, x: Any, y: Array) -> Array:
@@ -112,29 +107,33 @@ class RightHandSide(FloatSlopes):
             self._state_view[i] = y[i]
         self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
         state = self._state.copy()
-        if not self._plain:
-            returned, direction = self(self._x[0], state), 1.0
-        else:
+        if self._plain:
             returned = self._call(self._x[0], state)
-        if type(returned) is not ndarray:
-            values = returned if type(returned) is list else list(returned) if type(returned) is tuple else [returned]
-            if self._lower and len(values) == size - self._lower:
-                values = [y[i] for i in range(size - self._lower, size)] + values
-            usual = len(values) == size
-            for value in values:
-                usual = usual and (isinstance(value, float) or type(value) is int)
-            if usual:
-                for i in range(size):
-                    slope[i] = direction * float(values[i])
+        else:
+            returned, direction = self(self._x[0], state), 1.0
+        kind = type(returned)
+        values = returned if kind is list or kind is tuple else returned.tolist() if kind is ndarray else returned
+        if kind is not tuple and type(values) is not list:
+            values = [values]
+        if self._lower and len(values) == size - self._lower:
+            values = [y[i] for i in range(size - self._lower, size)] + list(values)
+        if len(values) == size:
+            for i in range(size):
+                value = values[i]
+                if not (isinstance(value, float) or type(value) is int):
+                    break
+                slope[i] = direction * float(value)
+            else:
                 return
-        if not (type(returned) is ndarray and returned.dtype is FLOAT and returned.shape == self._shape):
-            returned = derivatives(returned, state, self.problem.order)
-        self._state[...] = returned
+        values = derivatives(returned, state, self.problem.order).tolist()
         for i in range(size):
-            slope[i] = direction * self._state_view[i]
+            slope[i] = direction * float(values[i])
 
     def _call(self, x: Any, y: Array) -> Any:
-        self.work.spend()
+        work = self.work
+        if work.calls >= work.limit:
+            raise BudgetSpentError
+        work.calls += 1
         try:
             return self._fun(x, y, *self._args) if self._args else self._fun(x, y)
         except OUT_OF_RANGE as error:

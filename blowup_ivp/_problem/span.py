@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Array
-from .._common.each import Each
+from .._common.each import Each, new
 
 # An infinite span ends here, before x overflows.
 LAST_X = 1e300
@@ -22,7 +22,7 @@ class Position(NamedTuple):
         start, beyond = self
         total = beyond + distance
         x = start + direction * total
-        return Position(x, total - direction * (x - start))
+        return new(Position, (x, total - direction * (x - start)))
 
     def distance_to(self, x: Each, direction: float) -> Each:
         return direction * (x - self.x) - self.beyond
@@ -58,7 +58,7 @@ class Span:
 
     def remaining(self, position: Position) -> Each:
         """The distance to the end."""
-        return position.distance_to(self.end, self.direction)
+        return self.direction * (self.end - position.x) - position.beyond
 
     def place(self, position: Position, distance: Each) -> Each:
         """The x at a distance past a position, which never leaves the span."""

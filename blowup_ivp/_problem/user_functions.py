@@ -130,7 +130,7 @@ def first_derivatives(fun: Callable[..., Any], x: Each, y: Array, order: int, ar
     except ZeroDivisionError as error:
         raise ZeroDivisionError(f"`fun` divides by zero at the start, x = {x}. {START_AFTER}") from error
     f = derivatives(returned, y, order)
-    if y.dtype.kind != "c" and np.count_nonzero(f != f) and np.iscomplexobj(as_numbers(returned)):
+    if y.dtype.kind != "c" and np.count_nonzero(f != f) and np.asarray(as_numbers(returned)).dtype.kind == "c":
         raise TypeError(f"`fun` returned the complex value {returned!r} for a real state; make `y0` complex.")
     equations = len(y) // order
     if order > 1 and not np.array_equal(f[: len(y) - equations], y[equations:]):

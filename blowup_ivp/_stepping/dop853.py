@@ -12,8 +12,13 @@ from numpy.polynomial import Polynomial
 from .._asymptotics.change_of_variable import ChangeOfVariable
 from .._common.arrays import TINY, Array, Slopes, combine, largest
 from .._common.each import Each, some, sqrt
-from .._common.scipy_private import DOP853_DENSE_MATRIX, DOP853_DENSE_NODES, DOP853_DENSE_WEIGHTS
-from .._common.scipy_private import DOP853_FIFTH, DOP853_THIRD
+from .._common.scipy_private import (
+    DOP853_DENSE_MATRIX,
+    DOP853_DENSE_NODES,
+    DOP853_DENSE_WEIGHTS,
+    DOP853_FIFTH,
+    DOP853_THIRD,
+)
 from .._common.scipy_private import DOP853_NODES as NODES
 from .._common.scipy_private import DOP853_WEIGHTS as WEIGHTS
 from .._problem.span import Position, Span

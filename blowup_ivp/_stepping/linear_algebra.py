@@ -1,6 +1,7 @@
 """Solvers for ``(mu I - c J) z = r``, with J dense, sparse, or one small matrix for each member."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from .._common.arrays import Array, largest
+from .._common.arrays import Array, is_sparse, largest
 from .._common.each import Each, sqrt
 
 Solver: TypeAlias = Callable[[Array], Array]
@@ -19,7 +20,7 @@ MAX_BAND_FILL = 10
 
 def factorise(jacobian: Any, factor: Each, mu: complex) -> Solver:
     """A singular or non-finite matrix gives a solver whose answers are not finite."""
-    if sparse.issparse(jacobian):
+    if is_sparse(jacobian):
         return _sparse(jacobian, factor, mu)
     matrix = (-factor * jacobian).astype(type(mu), copy=False)
     diagonal = np.arange(len(matrix))
@@ -61,10 +62,15 @@ def _sparse(jacobian: Any, factor: float, mu: complex) -> Solver:
         factors, pivots, _ = routines[0](band, lower, upper, overwrite_ab=True)
         return lambda r: routines[1](factors, lower, upper, r, pivots)[0]
     try:
-        solver: Solver = splu((sparse.dia_array((np.full((1, n), mu), [0]), (n, n)) - factor * jacobian).tocsc()).solve
+        solver: Solver = splu((identity_like(jacobian) * mu - factor * jacobian).tocsc()).solve
     except RuntimeError:
         return lambda r: r * np.nan
     return solver
+
+
+def identity_like(matrix: Any) -> Any:
+    n = matrix.shape[0]
+    return sparse.dia_array((np.ones((1, n)), [0]), (n, n)) if is_sparse(matrix) else np.eye(n)
 
 
 def diagonal_of(jacobian: Any) -> Array:
@@ -74,6 +80,6 @@ def diagonal_of(jacobian: Any) -> Array:
 
 def spectral_radius(jacobian: Any) -> Each:
     """An estimate that no change of units alters: exact for triangular matrices and for oscillators."""
-    if sparse.issparse(jacobian):
+    if is_sparse(jacobian):
         return sqrt(float(abs(jacobian.multiply(jacobian.T)).sum(axis=1).max()))
-    return sqrt(largest(sum(abs(jacobian * jacobian.swapaxes(0, 1)))))
+    return sqrt(largest(reduce(np.add, abs(jacobian * jacobian.swapaxes(0, 1)))))

@@ -27,7 +27,11 @@ class QuickRK45:
 
     def step(self) -> None:
         solver, direction = self._solver, self._direction
-        x, end, shortest = float(solver.t), solver.t_bound, 10 * abs(math.nextafter(solver.t, direction * math.inf) - solver.t)
+        x, end, shortest = (
+            float(solver.t),
+            solver.t_bound,
+            10 * abs(math.nextafter(solver.t, direction * math.inf) - solver.t),
+        )
         length = float(solver.max_step if solver.h_abs > solver.max_step else max(solver.h_abs, shortest))
         most = RK_MAX_FACTOR
         while not length < shortest:
@@ -70,7 +74,7 @@ def agrees_with_scipy() -> bool:
     def fun(x: float, y: Array) -> Array:
         return np.array([y[1], 3 * (1 - y[0] ** 2) * y[1] - y[0], np.cos(x)])
 
-    theirs, ours = (RK45(fun, 0.0, [2.0, 0.0, 1.0], 5.0) for _ in range(2))
+    theirs, ours = (RK45(fun, 0.0, np.array([2.0, 0.0, 1.0]), 5.0) for _ in range(2))
     try:
         quick = QuickRK45(ours, fun)
         while theirs.status == ours.status == "running" and np.array_equal(theirs.y, ours.y):

@@ -3,7 +3,7 @@ from libc cimport math
 from .._asymptotics.scalar_fit cimport solve_depth
 from .._problem.rhs cimport FloatSlopes
 
-cdef double EPS, TINY, HUGE, INF, NAN, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH
+cdef double EPS, TINY, HUGE, INF, NAN, LOG_HUGE, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH
 cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, ROUGH_UNDERESTIMATE, SINGULAR_POWER
 cdef double COUPLED_SHARE, COUPLING_GAIN, DOMINANT_ALLOWANCE, FLOOR, MOTION_ALLOWANCE, NOISE_GAIN, RESOLVED
 cdef double ROUNDING, SUNK, ROUGH_SHIFT, UNKNOWN_DRIFT, FADING
@@ -18,7 +18,7 @@ cdef class ScalarKernel:
     cdef FloatSlopes _slopes
     cdef int _n, _dominant
     cdef bint _has_floor
-    cdef double _direction, _rtol, _depth, _error, _x, _beyond, _h, _shrink
+    cdef double _direction, _rtol, _depth, _error, _top_motion, _x, _beyond, _h, _shrink
     cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
     cdef double[64] _from_rest, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
     cdef double[64] _motion, _allowed, _floor, _noise_limit, _for_noise
@@ -26,6 +26,8 @@ cdef class ScalarKernel:
 
     cdef void _take_stages(self, double h, double depth) except *
     cdef double _error_ratio(self, double depth, double s_end, double stretch, double exemption)
+    cdef double _floor_of(self, int i) noexcept
+    cdef double _allow_for_noise(self, int i, double depth, double most_coupled) noexcept
     cpdef accept(self, step, double travelled)
     cdef bint _is_eligible(self, int i, bint approaching)
     cdef double _fit(self, double distance, bint approaching)

@@ -12,10 +12,16 @@ import numpy as np
 from .._asymptotics.change_of_variable import ALMOST_ZERO, ChangeOfVariable, StepCurve
 from .._asymptotics.criteria import LOG_BAND
 from .._asymptotics.fit import LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, SINGULAR_POWER
-from .._asymptotics.probes import DIFFERENCE_STEP, MAX_MISMATCH, MAX_STABILITY_SIZE, PROBE_FRACTIONS, has_one_unstable_mode
+from .._asymptotics.probes import (
+    DIFFERENCE_STEP,
+    MAX_MISMATCH,
+    MAX_STABILITY_SIZE,
+    PROBE_FRACTIONS,
+    has_one_unstable_mode,
+)
 from .._asymptotics.scalar_fit import solve_depth
 from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array
-from .._common.each import INF, NAN
+from .._common.each import INF, LOG_HUGE, NAN, new
 from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
 from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
@@ -36,7 +42,6 @@ from .weights import (
     SUNK,
 )
 
-_new = tuple.__new__  # a named tuple's own constructor costs twice as much
 LAST = CALLS  # the stage at the step's end
 NODES, WEIGHTS = DOP853_NODES.tolist(), DOP853_WEIGHTS.tolist()
 FIFTH = ERRORS[0].tolist()
@@ -53,7 +58,7 @@ class ScalarKernel:
         self._slopes, self.rhs, self._direction = slopes, rhs, rhs.span.direction
         self._n, self._rtol, self._has_floor = len(y), tolerance.rtol, tolerance.has_floor
         self.calls, self.implicit = LAST, False
-        self._dominant, self._depth, self._error = 0, 0.0, 0.0
+        self._dominant, self._depth, self._error, self._top_motion = 0, 0.0, 0.0, 0.0
         self._x, self._beyond, self._h, self._shrink = 0.0, 0.0, 0.0, 0.0
         if not IS_COMPILED:  # C arrays start as zeros
             self._allocate([0.0] * len(y))
@@ -85,70 +90,88 @@ class ScalarKernel:
         n, y, speed, growth, stages = self._n, self._y, self._speed, self._growth, self._stages
         dy, end, slope, predicted = self._dy, self._end, self._end_slope, self._predicted
         x, beyond, direction, shrink, rate = self._x, self._beyond, self._direction, -ALMOST_ZERO - depth, h
-        self._h, self._shrink = h, shrink
+        self._h, self._shrink, top = h, shrink, 0.0
         for i in range(n):
             speed[i], growth[i] = self._slope[i] * h, (self._power[i] - 1) * depth + ALMOST_ZERO
-            self._start[i], predicted[i] = y[i], speed[i]
+            self._start[i], slope[i], predicted[i] = y[i], 0.0, 0.0
+            top = max(top, self._largest_motion[i], abs(speed[i]))
+        self._top_motion = top
         for stage in range(1, LAST + 1):
             u, row, first = NODES[stage], WEIGHTS[stage], FIRST[stage]
             for i in range(n):
+                # The stage before this one is finished here, which saves a loop.
                 earlier, deviation = stages[i], 0.0
-                for j in range(first, stage):
+                earlier[stage - 1] = slope[i] * rate - predicted[i]
+                j = first
+                while j < stage:
                     deviation += row[j] * earlier[j]
+                    j += 1
                 if depth:
                     grown = math.expm1(growth[i] * u)
                     deviation += grown / growth[i] * speed[i]
                     predicted[i] = (grown + 1) * speed[i]
                 else:
                     deviation += u * speed[i]
-                dy[i], end[i] = deviation, y[i] + deviation
+                    predicted[i] = speed[i]
+                dy[i] = deviation
+                end[i] = y[i] + deviation
             if depth:
                 shrunk = math.expm1(shrink * u)
                 u, rate = shrunk / shrink, (shrunk + 1) * h
             self._slopes.fill(x + direction * (beyond + u * h), end, slope)
-            for i in range(n):
-                stages[i][stage] = slope[i] * rate - predicted[i]
+        for i in range(n):
+            stages[i][LAST] = slope[i] * rate - predicted[i]
 
     def _error_ratio(self, depth: float, s_end: float, stretch: float, exemption: float) -> float:
-        rtol, worst_fifth, worst_third, finite, top = self._rtol, 0.0, 0.0, 0.0, 0.0
-        for i in range(self._n):
-            top = max(top, self._largest_motion[i], abs(self._speed[i]))
+        rtol, worst_fifth, worst_third, finite = self._rtol, 0.0, 0.0, 0.0
         for i in range(self._n):
             stages, fifth, second, third = self._stages[i], 0.0, 0.0, 0.0
             for j in range(FIRST[LAST], LAST):
                 fifth += FIFTH[j] * stages[j]
                 second += SECOND_FIFTH[j] * stages[j]
                 third += THIRD[j] * stages[j]
-            size = max(abs(self._y[i]), abs(self._end[i]))
-            motion = max(abs(self._speed[i]), abs(self._dy[i]))
             finite += 0 * (fifth + third + self._end[i] + stages[LAST])
-
-            floor, own = 0.0, max(self._largest_motion[i], abs(self._speed[i]))
+            # Conditional expressions, since interpreted calls of min and max would be a tenth of a solve.
+            start, size, speed, motion = abs(self._y[i]), abs(self._end[i]), abs(self._speed[i]), abs(self._dy[i])
+            size, motion = size if size > start else start, motion if motion > speed else speed
             singular = depth > 0 and self._power[i] > SINGULAR_POWER
-            stretched = motion if singular else motion * stretch
-            if self._has_floor and not singular:
-                young = self._from_rest[i] > 0 and MOTION_ALLOWANCE * own < top
-                floor = min(self._atol[i], rtol * (top if young else FLOOR * (top if self._n > SMALL_SYSTEM else own)))
-            standard = self._atol[i] + rtol * (size if self._y[i] != 0 else stretched)
-            allowed = min(standard, MOTION_ALLOWANCE * rtol * stretched + floor + exemption)
+            floor, stretched = 0.0 if singular else self._floor_of(i), motion if singular else motion * stretch
+            allowed = self._atol[i] + rtol * (size if start else stretched)
+            held = MOTION_ALLOWANCE * rtol * stretched + floor + exemption
+            allowed = held if held < allowed else allowed
             if depth > 0 and i == self._dominant:
-                allowed = min(allowed, DOMINANT_ALLOWANCE * rtol * s_end * abs(self._end_slope[i]))
+                held = DOMINANT_ALLOWANCE * rtol * s_end * abs(self._end_slope[i])
+                allowed = held if held < allowed else allowed
             allowed += ROUNDING * size + TINY
             if self._noise[i]:
-                extra = NOISE_GAIN * self._h * self._noise[i] * math.exp(max(self._power[i], 0.0) * depth)
-                if depth > 0 and self._n > 1:
-                    limit = COUPLED_SHARE * motion if singular else INF
-                    extra = max(extra, min(COUPLING_GAIN * extra, limit))
-                self._for_noise[i] = min(extra, self._noise_limit[i])
-                allowed += self._for_noise[i]
+                allowed += self._allow_for_noise(i, depth, COUPLED_SHARE * motion if singular else INF)
             self._motion[i], self._allowed[i], self._floor[i] = motion, allowed, floor
 
             fifth, second, third = fifth / allowed, second / allowed, third / allowed
-            worst_fifth, worst_third = max(worst_fifth, fifth * fifth + second * second), max(worst_third, third * third)
+            fifth, third = fifth * fifth + second * second, third * third
+            worst_fifth = fifth if fifth > worst_fifth else worst_fifth
+            worst_third = third if third > worst_third else worst_third
         roughness = worst_fifth / (worst_fifth + 0.01 * worst_third + TINY)
         ratio = math.sqrt(worst_fifth * roughness) * (1 + ROUGH_UNDERESTIMATE * roughness) + finite
         self._error = ratio * (1 + ROUGH_SHIFT * roughness)
         return ratio
+
+    def _floor_of(self, i: int) -> float:
+        """See `weights.floors`."""
+        if not self._has_floor:
+            return 0.0
+        own, top = max(self._largest_motion[i], abs(self._speed[i])), self._top_motion
+        is_young = self._from_rest[i] > 0 and MOTION_ALLOWANCE * own < top
+        floor = self._rtol * (top if is_young else FLOOR * (top if self._n > SMALL_SYSTEM else own))
+        return floor if floor < self._atol[i] else self._atol[i]
+
+    def _allow_for_noise(self, i: int, depth: float, most_coupled: float) -> float:
+        """See `weights.noise_allowance`."""
+        allowance = NOISE_GAIN * self._h * self._noise[i] * math.exp(min(max(self._power[i], 0.0) * depth, LOG_HUGE))
+        if depth > 0 and self._n > 1:
+            allowance = max(allowance, min(COUPLING_GAIN * allowance, most_coupled))
+        self._for_noise[i] = min(allowance, self._noise_limit[i])
+        return self._for_noise[i]
 
     def accept(self, step: Step, travelled: float) -> Report:
         distance = math.expm1(self._shrink) / self._shrink * self._h
@@ -158,27 +181,35 @@ class ScalarKernel:
         exponent = abs(power - 1)
         for i in range(self._n):
             self._y[i], self._slope[i] = self._end[i], self._end_slope[i]
-            size, steepness, allowed = abs(self._y[i]), abs(self._slope[i]), self._allowed[i]
+            size, steepness, allowed, motion = abs(self._y[i]), abs(self._slope[i]), self._allowed[i], self._motion[i]
             mean = abs(self._dy[i]) / (distance + TINY)
-            speed = max(steepness, mean)
-            self._peak[i], self._top_speed[i] = max(self._peak[i], size), max(self._top_speed[i], speed)
-            self._largest_motion[i] = max(self._largest_motion[i], self._motion[i])
+            speed = mean if mean > steepness else steepness
+            if size > self._peak[i]:
+                self._peak[i] = size
+            if speed > self._top_speed[i]:
+                self._top_speed[i] = speed
+            if motion > self._largest_motion[i]:
+                self._largest_motion[i] = motion
             if self._noise[i]:
                 self._noise_limit[i] = FADING * self._for_noise[i]
+            share = (speed if self._n == 1 else mean) / (self._top_speed[i] + TINY)
             steepest, activity = (
-                max(steepest, steepness),
-                max(activity, (speed if self._n == 1 else mean) / (self._top_speed[i] + TINY)),
+                steepness if steepness > steepest else steepest,
+                share if share > activity else activity,
             )
-            top_speed = max(top_speed, self._top_speed[i])
-            best, coarsest = max(best, self._motion[i] / allowed), max(coarsest, size / allowed)
+            best = motion / allowed if motion > best * allowed else best
+            coarsest = size / allowed if size > coarsest * allowed else coarsest
+            top_speed += self._top_speed[i]
             if self._top_speed[i] > 0 and speed * (travelled + distance) < SUNK * (self._floor[i] + ROUNDING * size):
                 sunk += 1
-            if self._power[i] > 1 + SINGULAR_POWER:
-                exponent = min(exponent, self._power[i] - 1)
+            if SINGULAR_POWER < self._power[i] - 1 < exponent:
+                exponent = self._power[i] - 1
         shift = distance * min((self._error + EPS * coarsest) / best, 1.0) if best > 1 else 0.0
         rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
         activity, slope = activity if top_speed else 1.0, abs(self._slope[self._dominant])
-        return _new(Report, (distance, shift, depth, self._dominant, power, exponent, slope, steepest, activity, sunk, rounded))
+        return new(
+            Report, (distance, shift, depth, self._dominant, power, exponent, slope, steepest, activity, sunk, rounded)
+        )
 
     def _is_eligible(self, i: int, approaching: bool) -> bool:
         return (approaching and self._power[i] > SINGULAR_POWER) or self._motion[i] > RESOLVED * self._allowed[i]
@@ -210,7 +241,7 @@ class ScalarKernel:
         self._depth = depth
         return depth
 
-    def _array(self, values: Floats) -> Any:
+    def _array(self, values: Floats) -> Array:
         return np.array([values[i] for i in range(self._n)])
 
     def curve(self) -> StepCurve:
@@ -221,7 +252,7 @@ class ScalarKernel:
         position = Position(self._x, self._beyond)
         return StepCurve(change, coefficients(self.rhs, self.rhs.span, position, change, stages))
 
-    def state(self) -> Any:
+    def state(self) -> Array:
         return self._array(self._y)
 
     def components(self) -> Components:
@@ -234,7 +265,7 @@ class ScalarKernel:
     def dominant_component(self) -> tuple[int, float, float]:
         return self._dominant, self._y[self._dominant], self._slope[self._dominant]
 
-    def peak(self) -> Any:
+    def peak(self) -> Array:
         return self._array(self._peak)
 
     def fastest_rate(self) -> float:
@@ -276,7 +307,7 @@ class ScalarKernel:
         for i in range(self._n):
             weight = 1 / tolerance if self._power[i] > 1 - LOG_BAND else abs(self._slope[i]) * s / self._allowed[i]
             worst = max(worst, self._drift[i] * weight)
-        return worst * depth / math.expm1(min(depth, 700.0))
+        return worst * depth / math.expm1(min(depth, LOG_HUGE))
 
     def _snapped(self, i: int) -> float:
         return 1.0 if abs(self._power[i] - 1) < LOG_BAND else self._power[i]
@@ -286,8 +317,8 @@ class ScalarKernel:
         for i in range(self._n):
             power = self._snapped(i)
             exponent = power - 1 + ALMOST_ZERO
-            self._end[i] = self._y[i] + self._slope[i] * s * (math.expm1(min(exponent * depth, 700.0)) / exponent)
-            self._predicted[i] = self._slope[i] * math.exp(min(power * depth, 700.0))
+            self._end[i] = self._y[i] + self._slope[i] * s * (math.expm1(min(exponent * depth, LOG_HUGE)) / exponent)
+            self._predicted[i] = self._slope[i] * math.exp(min(power * depth, LOG_HUGE))
 
     def probe(self, position: Position, s: float, horizon: float) -> float:
         x, beyond = float(position.x), float(position.beyond)

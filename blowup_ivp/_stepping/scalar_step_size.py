@@ -4,7 +4,7 @@ import math
 
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY
-from .._common.each import INF
+from .._common.each import INF, new
 from .._problem.span import LAST_X
 from .kernel import Step
 from .step_size import (
@@ -22,8 +22,6 @@ from .step_size import (
     SAFETY,
     SHORTEST_SHARE,
 )
-
-_new = tuple.__new__  # a named tuple's own constructor costs twice as much
 
 
 class ScalarStepSize:
@@ -52,7 +50,7 @@ class ScalarStepSize:
         h = landing if lands else h
         shortest, depth = SHORTEST_SHARE * (travelled if travelled > self._first else self._first), h / s
         stretch = shortest / h if shortest > h > 0 else 1.0
-        return _new(Step, (h, depth, s * math.exp(-depth), stretch, exemption, lands and longest == remaining))
+        return new(Step, (h, depth, s * math.exp(-depth), stretch, exemption, lands and longest == remaining))
 
     def accept(self, step: Step, ratio: float) -> None:
         h, depth = float(step.h), float(step.depth)
