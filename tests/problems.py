@@ -49,9 +49,14 @@ def regular(name, fun, span, y0, outcome="completed", **fields):
 def heat(intervals):
     """u_t = u_xx + u**2 on (0, 1), zero at both ends: fun, a sparse jac, and the start."""
     size = intervals - 1
-    laplace = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (size, size), format="csc") * intervals**2
+    laplace = sparse.dia_array((np.outer([1.0, -2.0, 1.0], np.ones(size)), [-1, 0, 1]), (size, size)).tocsc()
+    laplace *= intervals**2
     start = 100 * np.sin(PI * np.arange(1, intervals) / intervals)
-    return (lambda x, u: laplace @ u + u * u), (lambda x, u: laplace + sparse.diags(2 * u)), start
+    return (
+        (lambda x, u: laplace @ u + u * u),
+        (lambda x, u: laplace + sparse.dia_array(([2 * u], [0]), (size, size))),
+        start,
+    )
 
 
 HEAT_X_STAR = {32: 0.01097700705746923835, 256: 0.01098455986934}
@@ -75,7 +80,38 @@ def robertson(x, y):
     return [-slow, slow - fast, fast]
 
 
+def decay_chain(x, y):
+    flow = np.append(y[:-1], 0)
+    return np.roll(flow, 1) - flow
+
+
+def arenstorf(x, y):
+    moon = 0.012277471
+    near, far = (((y[0] - centre) ** 2 + y[1] ** 2) ** 1.5 for centre in (-moon, 1 - moon))
+    pull_x = (1 - moon) * (y[0] + moon) / near + moon * (y[0] - 1 + moon) / far
+    return [y[2], y[3], y[0] + 2 * y[3] - pull_x, y[1] - 2 * y[2] - y[1] * ((1 - moon) / near + moon / far)]
+
+
 # fmt: off
+# Short runs of standard problems.
+REGULAR = [
+    regular("logistic", lambda x, y: y / 4 * (1 - y / 20), (0, 20), [1.0]),
+    regular("y cos x", lambda x, y: y * np.cos(x), (0, 20), [1.0]),
+    regular("epidemic", lambda x, y: [-0.4 * y[0] * y[1], (0.4 * y[0] - 0.1) * y[1]], (0, 160), [0.999, 0.001]),
+    regular("Brusselator", lambda x, y: [1 + y[0] ** 2 * y[1] - 4 * y[0], 3 * y[0] - y[0] ** 2 * y[1]], (0, 20),
+            [1.5, 3]),
+    regular("van der Pol", lambda x, y: [y[1], 10 * (1 - y[0] ** 2) * y[1] - y[0]], (0, 40), [2.0, 0.0]),
+    regular("Lorenz", lambda x, y: [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]],
+            (0, 10), [1.0] * 3),
+    regular("ABC flow, far out", lambda x, y: np.sin(y[[2, 0, 1]]) + np.cos(y[[1, 2, 0]]), (0, 14),
+            [148.0, -1763.0, -647.0]),
+    regular("Kepler, e = 0.5", kepler, (0, 20), [0.5, 0, 0, 3**0.5]),
+    regular("Kepler, e = 0.9", kepler, (0, 20), [0.1, 0, 0, 19**0.5]),
+    regular("Arenstorf", arenstorf, (0, 11.1243403372661), [0.994, 0, 0, -2.0317326955734]),
+    regular("decay chain of 10", decay_chain, (0, 20), np.eye(10)[0]),
+    regular("diffusion over 51", lambda x, y: np.diff(np.concatenate([[0], y, [0]]), 2), (0, 20), np.eye(51)[0]),
+]
+
 # Their law holds exactly from the start, which the default method exploits.
 EXACT_LAWS = [
     Case("y^2", square, (0, 2), [1.0], 1.0, law=(0, 1, 1), y_star=[INF]),
@@ -203,7 +239,7 @@ class Counted:
         self.fun, self.span, self.calls = fun, span, 0
 
     def __call__(self, x, y, *args):
-        assert min(self.span) <= x <= max(self.span)
+        assert min(self.span) <= x.real <= max(self.span)
         self.calls += 1
         return self.fun(x, y, *args)
 

@@ -19,6 +19,8 @@ SETTINGS = [
     *({"rtol": rtol} for rtol in (1e-4, 1e-6, 1e-8, 1e-10)),
     *({"method": name} for name in ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")),
 ]
+# The steppers that rightly give up on a family, or take minutes.
+STIFF = dict.fromkeys(["stiff_follower", "coordinate_pole", "plateau"], ("RK23", "RK45", "DOP853"))
 
 
 def family(draw):
@@ -31,7 +33,7 @@ def member(name, number, seed=0):
 
 
 def grade(case, result):
-    """ "right"; "short", for a bar under the error; "none", for no verdict; or "wrong", by verdict or by ten bars."""
+    """One of: right; short, for a bar under the error; none, for no verdict; wrong, by verdict or by ten bars."""
     if result.outcome != case.outcome:
         return "none" if result.outcome in ("failed", "budget") else "wrong"
     if case.x_star is None:

@@ -44,7 +44,9 @@ def solution(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> Non
     decades = np.where(ratios > OWN_SCALE, np.floor(np.log10(ratios)), 0.0).clip(0, math.log10(LARGEST_SHOWN))
     for i, row, decade in zip(chosen, y, decades, strict=True):
         label = _name(result, i) + (rf" $\times 10^{{{decade:.0f}}}$" if decade else "")
-        panel.plot(x, np.where(abs(row) * 10**decade < LARGEST_SHOWN, row * 10**decade, np.nan), label=label, **_style(result))
+        panel.plot(
+            x, np.where(abs(row) * 10**decade < LARGEST_SHOWN, row * 10**decade, np.nan), label=label, **_style(result)
+        )
     scaled = shown.reshape(y.shape) * 10 ** decades[:, None]
     if result.singularities and np.isfinite(scaled).any() and (spread := np.nanmax(scaled) - np.nanmin(scaled)):
         panel.set_ylim(np.nanmin(scaled) - MARGIN * spread, np.nanmax(scaled) + MARGIN * spread)

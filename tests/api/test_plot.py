@@ -2,9 +2,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import heat, square
+from problems import heat, square, tangent
 
-from blowup_ivp import plot_blowup, solve_blowup_ivp
+from blowup_ivp import blowup_event, plot_blowup, solve_blowup_ivp
 
 
 @pytest.fixture(autouse=True)
@@ -60,3 +60,31 @@ def test_it_draws_on_given_axes():
         plot_blowup(result, components=[2])
     with pytest.raises(ValueError, match="`axes`"):
         plot_blowup(result, [1, 2])
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("going_on", [{"terminal": False}, {"reset": lambda x, y: [0.0]}], ids=["poles", "resets"])
+def test_all_pieces_are_drawn_with_no_line_across_a_singularity(going_on, dense):
+    result = solve_blowup_ivp(tangent, (0, 6), [0.0], events=blowup_event(**going_on), dense_output=dense)
+    solution, approach, _ = plot_blowup(result)
+    curve, *marks = solution.lines
+    x, y = curve.get_data()
+    assert_allclose([mark.get_xdata()[0] for mark in marks], result.t_events[0])
+    assert (x[0], x[-1]) == (0, 6)
+    assert (np.diff(x) >= 0).all()
+    assert np.isnan(y[np.isin(x, result.t_events[0])]).sum() >= len(marks) > 1
+    s, size = approach.lines[0].get_data()
+    assert_allclose(size, 1 / np.tan(s), rtol=0.1)
+
+
+def test_small_components_get_their_own_scale_and_laws_their_sign():
+    result = solve_blowup_ivp(lambda x, y: [-(y[0] ** 2), 1e-9 * np.cos(x)], (0, 2), [-1.0, 0.0], dense_output=True)
+    solution, approach, _ = plot_blowup(result)
+    assert 0.05 < np.nanmax(solution.lines[1].get_ydata()) / -solution.get_ylim()[0] < 1
+    assert "10^{10}" in solution.lines[1].get_label()
+    assert approach.lines[0].get_label() == "y[0] = -1 $s^{-1}$"
+
+
+def test_no_panel_is_empty_without_a_singularity():
+    for panel in plot_blowup(solve_blowup_ivp(square, (0, 2), [-1.0])):
+        assert np.isfinite(panel.lines[0].get_ydata()).sum() > 2

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from random_families import FAMILIES, SETTINGS, grade, member, solve
+from random_families import FAMILIES, SETTINGS, STIFF, grade, member, solve
 
 
 def main(members=20, seed=0, *names):
@@ -17,6 +17,8 @@ def main(members=20, seed=0, *names):
         for number in range(int(members)):
             case = member(name, number, int(seed))
             for options in SETTINGS:
+                if options.get("method") in STIFF.get(name, ()):
+                    continue
                 result = solve(case, **options)
                 tally[found := grade(case, result)] += 1
                 calls.append(result.nfev)

@@ -11,9 +11,11 @@ from blowup_ivp import (
     BlowupBatchResult,
     BlowupResult,
     Outcome,
+    Singularity,
     arc_length,
     blowup_event,
     event,
+    is_compiled,
     plot_blowup,
     solve_blowup_batch,
     solve_blowup_ivp,
@@ -85,3 +87,18 @@ slope: Array = system.fun(system.xi0, system.z0)
 times(solve_blowup_batch(power, (0, 2), [1.0], params=(np.linspace(2, 3),), vectorized=True, workers=map))
 times(solve_blowup_batch(power, (0, 2), [[1.0, 2.0]], args=(2.0,), workers=2, rtol=1e-8))
 plot_blowup(result)[0].set_title("y")
+
+going_on = [blowup_event(terminal=False), blowup_event(terminal=3, reset=lambda x, y: [0.0])]
+for found in solve_blowup_ivp(lambda x, y: 1 + y**2, (0, 9), [0.0], events=going_on).singularities:
+    assert_type(found, Singularity[np.float64])
+    assert_type(found.x_star, float)
+gradient = solve_blowup_ivp(power, (0, 2), [1.0], args=(2.0,), gradient=True).x_star_gradient
+assert gradient is not None
+by_start: Array = gradient.y0
+by_power: float = gradient.args[0]
+grid = np.meshgrid([2.0, 3.0], [1.0, 2.0])
+sweep = solve_blowup_batch(power, t_span=(0, 2), y0=[grid[1]], params=(grid[0],), t_eval=[0.1], events=height)
+assert sweep.y_eval is not None
+curves: Array = sweep.y_eval
+assert_type(sweep.single_solves, int)
+assert_type(is_compiled(), bool)

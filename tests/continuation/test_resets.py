@@ -1,0 +1,60 @@
+"""Going on from a state that the user gives."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import FALL_TIME, square
+
+from blowup_ivp import blowup_event, event, solve_blowup_batch, solve_blowup_ivp
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "LSODA"}, {"rtol": 1e-9}, {"g": "arc-length"}], ids=str)
+def test_a_neuron(options):
+    calls = []
+    spike = blowup_event(reset=lambda x, y, drive: calls.append(x) or [-5.0, y[1] + 1])
+    events, x = [spike, event(lambda x, y, drive: y[0] - 1)], np.linspace(0, 20, 50)
+    call = lambda x, y, drive: [y[0] ** 2 + drive, -y[1] / 10], (0, 20), [-5.0, 0.0]
+    result = solve_blowup_ivp(*call, args=(1.0,), events=events, t_eval=x, dense_output=True, **options)
+    period = math.pi / 2 + math.atan(5)
+    spikes = period * np.arange(1, 7)
+    assert (result.outcome, calls) == ("completed", list(result.t_events[0]))
+    assert (abs(result.t_events[0] - spikes) <= [found.x_star_error for found in result.singularities]).all()
+    assert_allclose(result.t_events[1], np.arange(1, 8) * period - math.pi / 4, rtol=1e-7)  # none at a reset
+    assert_allclose([result.y[0], result.sol(x)[0]], [np.tan(x % period - math.atan(5))] * 2, rtol=1e-5)
+    assert_allclose(result.y[1, -1], np.exp((spikes - 20) / 10).sum(), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("fun", "y0", "life"),
+    [
+        (lambda x, y: -1 / y, [1.0], 0.5),
+        (lambda x, y: [math.exp(y[0])], [0.0], 1.0),
+        (lambda x, y: [y[1], -1 / y[0] ** 2], [1.0, 0.0], FALL_TIME),
+        (lambda x, y: -1j * y * y, [1j], 1.0),
+    ],
+    ids=["quench", "logarithm", "collision", "complex"],
+)
+def test_at_any_singularity_and_with_a_count(fun, y0, life):
+    result = solve_blowup_ivp(fun, (0, math.inf), y0, events=blowup_event(terminal=4, reset=lambda x, y: y0))
+    assert_allclose([*result.t_events[0], result.x_star], life * np.array([1, 2, 3, 4, 4]), rtol=1e-8)
+
+
+@pytest.mark.parametrize("state", [lambda y: y, lambda y: [np.nan], lambda y: [1, 2], lambda y: None, lambda y: [1j]])
+def test_a_bad_state_is_refused_by_name(state):
+    with pytest.raises((ValueError, TypeError), match="`reset`"):
+        solve_blowup_ivp(square, (0, 3), [1.0], events=blowup_event(reset=lambda x, y: state(y)))
+
+
+@pytest.mark.parametrize("state", [lambda x: 2 / (2 - x), lambda x: 1e9], ids=["at a point", "everywhere"])
+def test_resets_that_pile_up_fail(state):
+    result = solve_blowup_ivp(square, (0, 3), [1.0], events=blowup_event(reset=lambda x, y: state(x)))
+    assert (result.outcome, "pile up" in result.message) == ("failed", True)
+    assert len(result.singularities) > 1
+
+
+def test_in_a_batch():
+    spike = blowup_event(reset=lambda x, y, p: [p])
+    result = solve_blowup_batch(lambda x, y, p: y * y, (0, 2.2), [1.0], params=([1.0, 2.0],), events=spike)
+    assert_allclose(result.t_events[0], [[1, 2, np.nan], [1, 1.5, 2]], rtol=1e-8)

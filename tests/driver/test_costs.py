@@ -1,0 +1,93 @@
+"""Calls of `fun`, where solve_ivp sets the mark. Times are left to the benchmarks."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import ASYMPTOTIC_LAWS, REGULAR, Counted, decay_chain, heat, kepler, tangent
+from scipy.integrate import solve_ivp
+
+from blowup_ivp import event, solve_blowup_ivp
+
+
+def solve(fun, span, y0, most, **options):
+    result = solve_blowup_ivp(counted := Counted(fun), span, y0, **options)
+    assert counted.calls <= most
+    return result
+
+
+@pytest.mark.parametrize("case", ASYMPTOTIC_LAWS, ids=str)
+def test_a_blowup_takes_a_few_hundred_calls_and_a_looser_tolerance_no_more(case):
+    calls = [solve_blowup_ivp(case.fun, case.span, case.y0, rtol=rtol).nfev for rtol in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)]
+    assert calls[-1] < 900
+    assert (np.diff(calls) > -0.25 * np.array(calls[1:])).all()
+    solve(case.fun, case.span, case.y0, 1100)
+
+
+@pytest.mark.parametrize("stepper", ["RK45", "LSODA"])
+def test_few_regular_problems_set_off_long_look_aheads(stepper):
+    shares = []
+    for case in REGULAR:
+        theirs, ours = (f(case.fun, case.span, case.y0, method=stepper) for f in (solve_ivp, solve_blowup_ivp))
+        assert_array_equal(ours.y, theirs.y)
+        shares.append(ours.nfev / theirs.nfev)
+    assert np.sum(np.array(shares) < 1.35) >= 5
+
+
+@pytest.mark.parametrize("mu", [5, 20])
+def test_a_long_limit_cycle_is_left_alone(mu):
+    call = (lambda x, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]], (0, 10_000 / mu), [2.0, 0.0])
+    theirs = solve_ivp(*call)
+    ours = solve(*call, 1.35 * theirs.nfev)
+    assert_array_equal(ours.y, theirs.y)
+    assert ours.message == theirs.message
+
+
+def test_zeros_in_the_start():
+    result = solve(decay_chain, (0, 20), np.eye(10)[0], 1000, rtol=1e-10)
+    assert_allclose(result.y[:9, -1], [20**k / math.factorial(k) * math.exp(-20) for k in range(9)], atol=1e-6)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e4, 1e6])
+def test_moderate_stiffness(rate):
+    def fun(x, y):
+        u, v = (y[0] + y[1]) / 2, (y[0] - y[1]) / 2
+        return [1 + u * u - rate * v, 1 + u * u + rate * v]
+
+    result = solve(fun, (0, 2), [1.0, -1.0], 30_000)
+    assert abs(result.x_star - math.pi / 2) <= result.x_star_error
+
+
+def test_a_field_at_the_stability_limit_moves_to_radau_at_once():
+    fun, jac, start = heat(1000)
+    assert solve(fun, (0, 1), start, 2500, jac=jac, rtol=1e-7).outcome == "blowup"
+
+
+def test_a_large_start_is_forgotten():
+    result = solve(tangent, (0, 4), [-1e12], 10_000)
+    assert abs(result.x_star - (math.pi - 1e-12)) <= result.x_star_error <= 1e-8 * math.pi
+
+
+def test_a_kink_does_not_inflate_the_bar():
+    result = solve(lambda x, y: abs(x - 0.5) * y * y, (0, 3), [1.0], 5000)
+    assert abs(result.x_star - 0.5 - 1.75**0.5) <= result.x_star_error <= 2e-8
+
+
+def test_an_orbit_that_drift_spoils_is_solved_again():
+    assert_allclose(solve(kepler, (0, 100), [1, 0, 0, 1], 30_000).y[0, -1], math.cos(100), rtol=1e-2)
+    assert "tighter `rtol`" in solve(kepler, (0, 100), [1, 0, 0, 1], 30_000, rtol=1e-3).message
+
+
+def test_chemistry_below_the_default_atol_is_no_singularity():
+    def e5(x, y):
+        a, b = 7.89e-10 * y[0], 1.1e7 * y[0] * y[2]
+        second, fourth = a - 1.13e9 * y[1] * y[2], b - 1.13e3 * y[3]
+        return [-a - b, second, second - fourth, fourth]
+
+    assert solve(e5, (0, 1e13), [1.76e-3, 0, 0, 0], 100_000, method="Radau").x_star is None
+
+
+def test_an_approach_that_an_event_cuts_short_is_no_near_miss():
+    stop = event(lambda x, y: y[0] - 1e3, terminal=True)
+    assert_allclose(solve(tangent, (0, 2), [0.0], 300, events=stop, rtol=1e-8).t[-1], math.atan(1e3), rtol=1e-8)

@@ -1,0 +1,37 @@
+"""Random families, under every stepper and tolerance. The benchmark of verdicts draws many more."""
+
+import numpy as np
+import pytest
+from random_families import FAMILIES, SETTINGS, STIFF, grade, member, plain, solve
+
+from blowup_ivp import solve_blowup_batch, solve_blowup_ivp
+
+# Members that need a rule which the first two of each family do not: the family, its number, and the seed.
+HARD = [("kinks", 12, 0), ("units", 4, 0), ("threshold", 13, 0), ("in_a_field", 0, 0), ("fixed_pole", 7, 0)]
+HARD += [("fixed_pole", 28, 0), ("spline", 1, 0), ("graze", 14, 0), ("graze", 21, 0), ("pulse", 6, 0)]
+MEMBERS = sorted({*HARD, *((name, number, 0) for name in FAMILIES for number in range(2))})
+
+
+@pytest.mark.parametrize(("name", "number", "seed"), MEMBERS)
+def test_verdict_and_bar(name, number, seed):
+    case = member(name, number, seed)
+    settings = [options for options in SETTINGS if name not in STIFF or options.get("method") not in STIFF[name]]
+    assert [options for options in settings if grade(case, solve(case, **options)) != "right"] == [], case.name
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
+def test_in_a_batch(name, options):
+    case = member(name, 2)
+    assert grade(case, solve_blowup_batch(case.fun, case.span, case.y0, params=(), **options)) == "right", case.name
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_adding_a_constant_to_y_changes_no_verdict(seed):
+    rng = np.random.default_rng(seed)
+    case, options = plain(rng), SETTINGS[seed % len(SETTINGS)]
+    for constant in rng.choice([-1, 1], 4) * 10 ** rng.uniform(0, 8, 4):
+        shifted = lambda x, y, c=constant: case.fun(x, y - c)  # noqa: E731
+        result = solve_blowup_ivp(shifted, case.span, np.add(case.y0, constant), **options)
+        assert result.outcome == case.outcome, (case.name, constant, result.message)
+        assert abs(result.x_star - case.x_star) <= result.x_star_error + 3e-15 * abs(constant) * case.x_star

@@ -1,0 +1,88 @@
+"""The gradient of x*, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import FALL_TIME, heat, square
+from scipy.integrate import solve_ivp
+from scipy.special import beta
+
+from blowup_ivp import blowup_event, event, solve_blowup_ivp
+
+PI, QUARTER = math.pi, beta(1 / 4, 1 / 2) / 4
+# fun, span, y0, args, and the gradient by y0 and then args.
+CASES = {
+    "Riccati": (lambda x, y, p: y * y + p, (0, 9), [0.0], (2.0,), [-1 / 2, -PI / 4 * 2**-1.5]),
+    "exponent": (lambda x, y, p: y**p, (0, 9), [2.0], (2.5,), [-(2**-2.5), -(2**-1.5) / 1.5 * (math.log(2) + 2 / 3)]),
+    "logarithm": (lambda x, y, c: c * np.exp(y), (0, 9), [0.0], (1,), [-1, -1]),
+    "threshold": (lambda x, y, c: y * (y - c), (0, 30), [1.001], (1.0,), [1 / 1.001 - 1e3, 1e3 - math.log(1001)]),
+    "quench": (lambda x, y, c, k: k / (c - y) ** 2, (0, 9), [0.0], (3.0, 2.0), [-4.5, 4.5, -2.25]),
+    "collision": (lambda x, y, m: [y[1], -m / y[0] ** 2], (0, 9), [1, 0], (1.0,), [1.5 * FALL_TIME, 1, -FALL_TIME / 2]),
+    "backward": (lambda x, y: [y[1], 2 * y[0] ** 3], (0, -9), [1.0, 0.0], (), [QUARTER, -0.5]),
+    "fixed pole": (lambda x, y, c: y / (c - x), (0, 9), [1.0], (1.5,), [0, 1]),
+    "fixed quench": (lambda x, y, c: abs(c - x) ** -0.5, (0, 9), [1.0], (1.5,), [0, 1]),
+    "stiff": (lambda x, y: [y[0] ** 2, 1e6 * (y[0] - y[1])], (0, 9), [2.0, 0.0], (), [-1 / 4, 0]),
+    "a jump in y": (lambda x, y, c: y * y * (1 + (y > c)), (0, 9), [1.0], (2.0,), [-1, 1 / 8]),
+    "a field": (lambda x, y: 0 * y + y.mean() ** 2, (0, 9), np.linspace(0, 1, 20), (), [-4 / 20] * 20),
+    "spiral": (lambda x, y: (y @ y) * np.array([y[0] - y[1], y[1] + y[0]]), (0, 5), [1.0, 0.0], (), [-1, 0]),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "LSODA"}, {"rtol": 1e-7}], ids=str)
+@pytest.mark.parametrize("name", CASES)
+def test_closed_forms(name, options):
+    fun, span, y0, args, expected = CASES[name]
+    found = solve_blowup_ivp(fun, span, y0, args=args, gradient=True, **options).x_star_gradient
+    tolerance = (1e-4 if "rtol" in options else 2e-6) * np.max(np.abs(expected))
+    assert_allclose([*found.y0, *found.args], expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("options", [{"g": "f/y"}, {"method": "differential"}, {"vectorized": True}], ids=str)
+def test_with_other_options(options):
+    assert_allclose(solve_blowup_ivp(square, (0, 2), [2.0], gradient=True, **options).x_star_gradient.y0, [-0.25], 1e-6)
+
+
+def test_args_keep_their_places_and_shapes():
+    def fun(x, y, label, matrix, index, flag):
+        return matrix[0, index] * y * y
+
+    found = solve_blowup_ivp(fun, (0, 2), [1.0], args=("a", np.array([[5.0, 2.0]]), 1, True), gradient=True)
+    label, matrix, index, flag = found.x_star_gradient.args
+    assert label is index is flag is None
+    assert_allclose(matrix, [[0, -1 / 4]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("given", ["jac", "jac_sparsity"])
+def test_a_sparse_field_costs_a_few_solves(given):
+    fun, jac, start = heat(200)
+    options, level = (
+        {given: jac if given == "jac" else jac(0, start), "rtol": 1e-8},
+        event(lambda x, u: u[99] - 1e10, 1),
+    )
+    plain, result = (solve_blowup_ivp(fun, (0, 1), start, gradient=flag, **options) for flag in (False, True))
+    ends = [solve_ivp(fun, (0, 1), a * start, "Radau", jac=jac, rtol=1e-8, events=level).t[-1] for a in (0.999, 1.001)]
+    assert_allclose(result.x_star_gradient.y0 @ start, (ends[1] - ends[0]) / 0.002, rtol=1e-4)
+    assert result.nfev < (3 if given == "jac" else 12) * plain.nfev
+
+
+def test_none_without_the_flag_a_singularity_or_the_budget():
+    assert solve_blowup_ivp(square, (0, 2), [1.0]).x_star_gradient is None
+    assert solve_blowup_ivp(square, (0, 2), [-1.0], gradient=True).x_star_gradient is None
+    result = solve_blowup_ivp(square, (0, 2), [1.0], gradient=True, max_nfev=400)
+    assert (result.outcome, result.x_star_gradient, "`max_nfev`" in result.message) == ("blowup", None, True)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"y0": [1j]}, "complex"),
+        ({"events": blowup_event(terminal=False)}, "first singularity"),
+        ({"events": blowup_event(reset=lambda x, y: [1.0])}, "first singularity"),
+        ({"fun": lambda x, y, p: y, "args": (np.ones(20_000),)}, "`args` holds 20,000"),
+    ],
+)
+def test_refusals(options, words):
+    with pytest.raises(ValueError, match=words):
+        solve_blowup_ivp(**{"fun": square, "x_span": (0, 2), "y0": [1.0]} | options, gradient=True)

@@ -1,0 +1,70 @@
+"""Rounding and cancellation in `fun` undo no verdict and no limit."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import Counted
+
+from blowup_ivp import solve_blowup_ivp
+
+every_tolerance = pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}, {"rtol": 1e-10}], ids=str)
+
+
+@every_tolerance
+def test_a_speed_stays_bounded_at_a_horizon(options):
+    def geodesic(x, z):
+        _, r, _, ut, ur, up = z
+        f = 1 - 2 / r
+        pull = -f * ut**2 / r**2 + ur**2 / (r * r * f) + r * f * up**2
+        return [ut, ur, up, -2 * ut * ur / (r * r * f), pull, -2 * ur * up / r]
+
+    # At r = 2 the radial speed is minus the energy.
+    energy = math.sqrt(0.8 * 1.09 + 0.04)
+    result = solve_blowup_ivp(geodesic, (0, 100), [0, 10, 0, energy / 0.8, -0.2, 0.03], **options)
+    assert abs(result.x_star - 27.29775288011675) <= result.x_star_error
+    assert_allclose(result.y_star[[0, 1, 3, 4, 5]], [math.inf, 2, math.inf, -energy, 0.75], rtol=1e-3)
+
+
+@every_tolerance
+def test_s_ln_s_has_a_limit_and_no_exponent(options):
+    result = solve_blowup_ivp(lambda x, y: [math.exp(y[0]), y[0]], (0, 2), [0.0, 0.0], **options)
+    assert np.isnan(result.exponent[1])
+    assert_allclose(result.y_star, [math.inf, 1], rtol=1e-5)
+
+
+@every_tolerance
+@pytest.mark.parametrize("origin", [1e3, 1e6, 1e8])
+def test_a_logarithm_at_a_far_origin_is_no_quench(origin, options):
+    result = solve_blowup_ivp(lambda x, y: 1 / (origin + 1 - x), (origin, origin + 2), [0.0], **options)
+    assert (result.outcome, result.exponent[0]) == ("blowup", 0)
+
+
+@every_tolerance
+@pytest.mark.parametrize("floor", [1e-16, 1e-24, 1e-40])
+def test_stiffness_that_rises_hugely_and_falls(floor, options):
+    result = solve_blowup_ivp(lambda x, y: [-1, (1 - y[1]) / (y[0] ** 2 + floor)], (0, 2), [1.0, 0.0], **options)
+    assert result.outcome == "completed"
+    assert_allclose(result.y[:, -1], [-1, 1], rtol=1e-3)
+
+
+@every_tolerance
+def test_no_tighter_run_is_made_where_noise_rules(options):
+    fun = Counted(lambda x, y: (1 + y * y).astype(np.float32))
+    result = solve_blowup_ivp(fun, (0, 3), [1.0], **options)
+    assert abs(result.x_star - math.pi / 4) < result.x_star_error < 1e-5
+    assert fun.calls < 8000
+
+
+def test_a_dip_into_rounding_is_said_to_be_undecidable():
+    # y - 1 falls to exp(-50), which y cannot hold, and then blows up.
+    result = solve_blowup_ivp(lambda x, y: (x - 10) * (y - 1) * y, (0, 30), [2.0])
+    assert (result.outcome, result.x_star) == ("failed", None)
+    assert "floating point" in result.message
+
+
+def test_rounding_of_a_smooth_start_is_not_chased():
+    fun = Counted(lambda x, y: np.exp(y) - 1)
+    assert_allclose(solve_blowup_ivp(fun, (0, 50), [1e-9]).x_star, -math.log(-math.expm1(-1e-9)), rtol=1e-6)
+    assert fun.calls < 20_000

@@ -1,0 +1,76 @@
+"""The mechanics that exist twice, on floats and on arrays, agree."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import SINGULAR
+
+from blowup_ivp._asymptotics.fit import NO_FIT, Fit, refit
+from blowup_ivp._problem.options import Tolerance
+from blowup_ivp._problem.problem import Problem
+from blowup_ivp._problem.rhs import RightHandSide, Work
+from blowup_ivp._problem.span import Span
+from blowup_ivp._stepping.array_kernel import ArrayKernel, starting_components
+from blowup_ivp._stepping.scalar_kernel import ScalarKernel
+from blowup_ivp._stepping.scalar_step_size import ScalarStepSize
+from blowup_ivp._stepping.step_size import StepSize
+
+NAMES = ["tangent", "Painleve I", "y''=e^y", "passengers", "Rayleigh", "after a jump", "stiff passenger"]
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_solve():
+    with np.errstate(all="ignore"):
+        yield
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-7])
+@pytest.mark.parametrize("case", [case for case in SINGULAR if case.name in NAMES], ids=str)
+def test_the_kernels_take_the_same_steps(case, noise):
+    rhs = RightHandSide(Problem(case.fun, Span(*case.span), np.array(case.y0, float)), Work())
+    start, n = rhs.start(), len(case.y0)
+    tolerance, position, fit = Tolerance(1e-6, np.full(n, 1e-9)), start.position, NO_FIT
+    kernels = ScalarKernel(rhs, rhs, tolerance, *start[1:]), ArrayKernel(rhs, tolerance, starting_components(start))
+    step_size = ScalarStepSize(0.1, math.inf)
+
+    def agree(method, *args, atol=1e-9):
+        found = [getattr(kernel, method)(*args) for kernel in kernels]
+        assert_allclose(np.array(found[0], float), np.array(found[1], float), rtol=1e-3, atol=atol, err_msg=method)
+        return found[0]
+
+    for count in range(60):
+        if fit.ahead < 1e-3:
+            agree("probe", position, fit.s, 20.0)
+            agree("attracts", position, fit.s, 5.0)
+            agree("unsettled", fit.s, fit.depth, 1e-3, atol=1e-2)
+            break
+        if count % 4 == 1:
+            agree("allow_for", noise * abs(kernels[1].components().slope), step_size.h)
+        step = step_size.plan(fit, position.x, math.inf, 0.0, 0.0)
+        if not (ratio := agree("attempt", position, step, atol=1e-4)) <= 1:
+            step_size.reject(step, ratio)
+            continue
+        report = agree("accept", step, position.x)
+        for method in ("state", "peak", "fastest_rate", "largest_value", "dominant_component"):
+            agree(method)
+        assert_allclose(*(kernel.curve().state(0.5) for kernel in kernels), rtol=1e-8, atol=1e-12)
+        step_size.accept(step, ratio)
+        position = position.moved(report.distance, 1.0)
+        fit = refit(fit, report.distance, report.depth, report.power, report.exponent)
+    agree("suits_other_stepper")
+
+
+@pytest.mark.parametrize("max_step", [math.inf, 0.05])
+def test_the_controllers_plan_the_same_steps(max_step):
+    rng, controllers = np.random.default_rng(0), (ScalarStepSize(0.1, max_step), StepSize(0.1, max_step))
+    for _ in range(500):
+        s, travelled, remaining, round_off, ratio = 10 ** rng.uniform([-4, -2, -3, -9, -12], [1, 1, 2, -2, 3])
+        fit = Fit(s, rng.uniform(0, 9), 1.0, bool(rng.random() < 0.5), 0.0, 0.0, 0.0, 0.0)
+        steps = [controller.plan(fit, travelled, remaining, round_off, 0.0) for controller in controllers]
+        assert_allclose(*steps, rtol=1e-9)
+        ratio = math.nan if rng.random() < 0.02 else ratio
+        for controller, step in zip(controllers, steps, strict=True):
+            (controller.accept if ratio <= 1 else controller.reject)(step, ratio)
+        assert_allclose(*(controller.longest for controller in controllers), rtol=1e-9)

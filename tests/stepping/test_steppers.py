@@ -1,0 +1,113 @@
+"""Order, stability and error estimates of our two steppers."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from blowup_ivp._asymptotics.change_of_variable import StepCurve, change_of_variable
+from blowup_ivp._problem.span import Position, Span
+from blowup_ivp._stepping import dop853, noise, radau
+from blowup_ivp._stepping.linear_algebra import factorise
+from blowup_ivp._stepping.quick_rk45 import agrees_with_scipy
+
+SPAN, ORIGIN = Span(0.0, math.inf), Position(0.0, 0.0)
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_solve():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def fun(x, y):
+    """Its solution from 1 is 1 / (1 - sin x)."""
+    return y * y * np.cos(x)
+
+
+def variable(rhs, h, s=math.inf, y=1.0):
+    y = np.atleast_1d(y)
+    return change_of_variable(y, rhs(0.0, y), h, h / s, np.full(y.shape, 1.5))
+
+
+def explicit(change):
+    trial = dop853.attempt(fun, SPAN, ORIGIN, change)
+    return trial.dy, dop853.coefficients(fun, SPAN, ORIGIN, change, trial.stages)
+
+
+def implicit(change):
+    trial = radau.attempt(fun, SPAN, ORIGIN, change, np.array([[2.0]]), np.array([1e-13]))
+    return trial.dy, trial.coefficients
+
+
+@pytest.mark.parametrize("s", [math.inf, 0.7], ids=["in x", "transformed"])
+@pytest.mark.parametrize(("step", "h", "order", "dense_order"), [(explicit, 0.12, 8, 7), (implicit, 0.04, 5, 3)])
+def test_order(step, h, order, dense_order, s):
+    def errors(h):
+        change = variable(fun, h, s)
+        dy, coefficients = step(change)
+        exact = 1 / (1 - np.sin(change.distance(np.array([1.0, 0.4]))))
+        return abs([1 + dy[0], StepCurve(change, coefficients).state(0.4)[0]] - exact)
+
+    assert (np.log2(errors(h) / errors(h / 2)) > np.array([order, dense_order]) + 0.5).all()
+
+
+@pytest.mark.parametrize("z", [-0.5, -30, -1e9, 2j, 50j, -3 + 1e4j])
+def test_radau_has_the_stability_function_of_radau_iia(z):
+    matrix = np.array([[z.real, -z.imag], [z.imag, z.real]], float)
+    change = variable(lambda x, y: 0 * y, 1.0, y=[1.0, 0.0])
+    dy = radau.attempt(lambda x, y: matrix @ y, SPAN, ORIGIN, change, matrix, np.full(2, 1e-9)).dy
+    pade = (1 + 2 * z / 5 + z * z / 20) / (1 - 3 * z / 5 + 3 * z * z / 20 - z**3 / 60)
+    assert abs(complex(1 + dy[0], dy[1]) - pade) < 1e-13
+    assert abs(pade) <= 1
+
+
+def test_a_law_that_is_exact_is_stepped_exactly():
+    change = change_of_variable(np.ones(1), np.ones(1), 4.0, 4.0, np.full(1, 2.0))
+    assert_allclose(1 + dop853.attempt(lambda x, y: y * y, SPAN, ORIGIN, change).dy, math.exp(4), rtol=1e-9)
+
+
+def test_the_second_estimate_is_of_fifth_order():
+    def estimate(h):
+        return abs(dop853.SECOND_FIFTH @ dop853.attempt(fun, SPAN, ORIGIN, variable(fun, h)).stages)
+
+    assert_allclose(np.log2(estimate(0.02) / estimate(0.01)), 6, atol=0.2)
+
+
+@pytest.mark.parametrize("smoothness", [0, 1, 2])
+def test_no_place_of_a_jump_or_kink_escapes_the_estimate(smoothness):
+    at = np.linspace(0.001, 0.999, 2000)
+
+    def rough(x, y):
+        return ((x > at) * abs(x - at) ** smoothness)[None]
+
+    trial = dop853.attempt(rough, SPAN, ORIGIN, variable(rough, 1.0, y=0 * at[None]))
+    error = abs(trial.dy[0] - (1 - at) ** (smoothness + 1) / (smoothness + 1))
+    assert dop853.error_ratio(trial.stages, error[None])[0].min() > 1 / 6
+
+
+@pytest.mark.parametrize(
+    ("kind", "mu"), list(itertools.product(["dense", "banded", "sparse", "batch"], [3.6, 2.7 - 3.1j]))
+)
+def test_linear_solvers(kind, mu):
+    rng, n = np.random.default_rng(0), 5 if kind == "batch" else 60
+    matrix, right = 9 * np.triu(np.tril(rng.normal(size=(n, n)), 1), -2), rng.normal(size=n) + 0 * mu
+    matrix[0, -1] = kind != "banded"
+    given = {"dense": matrix, "batch": matrix[..., None]}.get(kind, sparse.csc_array(matrix))
+    found = factorise(given, 0.5, mu)(right[:, None] if kind == "batch" else right)
+    assert_allclose(found.ravel(), np.linalg.solve(mu * np.eye(n) - 0.5 * matrix, right), rtol=1e-9)
+
+
+def test_noise_is_told_from_curvature_and_from_a_jump():
+    def level(rhs):
+        return noise.measure(rhs, SPAN, ORIGIN, variable(rhs, 0.1), np.full(1, 1e-13))[0]
+
+    assert level(fun) == level(lambda x, y: fun(x, y) + (x > 1e-3)) == 0
+    assert 0.3 < level(lambda x, y: fun(x, y).astype(np.float32).astype(float)) / 2**-23 < 5
+
+
+def test_the_quick_rk45_is_in_use_with_this_scipy():
+    assert agrees_with_scipy()
