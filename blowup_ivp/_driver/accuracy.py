@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from .._common.arrays import EPS, Array, take
 from .._common.each import Each, divide, fmax, fmin, no, where
 from .._integrator.sensitivity import SHARPER
@@ -54,8 +56,14 @@ DOUBT_SHARE = 0.25
 
 def first_tolerance(options: Options) -> Tolerance:
     """That of a transformed run whose result is to be returned."""
-    tolerance = options.tolerance
-    return tolerance.at(min(tolerance.rtol, LOOSEST_RTOL) if options.tolerance_given else ACCURATE_RTOL)
+    return loosest(options.tolerance) if options.tolerance_given else options.tolerance.at(ACCURATE_RTOL)
+
+
+def loosest(asked: Tolerance) -> Tolerance:
+    """That of a run that gives a verdict. Its atol is tightened with rtol, but not past it."""
+    if asked.rtol <= LOOSEST_RTOL:
+        return asked
+    return Tolerance(LOOSEST_RTOL, np.maximum(asked.at(LOOSEST_RTOL).atol, np.minimum(asked.atol, LOOSEST_RTOL)))
 
 
 def tighter(tolerance: Tolerance) -> Tolerance | None:

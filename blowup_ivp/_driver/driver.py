@@ -1,5 +1,7 @@
 """The default method: the ordinary run where solve_ivp's answer is promised, and transformed runs where not."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._output import messages
@@ -60,11 +62,12 @@ def _take_over(runs: Runs, handover: Handover) -> Solution:
     """With no tolerance given, a loose run will do unless the solution ends, or the ordinary one was spoilt."""
     look_ahead, accurate = handover.look_ahead, accuracy.first_tolerance(runs.options)
     best, looser = look_ahead.result(), None
-    if best is None and not (handover.spoilt and not runs.options.tolerance_given):
+    if best is None and not ((handover.spoilt or handover.at_boundary) and not runs.options.tolerance_given):
         best = runs.complete(look_ahead.tolerance)
     if best is None or best.output is None or (best.ending.has_located_end and best.tolerance.rtol > accurate.rtol):
         rtol = min(accurate.rtol, accuracy.TIGHTER * look_ahead.tolerance.rtol)
-        best, looser = runs.complete(look_ahead.tolerance.at(max(rtol, accuracy.TIGHTEST_RTOL))), best
+        tolerance = runs.options.tolerance.at(max(rtol, accuracy.TIGHTEST_RTOL))
+        best, looser = runs.complete(replace(tolerance, has_floor=look_ahead.tolerance.has_floor)), best
     solution = refine(runs, best, looser)
     repaired = handover.spoilt and runs.options.tolerance_given and accuracy.ends_regularly(solution.ending)
     return solution.noting(messages.SPOILT) if repaired else solution

@@ -33,7 +33,7 @@ class LookAhead:
 
     def __init__(self, runs: Runs) -> None:
         self._runs, self._span, options = runs, runs.span, runs.options
-        self.tolerance = options.tolerance.at(min(options.tolerance.rtol, accuracy.LOOSEST_RTOL))
+        self.tolerance = accuracy.loosest(options.tolerance)
         self._asked_rtol = options.tolerance.rtol
         self._run: Run | None = None
         self._output: OutputCollector | None = None
@@ -46,7 +46,7 @@ class LookAhead:
     def result(self) -> Finished | None:
         """The run from the start, if it has the output or has located the end of the solution."""
         run = self._run
-        if run is None or not (self._output or (run.cause and run.ending().has_located_end)):
+        if run is None or not (self._output or run.trouble == Cause.CHATTERS or run.ending().has_located_end):
             return None
         return Finished(run.finish(), self.tolerance, self._output)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from .._common.arrays import TINY, Array, as_real
+from .._common.arrays import EPS, TINY, Array, as_real
 from .._common.scipy_private import stage_slopes
 from .._integrator.progress import ProgressMonitor
 from .._output import messages
@@ -27,6 +27,8 @@ from .runs import Runs
 
 # The ordinary run's errors are taken to move a singularity by less than this factor in |x - x0|.
 DELAY = 1.5
+# The domain of `fun` is tested this share of the last step past a terminal event, or a few ulps.
+PAST_EVENT = 1e-3
 # A blind step that is this share of the whole run could have hidden anything.
 LONG_BLIND_STEP = 0.1
 # A blind stretch is tested for instability if it is this share of the whole run, at so many points at most.
@@ -48,6 +50,7 @@ class Handover(NamedTuple):
 
     look_ahead: LookAhead
     spoilt: bool = False  # whether its own errors may have been the reason
+    at_boundary: bool = False  # whether an event stopped it where the domain of `fun` ends
 
 
 class OrdinaryRun:
@@ -96,7 +99,7 @@ class OrdinaryRun:
             earlier, x_old, y_old = (x_old, y_old), x, y
             if not stepper.step():
                 if self._may_look():
-                    return Handover(self._look_ahead)
+                    return Handover(self._look_ahead, spoilt=self._look_ahead.reached > 0)
                 self.notes = (messages.stepper_failed(x), *self.notes)
                 return Cause.EXPLAINED
             x, y = float(stepper.t), stepper.y
@@ -112,6 +115,8 @@ class OrdinaryRun:
             if endless and abs(x) > LAST_X:
                 return Cause.OUT_OF_FLOATS
             stopped = output.add(Position(x, 0.0), xi0 + (x - x0), y, interpolate)
+            if stopped and self._is_at_boundary(y_old) and self._may_look():
+                return Handover(self._look_ahead, at_boundary=True)
             if stopped or stepper.finished:
                 if monitor.blind_for:
                     self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
@@ -150,6 +155,13 @@ class OrdinaryRun:
             top = look_ahead.top_speed
             monitor.accept_slopes(top if parts == 1 else np.hypot(top[::2], top[1::2]), travelled)
         return None
+
+    def _is_at_boundary(self, before: Array) -> bool:
+        """Whether `fun` has no value just past the event, which the stepper has then located poorly."""
+        x, y = self._output.position.x, self._output.y
+        dy = y - before
+        past = y + dy * np.fmax(PAST_EVENT, np.where(dy != 0, 4 * EPS * abs(y / dy), 0.0))
+        return not np.isfinite(self._runs.rhs.slope(x, past)).all()
 
     def _check_end(self, monitor: GrowthMonitor) -> Handover | None:
         """Look over the whole run again if error control lapsed where that could matter."""

@@ -15,6 +15,8 @@ from .runs import Finished, Runs
 
 # A state that rounding has frozen is disturbed by this many ulps, to see where its neighbours go.
 DISTURBANCE_ULPS = 1000.0
+# That is done where it is first seen to be unstable, and it is tested at no fewer places than this.
+PAUSES = 15
 
 
 def refine(runs: Runs, best: Finished, looser: Finished | None = None) -> Solution:
@@ -104,16 +106,20 @@ def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None
 
 def _singular_neighbour(runs: Runs, best: Finished) -> float | None:
     """Where a solution is singular that rounding cannot tell from this one, which regrew from nothing."""
-    run = runs.new(best.tolerance)
-    while not (run.cause or run.sensitivity.regrows):
-        run.attempt()
+    run, start, end = runs.new(best.tolerance), runs.span.start, best.ending.position.x
+    for stop in np.linspace(start, end, PAUSES + 2)[1:-1].tolist():  # a frozen state is crossed in one step
+        run.until(stop)
+        while not (run.cause or run.sensitivity.regrows):
+            run.attempt()
+        if run.sensitivity.regrows or run.cause != Cause.ARRIVED:
+            break
     state, position = run.kernel.components(), run.here.position
     for sign in (1.0, -1.0):
         y = state.y + sign * (DISTURBANCE_ULPS * EPS * abs(state.y) + (state.top_speed > 0) * TINY**0.5)
-        start = Point(position, y, runs.rhs(position.x, y))
-        if not run.cause and np.isfinite(start.slope).all():
-            neighbour = runs.new(best.tolerance, start=start)
-            neighbour.until(best.ending.position.x)
+        moved = Point(position, y, runs.rhs(position.x, y))
+        if np.isfinite(moved.slope).all():
+            neighbour = runs.new(best.tolerance, start=moved)
+            neighbour.until(end)
             if (singular := neighbour.finish().singular) is not None:
                 return float(singular.position(runs.span.direction).x)
     return None

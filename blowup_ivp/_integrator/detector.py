@@ -17,7 +17,7 @@ from .._problem.span import Point, Position
 from .._stepping.kernel import Components, Kernel
 
 # Errors made in this last share of |x* - x0| move x* little, once the law has stopped changing. So the
-# checkpoint is the first point in it after which no step moves the dominant power by more than this.
+# checkpoint is the first point in it from which the dominant power moves by no more than this.
 CHECKPOINT_SHARE = 0.1
 SETTLED_POWER = 0.1
 # The law is good enough to stand in for steps when its exponents are known to this, or to sqrt(rtol).
@@ -79,7 +79,7 @@ class SingularityDetector(PerMember):
         if not some(self._is_examining):
             return
         fit = here.fit
-        if some(unsettled := no(fit.converging) | (abs(fit.power - before.fit.power) > SETTLED_POWER)):
+        if some(unsettled := no(fit.converging) | (abs(fit.power - self.checkpoint.power) > SETTLED_POWER)):
             self.checkpoint = self.checkpoint._replace(x=where(unsettled, math.nan, self.checkpoint.x))
             self.is_lost = before.in_span & criteria.lost_to_rounding(before.fit, fit, before.travelled, round_off)
             self._is_examining, self._confirmed = self._is_examining & fit.converging, self._confirmed & fit.converging
@@ -113,7 +113,8 @@ class SingularityDetector(PerMember):
 
     def _mark_checkpoint(self, kernel: Kernel, here: Approach) -> None:
         dominant, y, slope = kernel.dominant_component()
-        self.checkpoint = Checkpoint(here.position.x, here.fit.s, dominant, y - slope * here.position.beyond, slope)
+        (x, beyond), fit = here.position, here.fit
+        self.checkpoint = Checkpoint(x, fit.s, fit.power, dominant, y - slope * beyond, slope)
 
     def _decide_by_steps(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
         fit, depth = here.fit, here.depth

@@ -41,6 +41,8 @@ SLOPE_RISE = 2.0
 CHATTER_TOLERANCES = 2000.0
 CHATTER_STEPS = 30.0
 CHATTER_CHANGE = 0.3
+# This many times further on it has changed no more, where a stiff one changes in proportion.
+FURTHER = 10.0
 
 
 class ProgressMonitor(PerMember):
@@ -79,9 +81,10 @@ class ProgressMonitor(PerMember):
         stalled = (self._pace <= STALLED_PACE * self._best_pace) & (self.calls_to_go > HOPELESS)
         trouble = where(self._top_slope > SLOPE_RISE * self._healthy_slope, Cause.STALLED_RISING, Cause.STALLED)
         trouble = where(stalled, trouble, Cause.RUNNING)
-        self.chatters = self._only_jitters(rhs, x, y, slope, step) & no(stiff)
-        trouble = where(slow & self.chatters, Cause.CHATTERS, trouble)
-        self.trouble = where(climbing, Cause.RUNNING, where(slow & stiff, Cause.TOO_STIFF, trouble))
+        # A capture by a point also looks stiff, and unlike a relay's chatter it never ends.
+        self.chatters = self._only_jitters(rhs, x, y, slope, step)
+        trouble = where(self.chatters & (slow | stiff), Cause.CHATTERS, where(slow & stiff, Cause.TOO_STIFF, trouble))
+        self.trouble = where(climbing, Cause.RUNNING, trouble)
         self._slope = slope
 
         healthy = self.trouble == Cause.RUNNING
@@ -116,13 +119,13 @@ class ProgressMonitor(PerMember):
             and is_stiff(rhs, position.x, y, dy, h, tolerance.atol, tolerance.rtol)
         )
         self.diagnose(rhs, position.x, y, rhs(position.x, y), h, stiff)
-        return bool(stiff)
+        return bool(stiff and not self.chatters)
 
     def _only_jitters(self, rhs: Slopes, x: Each, y: Array, slope: Array, step: Each) -> Each:
         """Whether a slope changes at a stroke, a few steps ahead and within a few tolerances."""
-        change = abs(rhs(x, y + CHATTER_STEPS * step * slope) - slope)
+        change, further = (abs(rhs(x, y + k * CHATTER_STEPS * step * slope) - slope) for k in (1, FURTHER))
         is_sudden = change > CHATTER_CHANGE * np.maximum(abs(slope), abs(self._slope))
+        is_sudden &= further < FURTHER**0.5 * change
         jitter = CHATTER_TOLERANCES * (self._tolerance.atol + self._tolerance.rtol * abs(y))
-        return largest(is_sudden & ((abs(slope) + change) * step < jitter)) & (
-            self._pace < SLOPE_RISE * self._last_pace
-        )
+        is_stuck = self._pace < SLOPE_RISE * self._last_pace
+        return largest(is_sudden & ((abs(slope) + change) * step < jitter)) & is_stuck

@@ -88,7 +88,6 @@ class Run(PerMember):
         self._goes_to_end = True
         self.calls: Each = 0
         self.report: Any = None  # of the last accepted step
-        self._shift: Each = 0.0
         self._rejections: Each = 0
         self._exemption: Each = 0.0 if tolerance.holds_motion else math.inf
         self._failures: Each = 0
@@ -112,7 +111,7 @@ class Run(PerMember):
         if self.output is not None and some(stopped := self.cause == Cause.EVENT):
             ahead = ahead + stopped * self.output.position.distance_between(position, self._span.direction)
             ahead, position = where(detector.proved, 0.0, ahead), where_each(stopped, self.output.position, position)
-        learned = self._shift, detector.checkpoint, sensitivity.near_miss, sensitivity.regrows
+        learned = self.kernel.shift(), detector.checkpoint, sensitivity.near_miss, sensitivity.regrows
         counted = self.calls, self._rejections, self._at_boundary, self._choice.was_stiff
         return Ending(self.cause, position, detector.singular, ahead, *learned, *counted)
 
@@ -157,7 +156,6 @@ class Run(PerMember):
         fit = self._refit(before.fit, report.distance, report.depth, report.power, report.exponent)
         travelled = span.travelled(position)
         self.here = here = new(Approach, (position, travelled, span.remaining(position), fit))
-        self._shift = self._shift + report.shift
         self._step_size.accept(step, ratio)
         self._detector.track(here, before, report.distance, self._round_off.level)
         if some(self._round_off.level > 0):
@@ -189,7 +187,7 @@ class Run(PerMember):
             )
             accepted = accepted & (self.cause == RUNNING)
             unmoved = (here.position.x == before.position.x) & (here.position.beyond == before.position.beyond)
-            when(accepted & retried & unmoved & (report.shift == 0), Run._end_stuck, self, Cause.NO_STEP)
+            when(accepted & retried & unmoved & no(report.moved), Run._end_stuck, self, Cause.NO_STEP)
         if some(self.calls >= self._choice.due):
             when(accepted & (self.cause == RUNNING) & (self.calls >= self._choice.due), Run._look_at_pace, self)
 

@@ -48,6 +48,7 @@ class Checkpoint(NamedTuple):
 
     x: Each
     s: Each
+    power: Each
     dominant: Each
     y: Each  # of the dominant component, at the float `x`
     slope: Each
@@ -63,7 +64,7 @@ class NearMiss(NamedTuple):
     pause: Each  # the least activity until then; see `Report`
 
 
-NO_CHECKPOINT = Checkpoint(math.nan, math.nan, 0, math.nan, math.nan)
+NO_CHECKPOINT = Checkpoint(math.nan, math.nan, math.nan, 0, math.nan, math.nan)
 NO_NEAR_MISS = NearMiss(math.nan, 0, 0.0, 0, 1.0)
 
 
@@ -72,7 +73,7 @@ class Ending(NamedTuple):
     position: Position
     singular: SingularPoint | None = None
     ahead: Each = math.inf  # the distance to a singularity that was in sight but not reached
-    shift: Each = 0.0  # the steps' errors and rounding, summed as a shift in x
+    shift: Each = 0.0  # the dominant component's errors and rounding, summed as a shift in x
     checkpoint: Checkpoint = NO_CHECKPOINT
     near_miss: NearMiss = NO_NEAR_MISS
     regrows: Each = False  # whether a component that error control had let go was unstable

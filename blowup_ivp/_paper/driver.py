@@ -1,5 +1,6 @@
 """The runs for the paper's transformations: a preview by the default method, then the paper's own."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from .._output.ending import Cause, Ending
 from .._output.solution import Solution
 from .._problem.options import COMMON_OPTIONS
 from .._problem.rhs import BudgetSpentError
+from .._problem.user_functions import OUT_OF_RANGE
 from .run import LAST_STRETCH, ParametricRun
 from .transformation import make_transformation
 
@@ -30,7 +32,8 @@ def solve_parametric(runs: Runs) -> Solution:
         ending = preview.ending
         if ending.cause == Cause.EVENT and ending.ahead < LAST_STRETCH * span.travelled(ending.position):
             # The steps must know of the singularity behind the event.
-            preview = driver.solve(Runs(runs.rhs, runs.jacobian, unnamed, replace(request, events=None), math.nan))
+            with contextlib.suppress(*OUT_OF_RANGE):  # a table may end before it
+                preview = driver.solve(Runs(runs.rhs, runs.jacobian, unnamed, replace(request, events=None), math.nan))
         if preview.ending.cause == Cause.BUDGET or (
             preview.ending.cause == Cause.EXPLAINED and preview.ending.position.x == span.start
         ):

@@ -310,7 +310,7 @@ class ParametricRun:
         if not self._has_arrived():
             self._notes += (_FINISHED_BY_DEFAULT.format(here.position.x),)
         if np.isfinite(here.slope).all():
-            tolerance = self._tolerance.at(min(self._tolerance.rtol, accuracy.LOOSEST_RTOL))
+            tolerance = accuracy.loosest(self._tolerance)
             run = self._default.new(tolerance, output, here, first_step=self._distance)
             while not (
                 run.cause

@@ -9,13 +9,13 @@ from .._asymptotics.change_of_variable import StepCurve, change_of_variable
 from .._asymptotics.criteria import LOG_BAND
 from .._asymptotics.fit import LOWEST_POWER, SINGULAR_POWER, fit_step, slowest_exponent
 from .._common.arrays import EPS, TINY, Array, largest, take, total
-from .._common.each import Each, divide, expm1, fmax, fmin, no, some, where
+from .._common.each import Each, expm1, fmax, no, some, where
 from .._common.members import PerMember, when
 from .._problem.jacobian import dense_differences
 from .._problem.options import Tolerance
 from .._problem.span import Point, Position
 from . import dop853, radau, stiffness, weights
-from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step, System
+from .kernel import UNKNOWN_DRIFT, Components, Report, Step, System
 from .linear_algebra import diagonal_of, spectral_radius
 from .noise import FADING
 from .step_size import fastest_rate
@@ -45,8 +45,8 @@ class Linearisation(Protocol):
 def starting_components(start: Point) -> Components:
     _, y, slope = start
     zero = np.zeros(y.shape)
-    unknown = zero + UNKNOWN_DRIFT
-    return Components(y, slope, zero, unknown, unknown, abs(y), zero, abs(slope), (y == 0) & (slope == 0), zero, 0)
+    unknown, at_rest = zero + UNKNOWN_DRIFT, (y == 0) & (slope == 0)
+    return Components(y, slope, zero, unknown, unknown, abs(y), zero, abs(slope), at_rest, zero, zero, 0)
 
 
 class ArrayKernel(PerMember):
@@ -80,7 +80,7 @@ class ArrayKernel(PerMember):
         self._floor: Any = 0.0
         self._for_noise: Any = 0.0  # the part of the allowed error
         self._ratio: Each = 0.0
-        self._error: Each = 0.0  # the likely one, as a share of what is allowed
+        self._error: Any = 0.0  # the likely one of each component
 
     def switch(self, position: Position) -> None:
         """Go over to the other stepper."""
@@ -103,9 +103,9 @@ class ArrayKernel(PerMember):
     def _attempt_explicit(self, step: Step) -> None:
         self._dy, self._end_slope, self._stages = dop853.attempt(self.rhs, self.rhs.span, self._position, self._change)
         size = self._weigh(step, self._noise)
-        ratio, roughness = dop853.error_ratio(self._stages, self._allowed)
+        ratio, self._error = dop853.error_ratio(self._stages, self._allowed)
         self._ratio = ratio + 0 * (largest(size) + largest(abs(self._end_slope)))
-        self._error, self.calls = ratio * (1 + ROUGH_SHIFT * roughness), dop853.CALLS
+        self.calls = dop853.CALLS
 
     def _weigh(self, step: Step, noise: Any) -> Array:
         """Set the motion and the allowed error of the attempt. Gives the larger |y| at its two ends."""
@@ -136,7 +136,7 @@ class ArrayKernel(PerMember):
         self._weigh(step, noise)
         slack = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
         ratio = largest(trial.error / self._allowed) / slack
-        self._error, self.calls = IMPLICIT_ERROR * ratio * slack, 3 * trial.iterations
+        self._error, self.calls = IMPLICIT_ERROR * trial.error, 3 * trial.iterations
         self._ratio = where(trial.converged, ratio * ratio, where(trial.finite, HALVING_RATIO, np.nan))
         when(self._ratio <= 1, ArrayKernel._linearise_at_end, self, step, stiffness_before)
         if self._linearisation is not None:
@@ -175,19 +175,19 @@ class ArrayKernel(PerMember):
         mean = abs(dy) / distance
         speed = np.maximum(steepness, mean)
         top_speed = np.maximum(old.top_speed, speed)
-        self._state = Components(
-            y, slope, power, drift, old.drift, np.maximum(old.peak, size),
-            np.maximum(old.largest_motion, motion), top_speed, old.from_rest, allowed, dominant,
-        )  # fmt: skip
+        shift = old.shift + np.fmin((self._error + EPS * size) / motion, 1.0) * ((progress > 1) * distance)
+        records = np.maximum(old.peak, size), np.maximum(old.largest_motion, motion), top_speed
+        self._state = Components(y, slope, power, drift, old.drift, *records, old.from_rest, allowed, shift, dominant)
         self._depth, self._jacobian, self._noise_limit = depth, self._next_jacobian, self._for_noise * FADING
 
-        best, dominant_power = largest(progress), take(power, dominant)
-        shift = distance * fmin(divide(self._error + EPS * largest(size / allowed), best), 1.0) * (best > 1)
+        dominant_power = take(power, dominant)
         sunk = weights.sunk(speed, travelled + distance, self._floor, y) & (top_speed > 0)
         rounded = weights.ROUNDING * take(size, dominant) > 0.5 * take(allowed, dominant)
         activity = where(largest(top_speed) > 0, largest((speed if len(y) == 1 else mean) / (top_speed + TINY)), 1.0)
         fitted = depth, dominant, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant)
-        return Report(distance, shift, *fitted, largest(steepness), activity, total(1.0 * sunk), rounded)
+        return Report(
+            distance, largest(progress) > 1, *fitted, largest(steepness), activity, total(1.0 * sunk), rounded
+        )
 
     def _powers(self, depth: Each, dominant: Each, gain: Array, eligible: Array) -> tuple[Array, Array]:
         """Each slope's power, kept to the range that is worth predicting, and its drift."""
@@ -226,6 +226,9 @@ class ArrayKernel(PerMember):
     def dominant_component(self) -> tuple[Each, Each, Each]:
         y, slope, *_, dominant = self._state
         return dominant, take(y, dominant), take(slope, dominant)
+
+    def shift(self) -> Each:
+        return take(self._state.shift, self._state.dominant)
 
     def peak(self) -> Array:
         return self._state.peak

@@ -37,6 +37,8 @@ SECOND_FIFTH[8:12] = 0.672, -0.7410115269555463, -0.07402404165157896, 0.0116447
 ERRORS = np.vstack([DOP853_FIFTH, SECOND_FIFTH, DOP853_THIRD])
 # Across a jump or a kink the two estimates are alike, and the error is up to this many times theirs.
 ROUGH_UNDERESTIMATE = 8.0
+# Such a step is counted in the error of x* at this many times even that.
+ROUGH_SHIFT = 10.0
 
 
 class Trial(NamedTuple):
@@ -70,16 +72,18 @@ def attempt(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
     return Trial(dy, slope, stages)
 
 
-def error_ratio(stages: Array, allowed: Array) -> tuple[Each, Each]:
-    """The error as a share of that allowed, by DOP853's formula; and how rough `fun` was, from 0 to 1.
+def error_ratio(stages: Array, allowed: Array) -> tuple[Each, Array]:
+    """The error as a share of that allowed, by DOP853's formula; and each component's likely error.
 
     The worst component counts, since a mean would let idle ones dilute it.
     """
     first = FIRST_WEIGHT[-1]
     one, other, third = (combine(row[first:], stages[first:]) / allowed for row in ERRORS)
-    fifth = largest(one * one + other * other)  # squared
-    roughness = fifth / (fifth + 0.01 * largest(third * third) + TINY)
-    return sqrt(fifth * roughness) * (1 + ROUGH_UNDERESTIMATE * roughness), roughness
+    squares = one * one + other * other
+    fifth = largest(squares)
+    roughness = fifth / (fifth + 0.01 * largest(third * third) + TINY)  # from 0 to 1
+    factor = sqrt(roughness) * (1 + ROUGH_UNDERESTIMATE * roughness)
+    return sqrt(fifth) * factor, np.sqrt(squares) * allowed * (factor * (1 + ROUGH_SHIFT * roughness))
 
 
 def last_stages_apart(stages: Array) -> tuple[Array, Array]:

@@ -13,8 +13,6 @@ from .._problem.span import Position, Span
 
 # The drift of a power that the fit could not measure, which is far too large for any law.
 UNKNOWN_DRIFT = 1.0
-# A step across a jump or a kink is counted in the error of x* at this many times its estimate.
-ROUGH_SHIFT = 10.0
 
 
 class Step(NamedTuple):
@@ -41,6 +39,7 @@ class Components(NamedTuple):
     top_speed: Array  # the largest |slope| so far
     from_rest: Array  # whether the run began with it and its slope at zero
     allowed: Array  # the error, in the last step
+    shift: Array  # its errors so far, each as the shift in x that would have the same effect
     dominant: Each
 
 
@@ -48,7 +47,7 @@ class Report(NamedTuple):
     """What an accepted step has shown."""
 
     distance: Each
-    shift: Each  # its error, as the shift in x that would have the same effect
+    moved: Each  # whether any component did so by more than its allowed error
     depth: Each  # of its fit; 0 if no singularity fits
     dominant: Each  # the component
     power: Each  # its power
@@ -91,6 +90,9 @@ class Kernel(Protocol):
 
     def dominant_component(self) -> tuple[Each, Each, Each]:
         """Its index, value and slope."""
+
+    def shift(self) -> Each:
+        """That of the dominant component."""
 
     def peak(self) -> Array: ...
 

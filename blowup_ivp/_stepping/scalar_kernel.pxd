@@ -18,10 +18,10 @@ cdef class ScalarKernel:
     cdef FloatSlopes _slopes
     cdef int _n, _dominant
     cdef bint _has_floor
-    cdef double _direction, _rtol, _depth, _error, _top_motion, _x, _beyond, _h, _shrink
+    cdef double _direction, _rtol, _depth, _error_factor, _top_motion, _x, _beyond, _h, _shrink
     cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
     cdef double[64] _from_rest, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
-    cdef double[64] _motion, _allowed, _floor, _noise_limit, _for_noise
+    cdef double[64] _motion, _allowed, _floor, _noise_limit, _for_noise, _fifth, _shift
     cdef double[64][13] _stages
 
     cdef void _take_stages(self, double h, double depth) except *

@@ -26,8 +26,8 @@ from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
 from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
 from .._problem.span import Position
-from .dop853 import CALLS, ERRORS, FIRST_WEIGHT, ROUGH_UNDERESTIMATE, coefficients
-from .kernel import ROUGH_SHIFT, UNKNOWN_DRIFT, Components, Report, Step
+from .dop853 import CALLS, ERRORS, FIRST_WEIGHT, ROUGH_SHIFT, ROUGH_UNDERESTIMATE, coefficients
+from .kernel import UNKNOWN_DRIFT, Components, Report, Step
 from .noise import FADING
 from .stiffness import is_held_back
 from .weights import (
@@ -58,7 +58,7 @@ class ScalarKernel:
         self._slopes, self.rhs, self._direction = slopes, rhs, rhs.span.direction
         self._n, self._rtol, self._has_floor = len(y), tolerance.rtol, tolerance.has_floor
         self.calls, self.implicit = LAST, False
-        self._dominant, self._depth, self._error, self._top_motion = 0, 0.0, 0.0, 0.0
+        self._dominant, self._depth, self._error_factor, self._top_motion = 0, 0.0, 0.0, 0.0
         self._x, self._beyond, self._h, self._shrink = 0.0, 0.0, 0.0, 0.0
         if not IS_COMPILED:  # C arrays start as zeros
             self._allocate([0.0] * len(y))
@@ -77,7 +77,7 @@ class ScalarKernel:
         self._start, self._speed, self._growth = blank[:], blank[:], blank[:]
         self._dy, self._end, self._end_slope, self._predicted = blank[:], blank[:], blank[:], blank[:]
         self._motion, self._allowed, self._floor = blank[:], blank[:], blank[:]
-        self._noise_limit, self._for_noise = blank[:], blank[:]
+        self._noise_limit, self._for_noise, self._fifth, self._shift = blank[:], blank[:], blank[:], blank[:]
         self._stages = [[0.0] * (LAST + 1) for _ in blank]
 
     def attempt(self, position: Position, step: Step) -> float:
@@ -149,12 +149,13 @@ class ScalarKernel:
 
             fifth, second, third = fifth / allowed, second / allowed, third / allowed
             fifth, third = fifth * fifth + second * second, third * third
+            self._fifth[i] = fifth
             worst_fifth = fifth if fifth > worst_fifth else worst_fifth
             worst_third = third if third > worst_third else worst_third
         roughness = worst_fifth / (worst_fifth + 0.01 * worst_third + TINY)
-        ratio = math.sqrt(worst_fifth * roughness) * (1 + ROUGH_UNDERESTIMATE * roughness) + finite
-        self._error = ratio * (1 + ROUGH_SHIFT * roughness)
-        return ratio
+        factor = math.sqrt(roughness) * (1 + ROUGH_UNDERESTIMATE * roughness)
+        self._error_factor = factor * (1 + ROUGH_SHIFT * roughness)
+        return math.sqrt(worst_fifth) * factor + finite
 
     def _floor_of(self, i: int) -> float:
         """See `weights.floors`."""
@@ -176,7 +177,7 @@ class ScalarKernel:
     def accept(self, step: Step, travelled: float) -> Report:
         distance = math.expm1(self._shrink) / self._shrink * self._h
         depth = self._fit(distance, step.depth > 0)
-        steepest, activity, top_speed, best, coarsest, sunk = 0.0, 0.0, 0.0, 0.0, 0.0, 0
+        steepest, activity, top_speed, moved, sunk = 0.0, 0.0, 0.0, False, 0
         power = self._power[self._dominant]
         exponent = abs(power - 1)
         for i in range(self._n):
@@ -197,18 +198,18 @@ class ScalarKernel:
                 steepness if steepness > steepest else steepest,
                 share if share > activity else activity,
             )
-            best = motion / allowed if motion > best * allowed else best
-            coarsest = size / allowed if size > coarsest * allowed else coarsest
+            if motion > allowed:
+                error, moved = math.sqrt(self._fifth[i]) * self._error_factor * allowed + EPS * size, True
+                self._shift[i] += distance * (error / motion if error < motion else 1.0)
             top_speed += self._top_speed[i]
             if self._top_speed[i] > 0 and speed * (travelled + distance) < SUNK * (self._floor[i] + ROUNDING * size):
                 sunk += 1
             if SINGULAR_POWER < self._power[i] - 1 < exponent:
                 exponent = self._power[i] - 1
-        shift = distance * min((self._error + EPS * coarsest) / best, 1.0) if best > 1 else 0.0
         rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
         activity, slope = activity if top_speed else 1.0, abs(self._slope[self._dominant])
         return new(
-            Report, (distance, shift, depth, self._dominant, power, exponent, slope, steepest, activity, sunk, rounded)
+            Report, (distance, moved, depth, self._dominant, power, exponent, slope, steepest, activity, sunk, rounded)
         )
 
     def _is_eligible(self, i: int, approaching: bool) -> bool:
@@ -257,13 +258,25 @@ class ScalarKernel:
 
     def components(self) -> Components:
         return Components(
-            self._array(self._y), self._array(self._slope), self._array(self._power), self._array(self._drift),
-            self._array(self._last_drift), self._array(self._peak), self._array(self._largest_motion),
-            self._array(self._top_speed), self._array(self._from_rest) > 0, self._array(self._allowed), self._dominant,
-        )  # fmt: skip
+            self._array(self._y),
+            self._array(self._slope),
+            self._array(self._power),
+            self._array(self._drift),
+            self._array(self._last_drift),
+            self._array(self._peak),
+            self._array(self._largest_motion),
+            self._array(self._top_speed),
+            self._array(self._from_rest) > 0,
+            self._array(self._allowed),
+            self._array(self._shift),
+            self._dominant,
+        )
 
     def dominant_component(self) -> tuple[int, float, float]:
         return self._dominant, self._y[self._dominant], self._slope[self._dominant]
+
+    def shift(self) -> float:
+        return self._shift[self._dominant]
 
     def peak(self) -> Array:
         return self._array(self._peak)

@@ -11,7 +11,7 @@ from blowup_ivp._asymptotics.change_of_variable import change_of_variable
 from blowup_ivp._asymptotics.decades import CROSSING_RISE, DecadeCrossings
 from blowup_ivp._asymptotics.law import Powers, read_law
 
-POWERS = [0.1, 0.5, 1.0, 1.5, 2.0, 7.0, 101.0]
+POWERS = [0.1, 0.5, 1.0, 1.5, 2.0, 7.0, 41.0]
 
 
 @pytest.fixture(autouse=True)

@@ -109,7 +109,7 @@ def test_ignition():
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=str)
 def test_stiff_and_other_members_blow_up_side_by_side(options):
-    calls, rates = [], np.array([1, 1e3, 1e5, 1e8])
+    calls, rates = [], np.array([1, 1e5, 1e8, 10])
 
     def fun(x, y, rate):
         calls.append(x)
@@ -117,7 +117,7 @@ def test_stiff_and_other_members_blow_up_side_by_side(options):
 
     result = together(fun, (0, 2), [0.0, 0.0], params=(rates,), **options)
     assert (abs(result.x_star - math.pi / 2) <= result.x_star_error).all()
-    assert len(calls) < 40_000
+    assert len(calls) < 25_000
     assert_array_equal(together(fun, (0, 2), [0.0, 0.0], params=(rates,), chunk_size=3, **options).y, result.y)
 
 

@@ -62,7 +62,13 @@ def test_dask_does_not_give_the_last_batchs_answers(monkeypatch):
     model = types.ModuleType("model")
     exec("def fun(x, y, p): return scale * p * y * y", vars(model))
     monkeypatch.setitem(sys.modules, "model", model)
-    settings = {"processes": False, "n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "processes": False,
+        "n_workers": 1,
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         kept = []  # as a traceback or a notebook may keep them
 

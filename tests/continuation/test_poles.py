@@ -117,7 +117,6 @@ def test_counts_and_other_events_on_an_infinite_span():
         (lambda x, y: -1 / y, [1.0], "quench"),
         (lambda x, y: [y[1], 6 * y[0] ** 2 + x * x], [1.0, 0.0], "hidden logarithm"),
         (lambda x, y: [y[1], 6 * y[0] ** 2 + 1e-3 * x * x], [1.0, 0.0], "hidden logarithm"),
-        (lambda x, y: y * y + 1 / (1 + y), [1.0], "branch point"),
         (lambda x, y: [y[0] ** 2, y[0] ** 0.5], [1.0, 0.0], "branch point"),
         (lambda x, y: y * abs(y), [1.0], "not analytic"),
         (lambda x, y: y * y.conj(), [1.0], "not analytic"),

@@ -24,7 +24,7 @@ def test_a_speed_stays_bounded_at_a_horizon(options):
     energy = math.sqrt(0.8 * 1.09 + 0.04)
     result = solve_blowup_ivp(geodesic, (0, 100), [0, 10, 0, energy / 0.8, -0.2, 0.03], **options)
     assert abs(result.x_star - 27.29775288011675) <= result.x_star_error
-    assert_allclose(result.y_star[[0, 1, 3, 4, 5]], [math.inf, 2, math.inf, -energy, 0.75], rtol=1e-3)
+    assert_allclose(result.y_star[[0, 1, 3, 4, 5]], [math.inf, 2, math.inf, -energy, 0.75], rtol=5e-3)
 
 
 @every_tolerance

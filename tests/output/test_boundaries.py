@@ -28,7 +28,7 @@ def test_an_event_that_tends_to_zero_there_fires(name, options):
 
 
 @pytest.mark.parametrize("options", SETTINGS, ids=str)
-@pytest.mark.parametrize("name", ENDS)
+@pytest.mark.parametrize("name", [name for name in ENDS if "shelf" not in name])  # that one comes to rest
 def test_with_no_event_the_failure_names_the_place(name, options):
     fun, span, y0, _, end = ENDS[name]
     result = solve_blowup_ivp(counted := Counted(fun), span, y0, **options)

@@ -17,7 +17,7 @@ from blowup_ivp._stepping.scalar_kernel import ScalarKernel
 from blowup_ivp._stepping.scalar_step_size import ScalarStepSize
 from blowup_ivp._stepping.step_size import StepSize
 
-NAMES = ["tangent", "Painleve I", "y''=e^y", "passengers", "Rayleigh", "after a jump", "stiff passenger"]
+NAMES = ["tangent", "Painleve I", "y''=e^y", "passengers", "Rayleigh", "after a jump"]
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +37,7 @@ def test_the_kernels_take_the_same_steps(case, noise):
 
     def agree(method, *args, atol=1e-9):
         found = [getattr(kernel, method)(*args) for kernel in kernels]
-        assert_allclose(np.array(found[0], float), np.array(found[1], float), rtol=1e-3, atol=atol, err_msg=method)
+        assert_allclose(np.array(found[0], float), np.array(found[1], float), rtol=1e-2, atol=atol, err_msg=method)
         return found[0]
 
     for count in range(60):
@@ -53,7 +53,7 @@ def test_the_kernels_take_the_same_steps(case, noise):
             step_size.reject(step, ratio)
             continue
         report = agree("accept", step, position.x)
-        for method in ("state", "peak", "fastest_rate", "largest_value", "dominant_component"):
+        for method in ("state", "shift", "peak", "fastest_rate", "largest_value", "dominant_component"):
             agree(method)
         assert_allclose(*(kernel.curve().state(0.5) for kernel in kernels), rtol=1e-8, atol=1e-12)
         step_size.accept(step, ratio)

@@ -44,13 +44,13 @@ def implicit(change):
 
 
 @pytest.mark.parametrize("s", [math.inf, 0.7], ids=["in x", "transformed"])
-@pytest.mark.parametrize(("step", "h", "order", "dense_order"), [(explicit, 0.12, 8, 7), (implicit, 0.04, 5, 3)])
+@pytest.mark.parametrize(("step", "h", "order", "dense_order"), [(explicit, 0.3, 8, 7), (implicit, 0.04, 5, 3)])
 def test_order(step, h, order, dense_order, s):
     def errors(h):
         change = variable(fun, h, s)
         dy, coefficients = step(change)
-        exact = 1 / (1 - np.sin(change.distance(np.array([1.0, 0.4]))))
-        return abs([1 + dy[0], StepCurve(change, coefficients).state(0.4)[0]] - exact)
+        exact = 1 / (1 - np.sin(change.distance(np.array([1.0, 0.55]))))
+        return abs([1 + dy[0], StepCurve(change, coefficients).state(0.55)[0]] - exact)
 
     assert (np.log2(errors(h) / errors(h / 2)) > np.array([order, dense_order]) + 0.5).all()
 
