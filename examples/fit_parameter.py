@@ -1,17 +1,30 @@
-"""Find the p for which y' = y**2 + p, y(0) = 0, blows up at x = 1. The answer is (pi / 2) ** 2."""
+"""Fit a and p in y' = a y**2 + p to the times at which four starts blow up, using the gradient of x*."""
 
-from scipy.optimize import brentq
+from functools import cache
+
+import numpy as np
+from scipy.optimize import least_squares
 
 from blowup_ivp import solve_blowup_ivp
 
-TARGET, END = 1.0, 10.0
+STARTS, END = np.array([-1.0, 0.0, 1.0, 3.0]), 20.0
+OBSERVED = np.pi / 2 - np.arctan(2 * STARTS)  # the closed form for a = 2 and p = 0.5
 
 
-def miss(p):
-    result = solve_blowup_ivp(lambda x, y: y**2 + p, (0, END), [0.0])
-    if not result.success:
-        raise RuntimeError(result.message)
-    return (result.x_star if result.outcome == "blowup" else END) - TARGET
+@cache
+def trial(*parameters):
+    """Each x* and its gradient. A start that does not blow up counts as END, which makes the fit step back."""
+    times, gradients = np.full(len(STARTS), END), np.zeros((len(STARTS), 2))
+    for i, start in enumerate(STARTS):
+        result = solve_blowup_ivp(lambda x, y, a, p: a * y**2 + p, (0, END), [start], args=parameters, gradient=True)
+        if not result.success:
+            raise RuntimeError(result.message)
+        if result.outcome == "blowup":
+            times[i], gradients[i] = result.x_star, result.x_star_gradient.args
+        else:
+            print(f"no blow-up from {start} with a, p = {np.round(parameters, 3)}")
+    return times, gradients
 
 
-print(f"p = {brentq(miss, -1, 10):.7f}")
+fit = least_squares(lambda guess: trial(*guess)[0] - OBSERVED, [3.0, 4.0], lambda guess: trial(*guess)[1])
+print("a = {:.6f}, p = {:.6f}".format(*fit.x))

@@ -8,14 +8,14 @@ from blowup_ivp import solve_blowup_ivp
 
 INTERVALS = 1000
 grid = np.linspace(0, 1, INTERVALS + 1)[1:-1]  # u is zero at both ends
-laplace = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (len(grid), len(grid)), format="csc") * INTERVALS**2
+laplace = sparse.csc_array(np.diff(np.eye(len(grid)), 2, prepend=0, append=0)) * INTERVALS**2
 
 result = solve_blowup_ivp(
     lambda t, u: laplace @ u + u**2,
     (0, 1),
     100 * np.sin(np.pi * grid),
     solver="Radau",
-    jac=lambda t, u: laplace + sparse.diags(2 * u),
+    jac=lambda t, u: laplace + sparse.dia_array(([2 * u], [0]), laplace.shape),
     rtol=1e-6,
     dense_output=True,
 )

@@ -1,25 +1,33 @@
-"""Thermal-runaway times of T' = heating * exp(T) - T, over the heating and the initial temperature."""
+"""Ignition of a fuel that runs out, over the cooling and the initial temperature.
+
+The temperature never blows up, so ignition is an event. The members that ignite are stiff.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from blowup_ivp import solve_blowup_batch
+from blowup_ivp import event, solve_blowup_batch
 
-heating, start = np.meshgrid(np.linspace(0.1, 0.8, 120), np.linspace(0, 3, 100))
+
+def reactor(t, state, cooling):
+    temperature, fuel = state
+    heat = fuel * np.exp(temperature / (1 + 0.03 * temperature))
+    return [heat - cooling * temperature, -heat / 30]
+
+
+cooling, start = np.meshgrid(np.linspace(1, 5, 60), np.linspace(0, 4, 50))
+ignition = event(lambda t, state, cooling: state[0] - 10, direction=1)
 result = solve_blowup_batch(
-    lambda t, temperature, heating: heating * np.exp(temperature) - temperature,
-    (0, 50),
-    start.reshape(1, -1),
-    params=(heating.ravel(),),
-    vectorized=True,
+    reactor, (0, 10), [start, np.ones_like(start)], params=(cooling,), vectorized=True, events=ignition, rtol=1e-6
 )
-runs_away = (result.outcome == "blowup").reshape(start.shape)
-print(f"a cold start runs away from a heating of {heating[0, runs_away[0]].min():.2f}; 1/e is 0.37")
+delay, fuel_left = result.t_events[0][..., 0], result.y[1]
+print(f"a cold start ignites up to a cooling of {cooling[0, np.isfinite(delay[0])].max():.1f}")
 
-figure, panel = plt.subplots(layout="constrained")
-times = panel.pcolormesh(heating, start, result.x_star.reshape(start.shape), norm=LogNorm())
-figure.colorbar(times, label="time to runaway")
-panel.text(0.2, 0.7, "no runaway", ha="center")
-panel.set(xlabel="heating", ylabel="initial temperature")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+figure.colorbar(left.pcolormesh(cooling, start, delay, norm=LogNorm()), label="time to ignition")
+figure.colorbar(right.pcolormesh(cooling, start, fuel_left), label="fuel left at t = 10")
+left.text(4, 1, "no ignition", ha="center")
+left.set(xlabel="cooling", ylabel="initial temperature")
+right.set(xlabel="cooling")
 figure.savefig("runaway_map.png")

@@ -19,11 +19,13 @@ EXAMPLES = {
     "quickstart": "x* = 2.003147359",
     "paper_figures": "495 steps of t, or 12 steps of xi",
     "threshold_event": "after:  5.0000000",
-    "painleve": "2.38416876957, of order 2.000000",
+    "painleve": "pole at 2.38416877",
     "rayleigh": "t = 0.914681357; the closed form gives 0.914681357",
     "heat_equation": "t = 0.01098",
-    "runaway_map": "a heating of 0.37; 1/e is 0.37",
-    "fit_parameter": "p = 2.4674011",
+    "runaway_map": "up to a cooling of 1.9",
+    "fit_parameter": "a = 2.000000, p = 0.500000",
+    "neuron": "t = 1.7862316; the closed form gives 1.7862316",
+    "critical_heating": "critical heating: 3.51",
 }
 
 

@@ -19,6 +19,8 @@ from .._stepping.weights import NOISE_GAIN
 SHRINKAGE = 8.0
 # It matters if it takes this share of the allowed error.
 NOISE_SHARE = 1e-3
+# One measurement in ten misses it, so it is taken to have gone only after this many have.
+MAX_MISSES = 3
 # A slow run also looks for noise over this many steps. Only a slight one counts, below this share of the
 # slope, since the solution's own variation would pass for more.
 QUANTISATION_STEPS = 100.0
@@ -30,7 +32,11 @@ class RoundOff(PerMember):
 
     def __init__(self) -> None:
         self.level: Each = 0.0
-        self.is_noisy: Each = False
+        self._misses: Each = MAX_MISSES  # measurements in a row that found none
+
+    @property
+    def is_noisy(self) -> Each:
+        return self._misses < MAX_MISSES
 
     def measure(self, kernel: Kernel, position: Position, fit: Fit, h: Each, longest: Each) -> None:
         """`h` is the length of the next step, and `longest` that of the longest of late."""
@@ -54,7 +60,8 @@ class RoundOff(PerMember):
         found = noise.measure(kernel.rhs, kernel.rhs.span, position, change, negligible)
         felt = kernel.allow_for(np.where(found > largest_share * size, 0.0, found), length)
         blur = divide(take(felt, state.dominant), take(size, state.dominant) * fit.power)
-        self.level, self.is_noisy = where(fit.converging, fmax(blur, self.level), 0.0), largest(felt > negligible)
+        self.level = where(fit.converging, fmax(blur, self.level), 0.0)
+        self._misses = where(largest(felt > negligible), 0, self._misses + 1)
         if some(fit.converging) and len(size) > 1:  # what blurs x* shakes every singular component
             shaken = self.level * size * state.power
             kernel.allow_for(np.where(shaken > felt, shaken, 0.0), length)

@@ -21,10 +21,12 @@ from .noise import FADING
 from .step_size import fastest_rate
 
 # Radau's error estimate is of order 3 and its error of order 5, so it is allowed this many tolerances
-# at rtol = 1e-6, and more at tighter ones. Its true error is then about this share of the estimate.
+# at rtol = 1e-6, and more at tighter ones.
 IMPLICIT_SLACK = 10.0
 SLACK_RTOL, SLACK_POWER = 1e-6, 1 / 6
-IMPLICIT_ERROR = 0.1
+# As a share of the estimate, its true error is at most the first of these, and the second times
+# sqrt(estimate / motion).
+IMPLICIT_ERROR, IMPLICIT_ROOTS = 0.1, 10.0
 # The error ratio given to a step on which Newton's method failed: it halves the step.
 HALVING_RATIO = 110.0
 # With a Jacobian from where it was much larger, Newton's method seems to converge at once. So no step
@@ -136,7 +138,8 @@ class ArrayKernel(PerMember):
         self._weigh(step, noise)
         slack = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
         ratio = largest(trial.error / self._allowed) / slack
-        self._error, self.calls = IMPLICIT_ERROR * trial.error, 3 * trial.iterations
+        self._error = trial.error * np.fmin(IMPLICIT_ERROR, IMPLICIT_ROOTS * np.sqrt(trial.error / self._motion))
+        self.calls = 3 * trial.iterations
         self._ratio = where(trial.converged, ratio * ratio, where(trial.finite, HALVING_RATIO, np.nan))
         when(self._ratio <= 1, ArrayKernel._linearise_at_end, self, step, stiffness_before)
         if self._linearisation is not None:

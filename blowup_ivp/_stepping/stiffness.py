@@ -7,9 +7,10 @@ from .._common.each import Each
 
 # Enough Arnoldi vectors to find the outermost eigenvalue to within a few per cent.
 KRYLOV_SIZE = 8
-# Explicit steppers lose stability at step * |eigenvalue| of 2.5 (RK23) to 6.4 (DOP853), and at a tight
-# tolerance a fast mode holds them back from about here.
+# Explicit steppers lose stability at step * |eigenvalue| of 2.5 (RK23) to 6.4 (DOP853). A fast mode holds
+# SciPy's back from about here, and ours, at its tightest tolerances, from the second number.
 HELD_BACK = 1.0
+FEELS_FAST_MODE = 0.1
 # No mode that DOP853 is following allows a step this long.
 AT_THE_LIMIT = 5.0
 # An implicit step that spans fewer of the fastest time scales than this could be an explicit one.
@@ -35,7 +36,7 @@ def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: E
     of the two differences. `turn` is the change of dy/du over the step. All are in allowed errors.
     """
     is_smooth = turn < SMOOTH * rtol**0.25 * motion + NOISE_AT_TOLERANCE
-    return (inner < 0) & ((response > AT_THE_LIMIT * apart) | ((response > HELD_BACK * apart) & is_smooth))
+    return (inner < 0) & ((response > AT_THE_LIMIT * apart) | ((response > FEELS_FAST_MODE * apart) & is_smooth))
 
 
 def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> complex:

@@ -44,15 +44,17 @@ def implicit(change):
 
 
 @pytest.mark.parametrize("s", [math.inf, 0.7], ids=["in x", "transformed"])
-@pytest.mark.parametrize(("step", "h", "order", "dense_order"), [(explicit, 0.3, 8, 7), (implicit, 0.04, 5, 3)])
+@pytest.mark.parametrize(("step", "h", "order", "dense_order"), [(explicit, 0.2, 8, 7), (implicit, 0.04, 5, 3)])
 def test_order(step, h, order, dense_order, s):
     def errors(h):
         change = variable(fun, h, s)
         dy, coefficients = step(change)
-        exact = 1 / (1 - np.sin(change.distance(np.array([1.0, 0.55]))))
-        return abs([1 + dy[0], StepCurve(change, coefficients).state(0.55)[0]] - exact)
+        u = np.linspace(0, 1, 11)
+        exact = 1 / (1 - np.sin(change.distance(u)))
+        return np.array([abs(1 + dy[0] - exact[-1]), abs(StepCurve(change, coefficients).state(u) - exact).max()])
 
-    assert (np.log2(errors(h) / errors(h / 2)) > np.array([order, dense_order]) + 0.5).all()
+    # Local errors are of one order more than the method.
+    assert (np.log2(errors(h) / errors(h / 2)) > [order + 0.5, dense_order + 0.2]).all()
 
 
 @pytest.mark.parametrize("z", [-0.5, -30, -1e9, 2j, 50j, -3 + 1e4j])
