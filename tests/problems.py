@@ -128,14 +128,17 @@ ASYMPTOTIC_LAWS = [
          law=(0, 1, 2**0.5)),
     Case("Painleve I", lambda x, y: [y[1], 6 * y[0] ** 2 + x], (0, 5),
          [-0.1875543083404949, 0.3049055602612289], 2.384168769568817, law=(0, 2, 1)),
+    Case("y''=e^y", lambda x, y: [y[1], np.exp(y[0])], (0, 5), [0.0, 0.0], PI / 2**0.5, law=(0, 0, 2)),
+    Case("Blasius", lambda x, y: [y[1], y[2], -0.5 * y[0] * y[2]], (0, -10), [0.0, 0.0, 0.3320573362151963],
+         -5.69003805452264, law=(0, 1, 6), known_to=1e-13),
+    Case("above a threshold", lambda x, y: 2 * y * y - y, (0, 10), [0.51], math.log(51), law=(0, 1, 0.5)),
+    Case("thermal runaway", lambda x, y: np.exp(y) - y, (0, 5), [0.0], 1.359098277113548265, law=(0, 0, 1)),
 ]
 
 SINGULAR = [
     *EXACT_LAWS,
     *ASYMPTOTIC_LAWS,
-    Case("y''=e^y", lambda x, y: [y[1], np.exp(y[0])], (0, 5), [0.0, 0.0], PI / 2**0.5, law=(0, 0, 2)),
     Case("backward", tangent, (0, -INF), [1.0], -3 * PI / 4, law=(0, 1, -1), y_star=[-INF]),
-    Case("above a threshold", lambda x, y: 2 * y * y - y, (0, 10), [0.51], math.log(51), law=(0, 1, 0.5)),
     Case("y^1.01", lambda x, y: y**1.01, (0, 200), [1.0], 100.0),
     Case("y^101", lambda x, y: y**101, (0, 2), [1.0], 0.01, y_star=[INF]),
     by_quadrature("y^2 ln y", lambda y: y * y * np.log(y), 2.0),

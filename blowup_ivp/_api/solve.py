@@ -160,7 +160,7 @@ def solve_blowup_ivp(
             named = (t_eval, dense_output, events, vectorized, args)
             is_flag = isinstance(g, int | np.bool_)
             given = (method, g if is_flag else dense_output, *positional)
-            t_eval, dense_output, events, vectorized, args, *_ = (*given, *named[len(given) :])
+            t_eval, dense_output, events, vectorized, args, *_ = *given, *named[len(given) :]
             method, g, positional = "nonlocal", None if is_flag else g, given[len(named) :]
         order, solver = 1, keywords.make_stepper(order, solver)[1]
     elif isinstance(order, str):

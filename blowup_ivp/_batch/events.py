@@ -111,7 +111,7 @@ def find_roots(along: Callable[[Array, Array], Array], a: Array, b: Array, at_a:
     SciPy has it from version 1.15 on only.
     """
     roots, members = np.where(abs(at_a) <= abs(at_b), a, b), np.arange(len(a))
-    tolerance, share, going = (4 * EPS * np.maximum(abs(a), abs(b)), np.full(len(a), 0.5), (at_a != 0) & (at_b != 0))
+    tolerance, share, going = 4 * EPS * np.maximum(abs(a), abs(b)), np.full(len(a), 0.5), (at_a != 0) & (at_b != 0)
     for _ in range(MAX_ROOT_ROUNDS):
         members, a, b, at_a, at_b, tolerance, share = (v[going] for v in (members, a, b, at_a, at_b, tolerance, share))
         if not len(members):

@@ -144,11 +144,8 @@ class Together:
         for cause, outcome in OUTCOME_OF_CAUSE.items():
             some_of = np.flatnonzero(settled & (ending.cause == cause))
             index, x = members[some_of], ending.position.x[some_of]
-            answers.outcome[index], answers.x[index], answers.y[:, index] = (
-                OUTCOMES.index(outcome),
-                x,
-                family.native(ended.y[:, some_of]),
-            )
+            answers.outcome[index], answers.x[index] = OUTCOMES.index(outcome), x
+            answers.y[:, index] = family.native(ended.y[:, some_of])
             answers.message[index] = (
                 messages.of(cause, math.nan) if cause <= Cause.EVENT else [messages.of(cause, one) for one in x]
             )
@@ -168,10 +165,8 @@ class Together:
         answers, family, span = self._answers, self._family, self._span
         x_star, is_blowup = singular.position(span.direction), singular.is_blowup
         for outcome, mask in ((Outcome.BLOWUP, is_blowup), (Outcome.QUENCH, ~is_blowup)):
-            answers.outcome[index[mask]], answers.message[index[mask]] = (
-                OUTCOMES.index(outcome),
-                messages.IN_BRIEF[outcome],
-            )
+            answers.outcome[index[mask]] = OUTCOMES.index(outcome)
+            answers.message[index[mask]] = messages.IN_BRIEF[outcome]
         answers.x_star[index], answers.x_star_error[index] = x_star.x, error
         y_star, answers.exponent[:, index], answers.amplitude[:, index] = singular.describe(family.is_complex)
         answers.y_star[:, index] = y_star

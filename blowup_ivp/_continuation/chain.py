@@ -77,13 +77,8 @@ def solve_through(runs: Runs, first: Solution, solve_again: Callable[[Runs], Sol
 
 class _Chain:
     def __init__(self, runs: Runs, tolerance: Tolerance, reset: Callable[..., Any] | None, may_tighten: bool) -> None:
-        self._runs, self._span, self._tolerance, self._reset, self._may_tighten = (
-            runs,
-            runs.span,
-            tolerance,
-            reset,
-            may_tighten,
-        )
+        self._runs, self._span, self._tolerance = runs, runs.span, tolerance
+        self._reset, self._may_tighten = reset, may_tighten
         self._events = runs.request.events or ()
         self._rules = [limit_and_direction(fn) for fn in self._events]
         self._counts = [0] * len(self._events)

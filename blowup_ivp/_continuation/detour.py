@@ -54,10 +54,8 @@ def _slope(problem: Problem, x: complex, y: Array) -> Array:
 def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
     """Whether `fun` meets the Cauchy-Riemann equations at a point, along one direction that moves everything."""
     problem, span = runs.rhs.problem, runs.span
-    dx, dy = (
-        span.direction * radius,
-        (abs(y) + abs(runs.rhs.slope(x, y)) * radius) * (1.5 + np.cos(np.arange(len(y)) ** 2.0)),
-    )
+    dx = span.direction * radius
+    dy = (abs(y) + abs(runs.rhs.slope(x, y)) * radius) * (1.5 + np.cos(np.arange(len(y)) ** 2.0))
     values = []
     with raising_complex_warnings():
         for step in ANALYTIC_STEP * np.array([0, 2, 1 + 1j, 1 - 1j]):  # about a centre that is inside the span

@@ -75,11 +75,8 @@ class FarSide:
         for depths, states in sample_tail(singular, tail_depth(singular, length, self._request.is_watching)):
             for last, state in zip(depths.tolist(), states.T, strict=True):
                 self._steps.append(_Step(self.position, self._state, length * (last - first), singular, first, last))
-                self.position, self._state, first = (
-                    start.moved(singular.distance(last), self._span.direction),
-                    state,
-                    last,
-                )
+                self.position, self._state = start.moved(singular.distance(last), self._span.direction), state
+                first = last
         return False
 
     def end_at_boundary(self, accuracy: float) -> bool:

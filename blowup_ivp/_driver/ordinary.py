@@ -89,7 +89,7 @@ class OrdinaryRun:
     def _steps(self) -> Cause | Handover:
         runs, stepper, output, work = self._runs, self._stepper, self._output, self._runs.rhs.work
         problem, tolerance, progress = runs.rhs.problem, runs.options.tolerance, self._progress
-        x0, direction, endless, xi0 = (self._span.start, self._span.direction, math.isinf(self._span.end), output.xi)
+        x0, direction, endless, xi0 = self._span.start, self._span.direction, math.isinf(self._span.end), output.xi
         stages, weights = stage_slopes(stepper.solver) or (None, None)
         atol, reach = tolerance.atol[:: problem.parts], DELAY * abs(self._span.end - x0)
         monitor = GrowthMonitor(problem.y0, runs.rhs.f0, atol, tolerance.rtol, reach, stages, weights)
@@ -193,7 +193,7 @@ class OrdinaryRun:
         return bool(instability.grows(self._runs.rhs, point.x, y, blind, size + TINY**0.5, point.duration))
 
     def _review(self, dy: Array, h: float) -> Cause | Handover | None:
-        runs, progress, position, y = (self._runs, self._progress, self._output.position, as_real(self._output.y))
+        runs, progress, position, y = self._runs, self._progress, self._output.position, as_real(self._output.y)
         options, jacobian, travelled = runs.options, runs.jacobian, self._span.travelled(position)
         explicit = not (is_implicit(options.stepper) or options.fixed_step)
         stiff = progress.review_stepper(runs.rhs, jacobian, self._calls, position, y, as_real(dy), h, explicit)

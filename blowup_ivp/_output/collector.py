@@ -94,7 +94,7 @@ class OutputCollector:
         """A copy that goes on where the paper's parameter is not known, so that `t` ends with the paper's steps."""
         other = copy.copy(self)
         other._keeps_steps, other._known_xi, other.xi = False, self.xi, math.nan
-        other._points, other._blocks, other.interpolants = (self._points[:], self._blocks[:], self.interpolants[:])
+        other._points, other._blocks, other.interpolants = self._points[:], self._blocks[:], self.interpolants[:]
         other.events = self.events and self.events.copy()
         return other
 
@@ -128,7 +128,7 @@ class OutputCollector:
         first = 0.0
         for depths, states in sample_tail(singular, tail_depth(singular, travelled, self.watching)):
             positions = start.moved(singular.distance(depths), direction)
-            labels, states = (xi0 + self.xi_scale * (travelled + singular.s) * depths, self.problem.native(states))
+            labels, states = xi0 + self.xi_scale * (travelled + singular.s) * depths, self.problem.native(states)
             if not self._looks_inside:
                 if self._keeps_steps and len(depths):
                     self._blocks.append((positions.x, labels, states))

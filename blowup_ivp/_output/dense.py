@@ -94,11 +94,8 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
     ) -> None:
         """`places` holds each x*, and `approach` the piece before the last, if that ends the solution."""
         first, last = interpolants[0], interpolants[-1]
-        self._direction, self._places, self._approach = (
-            first.frame.direction,
-            places,
-            approach and ByDistance(*approach),
-        )
+        self._direction, self._places = first.frame.direction, places
+        self._approach = approach and ByDistance(*approach)
         self._y0 = first.state(first.first)
         # An interpolant serves the floats that lie in it, and those too short to hold one serve none.
         breaks = [first.frame.start.x]

@@ -20,7 +20,7 @@ from .._integrator.progress import STALL_CALLS, ProgressMonitor
 from .._output import messages
 from .._output.collector import OutputCollector
 from .._output.ending import Cause, Ending
-from .._output.interpolants import Interpolant
+from .._output.interpolants import Frame, Interpolant
 from .._output.solution import Solution
 from .._problem.options import Tolerance, is_implicit
 from .._problem.rhs import MAX_FLOATS
@@ -168,13 +168,8 @@ class ParametricRun:
 
     def _segment(self, stepper: Stepper, origin: Position, rate: float) -> Solution | None:
         """Step until the run ends, or (None) until the stepper must be restarted."""
-        system, span, xi0, kind, max_step = (
-            self._system,
-            self._span,
-            self.output.xi,
-            self._kind,
-            self._runs.options.max_step,
-        )
+        system, span, xi0 = self._system, self._span, self.output.xi
+        kind, max_step = self._kind, self._runs.options.max_step
         longest = reached = 0.0
         while True:
             first, before, old_rate = stepper.t, stepper.y, system.last_rate
@@ -243,10 +238,11 @@ class ParametricRun:
 
     def _record(self, stepper: Stepper, first: float, last: float, z: Array, position: Position, xi0: float) -> bool:
         xi = xi0 + self._transformation.sign * self._span.direction * last
-        return self.output.add(
-            position, xi, self._runs.rhs.problem.native(z[:-1]),
-            lambda frame: Interpolant(ParametricCurve(stepper.dense_output(), first, stepper.t), first, last, frame),
-        )  # fmt: skip
+
+        def interpolate(frame: Frame) -> Interpolant:
+            return Interpolant(ParametricCurve(stepper.dense_output(), first, stepper.t), first, last, frame)
+
+        return self.output.add(position, xi, self._runs.rhs.problem.native(z[:-1]), interpolate)
 
     def _land(self, stepper: Stepper, first: float, xi0: float) -> Solution | None:
         """End on the span's end. Past it `fun` saw x held still, so the step is first redone up to it."""

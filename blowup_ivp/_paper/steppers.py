@@ -42,7 +42,7 @@ class FloatStepper:
         self, system: ParametricSystem, bound: float, z0: Array, slope0: Array, options: dict[str, Any]
     ) -> None:
         self._kernel = ScalarKernel(system, system, Tolerance(options["rtol"], options["atol"]), z0, slope0)
-        self._step_size, self._bound = (ScalarStepSize(options["first_step"], options.get("max_step", math.inf)), bound)
+        self._step_size, self._bound = ScalarStepSize(options["first_step"], options.get("max_step", math.inf)), bound
         self.t, self.y, self.finished, self._first = 0.0, z0, False, 0.0
 
     def step(self) -> bool:
@@ -53,7 +53,7 @@ class FloatStepper:
             if ratio <= 1:
                 kernel.accept(step, self.t)
                 step_size.accept(step, ratio)
-                self._first, self.t, self.y, self.finished = (self.t, self.t + step.h, kernel.state(), step.lands)
+                self._first, self.t, self.y, self.finished = self.t, self.t + step.h, kernel.state(), step.lands
                 return True
             step_size.reject(step, ratio)
         return False

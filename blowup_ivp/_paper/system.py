@@ -83,7 +83,7 @@ class ParametricSystem(FloatSlopes):
                 bottom = _norm(y, self._bottom_start, self._bottom_stop, 0.0, 2.0) if self._bottom_stop else 1.0
                 rate = self._checked(top / bottom if bottom else INF)
             else:
-                state, derivatives = (np.array([y[i] for i in range(n)]), np.array([slope[i] for i in range(n)]))
+                state, derivatives = np.array([y[i] for i in range(n)]), np.array([slope[i] for i in range(n)])
                 rate = self.rate(self.place(y[n]), state, derivatives)
         for i in range(n):
             slope[i] /= rate

@@ -93,7 +93,7 @@ def last_stages_apart(stages: Array) -> tuple[Array, Array]:
 
 def _dense_coefficients() -> Array:
     """From all sixteen stages to the coefficients of u, ..., u ** 7 in the interpolant."""
-    total, last = (np.pad(WEIGHTS[-1], (0, len(DOP853_DENSE_NODES))), np.eye(DOP853_DENSE_MATRIX.shape[1])[CALLS])
+    total, last = np.pad(WEIGHTS[-1], (0, len(DOP853_DENSE_NODES))), np.eye(DOP853_DENSE_MATRIX.shape[1])[CALLS]
     # The deviation starts with zero derivative, which shortens the first three terms.
     terms = np.vstack([total, -total, 2 * total - last, DOP853_DENSE_MATRIX])
     basis, product = np.zeros((len(terms), len(terms) + 1)), Polynomial([1.0])

@@ -27,11 +27,8 @@ class QuickRK45:
 
     def step(self) -> None:
         solver, direction = self._solver, self._direction
-        x, end, shortest = (
-            float(solver.t),
-            solver.t_bound,
-            10 * abs(math.nextafter(solver.t, direction * math.inf) - solver.t),
-        )
+        x, end = float(solver.t), solver.t_bound
+        shortest = 10 * abs(math.nextafter(solver.t, direction * math.inf) - solver.t)
         length = float(solver.max_step if solver.h_abs > solver.max_step else max(solver.h_abs, shortest))
         most = RK_MAX_FACTOR
         while not length < shortest:

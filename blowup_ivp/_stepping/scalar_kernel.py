@@ -194,10 +194,8 @@ class ScalarKernel:
             if self._noise[i]:
                 self._noise_limit[i] = FADING * self._for_noise[i]
             share = (speed if self._n == 1 else mean) / (self._top_speed[i] + TINY)
-            steepest, activity = (
-                steepness if steepness > steepest else steepest,
-                share if share > activity else activity,
-            )
+            steepest = steepness if steepness > steepest else steepest
+            activity = share if share > activity else activity
             if motion > allowed:
                 error, moved = math.sqrt(self._fifth[i]) * self._error_factor * allowed + EPS * size, True
                 self._shift[i] += distance * (error / motion if error < motion else 1.0)
@@ -309,10 +307,8 @@ class ScalarKernel:
             apart, response = apart / allowed, (stages[LAST] - stages[LAST - 1]) / allowed
             most_apart, most_response = max(most_apart, abs(apart)), max(most_response, abs(response))
             inner += apart * response
-            turn, motion = (
-                max(turn, abs(self._slope[i] * rate - self._speed[i]) / allowed),
-                max(motion, self._motion[i] / allowed),
-            )
+            turn = max(turn, abs(self._slope[i] * rate - self._speed[i]) / allowed)
+            motion = max(motion, self._motion[i] / allowed)
         return is_held_back(most_apart, most_response, inner, turn, motion, self._rtol)
 
     def unsettled(self, s: float, depth: float, tolerance: float) -> float:

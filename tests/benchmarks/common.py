@@ -10,6 +10,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 problems = importlib.import_module("problems")
+families = importlib.import_module("random_families")
 
 
 def optional(name):
@@ -29,6 +30,11 @@ def seconds(run, repeats=7):
         run()
         best = min(best, time.perf_counter() - start)
     return best
+
+
+def in_turns(*runs, rounds=7):
+    """The same for several, so that a slow spell of the machine spoils none for good."""
+    return np.min([[seconds(run, repeats=1) for run in runs] for _ in range(rounds)], axis=0)
 
 
 def geomean(values):

@@ -1,13 +1,13 @@
-"""x* of y' = y**2 + p over many values of p."""
+"""Sweeps beside a loop over solve_ivp, and x* of y' = y**2 + p beside heyoka."""
 
 import warnings
 from functools import partial
 
 import numpy as np
-from common import optional, peak_megabytes, seconds, table
+from common import in_turns, optional, peak_megabytes, seconds, table
 from scipy.integrate import solve_ivp
 
-from blowup_ivp import solve_blowup_batch
+from blowup_ivp import event, solve_blowup_batch
 
 TOLERANCE = {"rtol": 1e-9, "atol": 1e-9}
 END = 10.0
@@ -51,6 +51,31 @@ def heyoka_runs(hy):
     }
 
 
+def ignition(x, y, cooling):
+    heat = y[1] * np.exp(y[0] / (1 + 0.03 * y[0]))
+    return [heat - cooling * y[0], -heat / 30]
+
+
+def stiff(x, y, p):
+    return [y[0] ** 2 + p, 1e5 * (y[0] - y[1])]
+
+
+def other_sweeps():
+    p, loose = np.linspace(1, 4, 2000), {"rtol": 1e-6, "atol": 1e-9}
+    stop, rows = event(lambda x, y, p: y[0] - 1e3, terminal=True), []
+    for name, stepper, slopes, y0, options in [
+        ("A terminal event", "DOP853", fun, [0.0], TOLERANCE | {"events": stop}),
+        ("100 points of `t_eval`", "DOP853", fun, [0.0], TOLERANCE | {"t_eval": np.linspace(0, 1.5, 100)}),
+        ("Ignition of a fuel that runs out", "LSODA", ignition, [0.0, 1.0], loose),
+        ("Stiff, with a blow-up", "Radau", stiff, [0.0, 0.0], loose),
+    ]:
+        one = partial(solve_ivp, slopes, (0, END), y0, stepper, **options)
+        together = partial(solve_blowup_batch, slopes, (0, END), y0, params=(p,), vectorized=True, **options)
+        theirs, ours = in_turns(lambda one=one: [one(args=(value,)) for value in p[::200]], together, rounds=3)
+        rows.append([name, stepper, f"{ours / len(p) * 1e6:.0f}", f"{200 * theirs / ours:,.0f}"])
+    table(["Sweep of 2,000", "The loop's stepper", "µs a member", "Times faster"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     million = np.linspace(0.5, 2, 1_000_000)
@@ -59,18 +84,17 @@ if __name__ == "__main__":
 
     runs = {
         "solve_ivp to failure, in a loop": (40, loop),
-        "solve_blowup_batch, not vectorized": (200, batch()),
+        "solve_blowup_batch, not vectorized": (1000, batch()),
         "solve_blowup_batch, vectorized": (10_000, batch(vectorized=True)),
     }
     if hy := optional("heyoka"):
         runs |= heyoka_runs(hy)
     values = {name: np.linspace(0.5, 2, count) for name, (count, _) in runs.items()}
     calls = [partial(run, values[name]) for name, (_, run) in runs.items()]
-    # In rounds, so that a slow spell of the machine spoils no method for good.
-    times = np.min([[seconds(call, repeats=1) for call in calls] for _ in range(9)], axis=0)
-    each = times / [len(p) for p in values.values()]
+    each = in_turns(*calls, rounds=9) / [len(p) for p in values.values()]
     rows = []
     for (name, p), call, time in zip(values.items(), calls, each, strict=True):
         error = abs(np.array(call()) * np.sqrt(p) * 2 / np.pi - 1).max()
         rows.append([name, f"{time * 1e6:,.1f}", f"{each[0] / time:,.0f}", f"{error:.0e}"])
     table(["Method", "µs a member", "Times faster", "Worst error"], rows)
+    other_sweeps()

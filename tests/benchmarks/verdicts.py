@@ -2,36 +2,38 @@
 
 import sys
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
+from common import families, table
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from random_families import FAMILIES, SETTINGS, STIFF, grade, member, solve
+from blowup_ivp import solve_blowup_batch
 
 
-def main(members=20, seed=0, *names):
-    total, all_ratios = Counter(), []
-    for name in names or FAMILIES:
-        tally, ratios, calls, faults = Counter(), [], [], []
+def solves(name, case):
+    for options in families.SETTINGS:
+        if options.get("method") not in families.STIFF.get(name, ()):
+            yield options, families.solve(case, **options)
+    yield "in a batch", solve_blowup_batch(case.fun, case.span, case.y0, rtol=1e-6)
+
+
+def main(members=40, seed=0, *names):
+    total, ratios = Counter(), []
+    for name in names or families.FAMILIES:
         for number in range(int(members)):
-            case = member(name, number, int(seed))
-            for options in SETTINGS:
-                if options.get("method") in STIFF.get(name, ()):
-                    continue
-                result = solve(case, **options)
-                tally[found := grade(case, result)] += 1
-                calls.append(result.nfev)
+            case = families.member(name, number, int(seed))
+            for how, result in solves(name, case):
+                total[found := families.grade(case, result)] += 1
                 if found != "right":
-                    faults.append((found != "wrong", f"{found}, {result.outcome}: {number} ({case}) {options}"))
-                if result.x_star and case.x_star and abs(result.x_star - case.x_star) > case.known_to * case.distance:
-                    ratios.append(result.x_star_error / abs(result.x_star - case.x_star))
-        total, all_ratios = total + tally, all_ratios + ratios
-        bars = f"bars {np.median(ratios):4.0f}x" if ratios else ""
-        print(f"{name:19} calls {np.median(calls):5.0f} {max(calls):6} {bars:11} {dict(sorted(tally.items()))}")
-        for _, fault in sorted(faults)[:3]:
-            print("     ", fault, flush=True)
-    print(f"{total.total()} solves: {dict(total)}; the median bar is {np.median(all_ratios):.0f} times the error")
+                    print(f"{found}: {name} {number} ({case}), {how}, {result.outcome}", file=sys.stderr)
+                if case.x_star and result.outcome == case.outcome:
+                    error = abs(np.ravel(result.x_star)[0] - case.x_star)
+                    ratios += (
+                        [np.ravel(result.x_star_error)[0] / error] if error > case.known_to * case.distance else []
+                    )
+    header = ["Solves", "Wrong", "No verdict", "Short bar", "Median bar / error"]
+    table(
+        header, [[f"{total.total():,}", total["wrong"], total["none"], total["short"], f"{np.median(ratios or 0):.0f}"]]
+    )
 
 
 if __name__ == "__main__":

@@ -2,17 +2,19 @@
 
 import sys
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise, product
 from unittest import mock
 
 import numpy as np
-from common import geomean, optional, problems, seconds, table
+from common import geomean, in_turns, optional, problems, seconds, table
 from scipy.integrate import DOP853, solve_ivp
 
-from blowup_ivp import _chase, _legs, solve_blowup_ivp
+from blowup_ivp import is_compiled, solve_blowup_ivp
+from blowup_ivp._integrator import run
+from blowup_ivp._stepping import dop853
 
-CASES = problems.EXACT_LAWS + problems.ASYMPTOTIC_LAWS
+CASES = problems.ASYMPTOTIC_LAWS
 TOLERANCES = 10.0 ** -np.arange(3, 13.6, 0.5)
 TARGET = 1e-10
 TARGETS = 10.0 ** -np.arange(4, 13)
@@ -36,25 +38,43 @@ def too_large(x, y):
 too_large.terminal = True
 
 
-def charts_on_scipys_stepper(case, fun, tol):
-    """The default method with SciPy's DOP853, rebuilt for each chart, in place of our own."""
-
-    def new_walker(self, stiff, stretch):
-        self._gauge.suit(scipy_stepper=True)
-        walker = _legs.LegWalker(self._problem, self._control.jacobian, self._gauge, stretch)
-        walker.explicit = True
-        return walker
-
-    def point(self):
-        x, y, _ = self.locate(self.stepper.t, self.stepper.y)
-        return _legs.Point(self.position(), y, self._setup.problem.flow(x, y))
-
-    with (
-        mock.patch.object(_chase.Chase, "_new_walker", new_walker),
-        mock.patch.object(_legs._Leg, "point", point),
-        mock.patch.object(_legs, "Radau", DOP853),
-    ):
+def on_arrays(case, fun, tol):
+    """The default method on the kernel that large systems use."""
+    with mock.patch.object(run, "MAX_FLOATS", 0):
         return ours()(case, fun, tol)
+
+
+def on_scipys_stepper(case, fun, tol):
+    """The same with each step taken by SciPy's DOP853, which has to be built for it."""
+
+    def attempt(rhs, span, position, change):
+        def deviation(u, d):
+            dy, speed = change.prediction(u)
+            return rhs(span.place(position, change.distance(u)), change.y + dy + d) * change.rate(u) - speed
+
+        stepper = DOP853(deviation, 0.0, 0 * change.y, 1.0, first_step=1.0, atol=np.inf)
+        stepper.step()
+        dy, speed = change.prediction(1.0)
+        return dop853.Trial(dy + stepper.y, (stepper.f + speed) / change.rate(1.0), stepper.K)
+
+    with mock.patch.object(dop853, "attempt", attempt):
+        return on_arrays(case, fun, tol)
+
+
+def fun_alone():
+    """The limit: the same calls of `fun` as the default method makes, and nothing else."""
+    solves = {}
+
+    def find(case, fun, tol):
+        if (case.name, tol) not in solves:
+            calls = []
+            solves[case.name, tol] = calls, ours()(case, lambda x, y: calls.append((x, y)) or case.fun(x, y), tol)
+        calls, x_star = solves[case.name, tol]
+        for x, y in calls:
+            fun(x, y)
+        return x_star
+
+    return find
 
 
 def cyrk_until_failure(cyrk):
@@ -72,16 +92,14 @@ def heyoka_until_failure(hy, compiled):
     """With `compiled` None, every run compiles; otherwise integrators are kept there."""
     a, b, c = hy.make_vars("a", "b", "c")
     systems = {
-        "y^2": [a * a],
-        "y^3": [a**3],
-        "y^1.2": [a**1.2],
-        "e^y": [hy.exp(a)],
-        "y''=2y^3": [b, 2 * a**3],
-        "y'''=6y^4": [b, c, 6 * a**4],
         "tangent": [1 + a * a],
         "x^2+y^2": [hy.time * hy.time + a * a],
         "y''=y^3": [b, a**3],
         "Painleve I": [b, 6 * a * a + hy.time],
+        "y''=e^y": [b, hy.exp(a)],
+        "Blasius": [b, c, -a * c / 2],
+        "above a threshold": [2 * a * a - a],
+        "thermal runaway": [hy.exp(a) - a],
     }
 
     def find(case, fun, tol):
@@ -102,7 +120,9 @@ def heyoka_until_failure(hy, compiled):
 def contenders():
     found = {
         "blowup_ivp": ours(),
-        "blowup_ivp on SciPy's DOP853": charts_on_scipys_stepper,
+        "its calls of fun alone": fun_alone(),
+        "blowup_ivp on arrays": on_arrays,
+        "blowup_ivp on SciPy's DOP853": on_scipys_stepper,
         'blowup_ivp, g="f/y"': ours(g="f/y"),
         'blowup_ivp, g="hodograph"': ours(g="hodograph"),
         'blowup_ivp, g="arc-length"': ours(g="arc-length"),
@@ -169,8 +189,31 @@ def summary(runs, base, cases):
     table(["Method", "Reach 1e-10", "Calls", "Times fewer", "ms", "Times faster"], rows)
 
 
+def default_call():
+    rows = []
+    calls = [[partial(f, case.fun, case.span, case.y0) for f in (solve_ivp, solve_blowup_ivp)] for case in CASES]
+    for i, (name, times) in enumerate(
+        zip(("solve_ivp", "blowup_ivp"), np.transpose([in_turns(*pair, rounds=25) for pair in calls]), strict=True)
+    ):
+        ends = [(result := pair[i]()).get("x_star", result.t[-1]) for pair in calls]
+        errors = [abs(end - case.x_star) / case.distance for end, case in zip(ends, CASES, strict=True)]
+        rows.append([name, f"{geomean(times) * 1e3:.2f}", f"{max(errors):.0e}"])
+    table(["With no options", "ms", "Worst relative error"], rows)
+
+
+def beside_cyrk(runs):
+    def times(name):
+        return np.array([[cost(runs[name][case.name], target)[1] for case in CASES] for target in TARGETS])
+
+    gains = np.exp(np.nanmean(np.log(times("CyRK to failure") / times("blowup_ivp")), axis=1))
+    table(
+        ["Error of x\\*", *(f"{target:.0e}" for target in TARGETS)],
+        [["Times faster than CyRK", *(f"{gain:.1f}" for gain in gains)]],
+    )
+
+
 def is_drawn(name):
-    return not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's", "threshold"))
+    return not any(word in name for word in ("hodograph", "f/y", "differential", "SciPy's", "arrays", "threshold"))
 
 
 def draw(runs, path):
@@ -202,9 +245,16 @@ if __name__ == "__main__":
         for one in (one for by_case in runs.values() for one in by_case.values()):
             for tol in list(one.best):
                 one.retime(tol)
+    print(f"Compiled: {is_compiled()}\n")
     summary(runs, runs["solve_ivp to failure"], CASES)
-    for cases in (problems.EXACT_LAWS, problems.ASYMPTOTIC_LAWS):
-        print(", ".join(map(str, cases)), end="\n\n")
-        summary({"blowup_ivp": runs["blowup_ivp"]}, runs["solve_ivp to failure"], cases)
+    exact = {
+        name: {c.name: Runs(contenders()[name], c) for c in problems.EXACT_LAWS}
+        for name in ("blowup_ivp", "solve_ivp to failure")
+    }
+    print("Where the law is exact from the start:\n")
+    summary(exact, exact["solve_ivp to failure"], problems.EXACT_LAWS)
+    default_call()
+    if "CyRK to failure" in runs:
+        beside_cyrk(runs)
     if len(sys.argv) > 1:
         draw(runs, sys.argv[1])

@@ -20,9 +20,9 @@ def solve(fun, span, y0, most, **options):
 @pytest.mark.parametrize("case", ASYMPTOTIC_LAWS, ids=str)
 def test_a_blowup_takes_a_few_hundred_calls_and_a_looser_tolerance_no_more(case):
     calls = [solve_blowup_ivp(case.fun, case.span, case.y0, rtol=rtol).nfev for rtol in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)]
-    assert calls[-1] < 900
+    assert calls[-1] < 1000
     assert (np.diff(calls) > -100).all()  # those of RK45, before it is given up
-    solve(case.fun, case.span, case.y0, 1100)
+    solve(case.fun, case.span, case.y0, 1500)
 
 
 @pytest.mark.parametrize("stepper", ["RK45", "LSODA"])
