@@ -157,6 +157,13 @@ def offset(rng):
 
 
 @family
+def offset_quench(rng):
+    """Past it the slope has either sign, and the whole motion may be within the tolerance."""
+    c, q = decades(rng, 1, 5), int(rng.integers(1, 4))
+    return singular(rng, f"c={c} q={q}", lambda x, y: -((y - c) ** -float(q)), [c + 1], 1 / (q + 1), "quench", 1e-10)
+
+
+@family
 def units(rng):
     case, (x_unit, y_unit) = oscillating_factor(rng), rng.choice([-1, 1], 2) * 10 ** rng.uniform(-9, 9, 2)
     return replace(
@@ -184,6 +191,7 @@ def spectators(rng):
 def in_a_field(rng):
     """One of forty components, of which the others diffuse."""
     case, size, i = plain(rng), decades(rng, -2, 3), rng.integers(40)
+    case = offset(rng) if rng.random() < 0.3 else case
 
     def fun(x, y):
         return np.insert(np.diff(np.concatenate([[0], y[:i], y[i + 1 :], [0]]), 2), i, case.fun(x, y[i]))
@@ -217,7 +225,7 @@ def mixed_exponents(rng):
 
 @family
 def bottleneck(rng):
-    e, c, d = decades(rng, -10, -2), between(rng, -5, 5), between(rng, 0.2, 3)
+    e, c, d = decades(rng, -10, -2), decades(rng, -1, 3) * rng.choice([-1, 1]), between(rng, 0.2, 3)
     x_star = (math.pi - math.atan(e**0.5 / d)) / e**0.5
     return singular(rng, f"e={e} c={c} d={d}", lambda x, y: e + (y - c) ** 2, [c - d], x_star)
 

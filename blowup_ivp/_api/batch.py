@@ -5,7 +5,9 @@ import math
 import os
 import reprlib
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -15,7 +17,7 @@ from typing_extensions import Unpack
 from .._batch.answers import BlowupBatchResult
 from .._batch.chunk import Chunk
 from .._batch.events import FamilyEvent, classify
-from .._batch.family import Family
+from .._batch.family import Family, mixes_columns
 from .._batch.workers import solve_chunks
 from .._common.arrays import Array
 from .._common.extras import progress_bar
@@ -43,6 +45,11 @@ MAX_SINGLES = 256
 SAMPLED_MEMBERS = 16
 # A member's outcome, message, x*, its error and the like, in bytes.
 MEMBER_BYTES = 80
+
+_MIXES_COLUMNS = (
+    "With vectorized=True, `fun` must treat the columns of y independently, but it does not; a norm or a sum may lack "
+    "axis=0. It is given one member at a time, which is slow."
+)
 
 
 @overload
@@ -173,9 +180,13 @@ def solve_blowup_batch(
     )
     checked = keywords.make_options(span, family.y0, family.order, *named, options)
     with np.errstate(all="ignore"):
-        member = _sample(family, checked) if len(family) else None
+        members = np.unique(np.linspace(0, len(family) - 1, SAMPLED_MEMBERS if len(family) else 0).astype(int))
+        _for_some(members, partial(_check_member, family, checked))
+        if family.vectorized and len(members) > 1 and mixes_columns(family, members):
+            arguments.warn(_MIXES_COLUMNS)
+            family = replace(family, mixes_columns=True)
         sorted_events = [
-            FamilyEvent(fn, False, True) if member is None else classify(fn, family, member) for fn in functions or ()
+            _for_some(members, partial(classify, fn, family)) or FamilyEvent(fn, False, True) for fn in functions or ()
         ]
 
     whole = Chunk(0, family, checked, points, sorted_events, solve_problem, uuid.uuid4().hex)
@@ -228,25 +239,29 @@ def _make_family(
     ), shape
 
 
-def _sample(family: Family, options: Options) -> int:
-    """A member for which `fun` works at the start. Raises what every member would."""
+def _for_some(members: Array, action: Callable[[int], Any]) -> Any:
+    """What the action gives for the first member for which it works. Raises if it works for none."""
     errors = []
-    for i in np.unique(np.linspace(0, len(family) - 1, SAMPLED_MEMBERS).astype(int)).tolist():
+    for i in members.tolist():
         try:
-            if family.vectorized:
-                # More columns than components, so that no wrong shape can pass for the right one.
-                some = family.subset(np.full(min(len(family.y0), SAMPLED_MEMBERS) + 1, i))
-                x: Array = np.full(len(some), family.span.start)
-                first_derivatives(family.fun, x, some.y0, family.order, (*some.params, *some.args))
-            rhs = RightHandSide(family.member(i), Work())
+            return action(i)
         except Exception as error:
             errors.append(error)
-            continue
-        jacobian = keywords.make_jacobian(rhs, options)
-        if options.uses_paper and len(family.y0):
-            make_transformation(rhs, jacobian, options)
-        return int(i)
-    raise errors[0]
+    if errors:
+        raise errors[0]
+    return None
+
+
+def _check_member(family: Family, options: Options, i: int) -> None:
+    if family.vectorized:
+        # More columns than components, so that no wrong shape can pass for the right one.
+        some = family.subset(np.full(min(len(family.y0), SAMPLED_MEMBERS) + 1, i))
+        x: Array = np.full(len(some), family.span.start)
+        first_derivatives(family.fun, x, some.y0, family.order, (*some.params, *some.args))
+    rhs = RightHandSide(family.member(i), Work())
+    jacobian = keywords.make_jacobian(rhs, options)
+    if options.uses_paper and len(family.y0):
+        make_transformation(rhs, jacobian, options)
 
 
 def _chunk_size(whole: Chunk, workers: Any) -> int:

@@ -25,6 +25,8 @@ DECADES, FIRST_SHARE = 10, 0.4
 RESOLVED_ULPS, RESOLVED_ERRORS = 100, 10
 # With more components than this, it leaves out the bounded ones.
 MAX_LAWS = 3
+# The constant beside a logarithm is left out below this share of its amplitude.
+LEAST_CONSTANT = 1e-3
 # Matplotlib's axes overflow near the largest floats.
 LARGEST_SHOWN = 1e200
 # Values that range more widely than this get a logarithmic axis.
@@ -64,7 +66,11 @@ def approach(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> Non
     unbounded = [i for i in chosen if np.isinf(found.y_star[i])]
     for colour, i in enumerate(chosen):
         limit = 0.0 if i in unbounded else found.y_star[i]
-        size, exponent, amplitude = abs(y[i] - limit), found.exponent[i], found.amplitude[i]
+        exponent, amplitude = found.exponent[i], found.amplitude[i]
+        if exponent == 0 and len(s):  # a logarithm never outgrows its constant
+            limit = y[i, s.argmin()] + amplitude * np.log(s.min())
+            limit *= abs(limit) > LEAST_CONSTANT * abs(amplitude)
+        size = abs(y[i] - limit)
         if (len(chosen) > MAX_LAWS and unbounded and i not in unbounded) or not (size.any() or exponent == exponent):
             continue
         label = _law_in_words(f"y[{i}]", limit, exponent, amplitude)
@@ -75,7 +81,7 @@ def approach(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> Non
         panel.invert_xaxis()
     panel.tick_params(axis="x", which="minor", labelbottom=len(s) > 1 and s.max() < NARROW_RANGE * s.min())
     title = "Approach" if len(result.singularities) == 1 else "Last approach"
-    panel.set(xlabel="s = |x* - x|", ylabel="|y|, or |y - y*| if bounded", title=f"{title} (dashed: the law)")
+    panel.set(xlabel="s = |x* - x|", ylabel="|y|, less the law's constant", title=f"{title} (dashed: the law)")
     _finish(panel)
 
 

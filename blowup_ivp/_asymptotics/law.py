@@ -1,12 +1,12 @@
 """What each component does at a singularity, and by what law."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._common.arrays import EPS, Array, as_complex, is_component, largest
-from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, where
+from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, no, some, where
 from .._problem.span import Point, Position
 from .criteria import LOG_BAND, SUSTAINED
 from .fit import LOWEST_POWER, SINGULAR_POWER
@@ -85,16 +85,21 @@ def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) ->
 
     `still_growing` decides for the components that follow none.
     """
-    by_component = *best[:5], is_component(best.dominant, best.y), last.y, last.slope, still_growing
-    read = partial(_read_component, best, last.s, where(blurred, BLURRED_LOG_BAND, 0.0))
+    by_component = *best[:5], *last[:5], is_component(best.dominant, best.y), still_growing
+    read = partial(_read_component, best[6:], last[6:], where(blurred, BLURRED_LOG_BAND, 0.0))
     if best.y.ndim == 1 and len(best.y) <= READ_SINGLY:
         return Law(*np.array(list(map(read, *(values.tolist() for values in by_component)))).T)
     return Law(*read(*by_component))
 
 
-def _read_component(best: Powers, last_s: Each, log_band: Each, *values: Each) -> tuple[Each, Each, Each, Each]:
-    y, slope, fitted, drift, last_drift, is_dominant, last_y, last_slope, still_growing = values
-    s, step_depth, depth = best[6:]
+def _read_component(at_best: Any, at_last: Any, log_band: Each, *values: Each) -> tuple[Each, Each, Each, Each]:
+    """`values` and the first two arguments are the fields of the two `Powers`."""
+    best, last, (is_dominant, still_growing) = (*values[:5], *at_best), (*values[5:10], *at_last), values[10:]
+    last_y, last_slope, last_power, drift, last_drift, last_s, _, _ = last
+    # A small term may have taken over since the best point, with a law of its own.
+    if some(changed := (drift + last_drift < STEADY) & (last_power > best[2] + STEADY) & no(is_dominant)):
+        best = tuple(where(changed, new, old) for new, old in zip(last, best, strict=True))
+    y, slope, fitted, drift, last_drift, s, step_depth, depth = best
     fitted, change = where(abs(fitted - 1) < log_band, 1.0, fitted), abs(slope) * s
     steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
     moves = (change > VISIBLE_CHANGE * abs(y)) | is_dominant

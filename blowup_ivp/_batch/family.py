@@ -13,9 +13,13 @@ from .._common.each import Each
 from .._common.members import PerMember
 from .._problem.problem import Problem
 from .._problem.span import Span
-from .._problem.user_functions import derivatives
+from .._problem.user_functions import as_numbers, derivatives
 
 Params = tuple[Array, ...]
+
+# `fun` is tried on starts that differ by this share, and mixes them if its values change by more than rounding could.
+TRIAL_SPREAD = 1e-2
+MIXED_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Family:
     params: Params  # each (k,)
     args: tuple[Any, ...]
     vectorized: bool
+    mixes_columns: bool = False  # whether a vectorized `fun` must be given one column at a time
 
     def __len__(self) -> int:
         return int(self.y0.shape[1])
@@ -42,9 +47,13 @@ class Family:
     def subset(self, members: Any) -> "Family":
         return replace(self, y0=self.y0[:, members], params=tuple(p[members] for p in self.params))
 
+    @property
+    def fun_of_one(self) -> Callable[..., Any]:
+        return partial(_one_column, self.fun, len(self.params), self.order) if self.vectorized else self.fun
+
     def member(self, i: int) -> Problem:
-        fun = partial(_one_column, self.fun, len(self.params), self.order) if self.vectorized else self.fun
-        return Problem(fun, self.span, self.y0[:, i].copy(), self.order, (*(p[i] for p in self.params), *self.args))
+        args = *(p[i] for p in self.params), *self.args
+        return Problem(self.fun_of_one, self.span, self.y0[:, i].copy(), self.order, args)
 
 
 def as_column(fun: Callable[..., Any], count: int, x: float, y: Array, *args: Any) -> Any:
@@ -53,7 +62,20 @@ def as_column(fun: Callable[..., Any], count: int, x: float, y: Array, *args: An
 
 
 def _one_column(fun: Callable[..., Any], count: int, order: int, x: float, y: Array, *args: Any) -> Array:
-    return derivatives(as_column(fun, count, x, y, *args), y[:, None], order)[:, 0]
+    returned = as_column(fun, count, x, y, *args)
+    is_complex = np.asarray(as_numbers(returned)).dtype.kind == "c"  # left so, for the single solver to explain
+    return derivatives(returned, y[:, None] + 0j if is_complex else y[:, None], order)[:, 0]
+
+
+def mixes_columns(family: Family, members: Array) -> bool:
+    """Whether a vectorized `fun` gives other values for these members together than alone, as with a norm."""
+    sample = family.subset(members)
+    y = sample.y0 * (1 + TRIAL_SPREAD * np.cos(np.arange(sample.y0.size) ** 2.0).reshape(sample.y0.shape))
+    y += TRIAL_SPREAD * (y == 0) * np.arange(len(members))
+    together, alone = (
+        FamilySlopes(replace(sample, mixes_columns=flag))(family.span.start, as_real(y)) for flag in (False, True)
+    )
+    return bool((abs(together - alone) > MIXED_SHARE * abs(alone).max(axis=0, initial=0.0)).any())
 
 
 def by_columns(call: Callable[[Array, Array, Params], Array], x: Array, y: Array, params: Params, rows: int) -> Array:
@@ -91,7 +113,8 @@ class FamilySlopes(PerMember):
         if self.calls is not None:
             self.calls = self.calls + 1
         x, y = x if isinstance(x, np.ndarray) else np.full(y.shape[1], x), family.native(y)
-        f = by_columns(self._together, x, y, self.params, len(y)) if family.vectorized else self._singly(x, y)
+        is_together = family.vectorized and not family.mixes_columns
+        f = by_columns(self._together, x, y, self.params, len(y)) if is_together else self._singly(x, y)
         f = as_real(f.astype(y.dtype, copy=False))
         return f if self.span.direction > 0 else -f
 
@@ -102,7 +125,7 @@ class FamilySlopes(PerMember):
         return derivatives(f, y, self._family.order)
 
     def _singly(self, x: Array, y: Array) -> Array:
-        fun, order, n = self._family.fun, self._family.order, len(y)
+        fun, order, n = self._family.fun_of_one, self._family.order, len(y)
         f = np.empty(y.shape[::-1], y.dtype)
         for i, arguments in enumerate(one_by_one(x, y, self.params, self._family.args)):
             try:

@@ -11,8 +11,8 @@ from .._asymptotics.law import SingularPoint
 from .._common.arrays import Array
 from .._common.each import Each, some, where
 from .._common.members import PerMember, select, when
-from .._output.collector import TAIL_SPACING, StepSource, tail_depth
-from .._output.event_log import vanishes_at_limit
+from .._output.collector import TAIL_SPACING, StepSource, boundary_accuracy, tail_depth
+from .._output.event_log import TREND_BASE, tends_to_zero, vanishes_at_limit
 from .._output.events import changes_sign, limit_and_direction
 from .._problem.span import Position
 from .events import FamilyEvent, find_roots
@@ -25,7 +25,7 @@ Hits = tuple[Array, Array, Array]
 class Store:
     """The output of all the members of a family in one run."""
 
-    def __init__(self, family: Family, t_eval: Array | None, events: Sequence[FamilyEvent]) -> None:
+    def __init__(self, family: Family, t_eval: Array | None, events: Sequence[FamilyEvent], rtol: float) -> None:
         k, direction = len(family), family.span.direction
         self.family, self.events = family, events
         self.rules = [limit_and_direction(event.given) for event in events]
@@ -39,10 +39,20 @@ class Store:
         self.values = np.ones((len(events), k))
         for i in self.watched:
             self.values[i] = self.evaluate(i, np.arange(k), np.full(k, family.span.start), family.y0)
+        # For the events' trends: x and their values at two earlier points, so far apart that one is always far enough.
+        self.trend_share = TREND_BASE * boundary_accuracy(rtol)
+        self.earlier = np.array([np.vstack([np.full(k, family.span.start), self.values])] * 2)
+        self.last_hit = np.full((len(events), k), math.inf)
         self.doubtful = np.zeros(k, bool)  # whether an event gave no value on a step, and may have raised
 
     def evaluate(self, i: int, members: Array, x: Array, y: Array) -> Array:
         return self.events[i].values(x, y, tuple(p[members] for p in self.family.params), self.family.args)
+
+    def record(self, i: int, members: Array, x: Array, y: Array) -> None:
+        """Occurrences of an event, with real states."""
+        self.hits[i].append((members, x, self.family.native(y)))
+        self.counts[i, members] += 1
+        self.last_hit[i, members] = x
 
 
 class BatchOutput(PerMember):
@@ -54,14 +64,28 @@ class BatchOutput(PerMember):
 
     def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Each:
         self._advance(position, source.state(), BatchOutput._inside_step, source)
-        self._store.doubtful[self._members] |= np.isnan(self._store.values[:, self._members]).any(axis=0)
+        store, members = self._store, self._members
+        if store.watched:
+            store.doubtful[members] |= np.isnan(store.values[:, members]).any(axis=0)
+            x = self.position.x
+            far = abs(x - store.earlier[1, 0, members]) > store.trend_share * abs(x - store.family.span.start)
+            store.earlier[0][:, members[far]] = store.earlier[1][:, members[far]]
+            store.earlier[1][:, members[far]] = np.vstack([x[far], store.values[:, members[far]]])
         return self._stopped
 
     def add_tail(self, singular: SingularPoint) -> Each:
         return False
 
-    def end_at_boundary(self, accuracy: float) -> Each:
-        return False  # such members go to the single solver
+    def end_at_boundary(self, accuracy: Each) -> Each:
+        store, members, x, stops = self._store, self._members, self.position.x, np.zeros(len(self._members), bool)
+        earlier = store.earlier[0][:, members]
+        for i in store.watched:
+            limit, direction = store.rules[i]
+            trend = earlier[1 + i], store.values[i, members], abs(x - earlier[0]), abs(x - store.last_hit[i, members])
+            hit = tends_to_zero(*trend, accuracy, direction)
+            store.record(i, members[hit], np.broadcast_to(x, len(members))[hit], self.y[:, hit])
+            stops |= hit & (store.counts[i, members] >= limit)
+        return stops
 
     def serve_tails(self, singular: SingularPoint) -> Each:
         """Says which members a terminal event has stopped before x*."""
@@ -133,8 +157,7 @@ class BatchOutput(PerMember):
         for i in np.flatnonzero(crossed.any(axis=1)).tolist():
             some_of = np.flatnonzero(crossed[i] & (roots[i] <= stop))
             position, y = point(roots[i, some_of], some_of)
-            store.hits[i].append((members[some_of], position.x, store.family.native(y)))
-            store.counts[i, members[some_of]] += 1
+            store.record(i, members[some_of], position.x, y)
         if some(stopped := stop < math.inf):
             position, y = point(np.minimum(stop, last), np.arange(len(members)))
             self.position = Position(*(where(stopped, a, b) for a, b in zip(position, self.position, strict=True)))

@@ -57,12 +57,13 @@ class Together:
         """Gives the runs that this one calls for."""
         span, tolerance, count = self._span, task.tolerance, len(task.members)
         family = self._family if count == len(self._family) else self._family.subset(task.members)
-        store = Store(family, self._t_eval, self._events) if self._events or self._t_eval is not None else None
+        has_output = self._events or self._t_eval is not None
+        store = Store(family, self._t_eval, self._events, tolerance.rtol) if has_output else None
         ended = run_family(family, self._options, tolerance, task.calls, store=store)
         if store is not None:
             ended = self._serve_tails(ended, store)
         ending = ended.ending
-        singular, again = ending.cause == Cause.SINGULAR, ending.regrows & tolerance.has_floor
+        singular, again = ending.cause == Cause.SINGULAR, accuracy.needs_no_floor(ending, tolerance)
         flipped = task.was_singular & no(singular)
 
         compared, miss_is_real, calls = self._check(family, task, ended, no(again))
@@ -72,7 +73,7 @@ class Together:
             error, inaccurate = accuracy.assess(ending, compared, span, self._options.tolerance_given, self._t_eval)
         doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(again)
         # What remains after a verdict has changed, or digits were lost, takes words that a single solve has.
-        settled = no(doubtful | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
+        settled = no(doubtful | again | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
         if store is not None:
             settled &= ~store.doubtful & no(singular & any(goes_on(event.given) for event in self._events))
         self._answer(task.members, np.broadcast_to(settled, count), ended, error, store)

@@ -1,6 +1,5 @@
 """Round a pole on a half circle in complex x, if the solution is single-valued there."""
 
-import cmath
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +19,8 @@ from .._problem.user_functions import derivatives
 
 # An arc takes a few hundred calls. One that takes this many has met something, and a smaller one may not.
 MAX_ARC_CALLS = 20_000
+# An oscillation grows exponentially off the real axis, and errors made there return as the square of that.
+MAX_SWELL = 100.0
 # `fun` is differenced over this share of the state and of the radius, in a real and an imaginary direction.
 # The two agree to this share for an analytic one, far above truncation and rounding.
 ANALYTIC_STEP = 1e-5
@@ -43,7 +44,12 @@ class Circle(NamedTuple):
 
 class Landing(NamedTuple):
     y: Array  # of the user's type
-    defect: float  # how far the two halves of the circle disagree, as a share of the state
+    mismatch: Array  # of the two halves of the circle
+    size: Array  # of each component
+
+    @property
+    def defect(self) -> float:
+        return float(abs(self.mismatch / self.size).max())
 
 
 def _slope(problem: Problem, x: complex, y: Array) -> Array:
@@ -76,31 +82,30 @@ def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
     )
 
 
-def go_round(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance) -> Landing | None:
-    """The state across the circle, by both halves; None if either cannot be followed.
+def go_round(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: float = 1.0) -> Landing | None:
+    """The state across the circle, by both halves, flattened to this `height`; None if either cannot be followed.
 
     For a real state the lower half is the mirror image of the upper.
     """
-    upper = _arc(runs, circle, y, tolerance, 1.0)
+    upper = _arc(runs, circle, y, tolerance, height)
     if upper is None:
         return None
-    end, peak = upper
+    end, size = upper
     if not runs.rhs.problem.is_complex:
-        return Landing(end.real.copy(), float((2 * abs(end.imag) / peak).max()))
-    lower = _arc(runs, circle, y, tolerance, -1.0)
-    return lower and Landing((end + lower[0]) / 2, float((abs(end - lower[0]) / peak).max()))
+        return Landing(end.real.copy(), 2 * end.imag, size)
+    lower = _arc(runs, circle, y, tolerance, -height)
+    return lower and Landing((end + lower[0]) / 2, end - lower[0], size)
 
 
-def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, side: float) -> tuple[Array, Array] | None:
-    """The state at the end of one half, and each component's largest size on it."""
+def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: float) -> tuple[Array, Array] | None:
+    """The state at the end of one half, and each component's size there."""
     problem, (low, high) = runs.rhs.problem, sorted(circle)
     centre, offset = (circle.departure + circle.landing) / 2, (circle.departure - circle.landing) / 2
 
     def by_angle(angle: float, state: Array) -> Any:
-        turned = offset * cmath.exp(1j * side * angle)
-        return _slope(problem, complex(min(max(centre + turned.real, low), high), turned.imag), state) * (
-            1j * side * turned
-        )
+        along, across = offset * math.cos(angle), offset * math.sin(angle)
+        x = complex(min(max(centre + along, low), high), height * across)
+        return _slope(problem, x, state) * complex(-across, height * along)
 
     atol = tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)
     sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
@@ -109,7 +114,7 @@ def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, side: float
             rhs = RightHandSide(Problem(by_angle, Span(0.0, math.pi), y.astype(complex)), runs.rhs.work, checked=False)
             tolerance = replace(tolerance, atol=atol)
             run = Runs(rhs, Jacobian(rhs, sparsity), Options(tolerance), Request()).new(tolerance)
-            while not run.cause and run.calls < MAX_ARC_CALLS:
+            while not (run.cause or run.trouble) and run.calls < MAX_ARC_CALLS:
                 run.attempt()
         except (TypeError, ComplexWarning) as error:
             raise NotComplexError(f"{type(error).__name__}: {error}") from error
@@ -117,5 +122,5 @@ def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, side: float
         return None
     state = run.kernel.components()
     # A component that is only the rounding of others has no size of its own.
-    size = abs(as_complex(state.peak)) + abs(as_complex(state.allowed)) / tolerance.rtol + TINY
-    return as_complex(state.y), size
+    size = np.maximum(abs(y), abs(as_complex(state.y))) + abs(as_complex(state.allowed)) / tolerance.rtol + TINY
+    return None if (abs(as_complex(state.peak)) > MAX_SWELL * size).any() else (as_complex(state.y), size)

@@ -7,12 +7,15 @@ import math
 
 import numpy as np
 
-from .._common.arrays import Array
+from .._common.arrays import TINY, Array
 from .._driver import accuracy
 from .._driver.runs import Runs
 from .._problem.options import Tolerance
 from .detour import Circle, NotComplexError, go_round
 from .track import Track
+
+# Errors that have been through a detour scatter this much more than those of one run.
+MORE_SCATTER = 3.0
 
 
 class InheritedError:
@@ -46,15 +49,19 @@ class InheritedError:
     def at_end(self, x: float, y: Array, gap: float) -> float:
         """The error of the last state, as a shift in x."""
         other = self._state_at(x)
-        speed = np.maximum(abs(self._runs.rhs.slope(x, y)), abs(y) / gap).max()
-        self._note(math.nan if other is None else abs(other - y).max() / speed if speed else 0.0, gap)
+        if other is None:
+            singular = None if self._track is None else self._track.singular()
+            self._note(math.nan if singular is None else abs(singular.position(self._runs.span.direction).x - x), gap)
+        else:
+            size = abs(y).max() + self._tolerance.atol.max() / self._tolerance.rtol + TINY
+            self._note(abs(other - y).max() / max(abs(self._runs.rhs.slope(x, y)).max(), size / gap), gap)
         return self._largest
 
     def _state_at(self, x: float) -> Array | None:
         return None if self._track is None else self._track.state_at(x)
 
     def _note(self, difference: float, gap: float) -> None:
-        compared = accuracy.Comparison(difference if difference < gap else gap, accuracy.LOOSER, 0.0)
+        compared = accuracy.Comparison(difference if difference < gap else gap, accuracy.LOOSER / MORE_SCATTER, 0.0)
         self._largest = max(self._largest, accuracy.integration_error(compared, 0.0, gap))
 
     def go_on(self, x: float, y: Array | None) -> None:

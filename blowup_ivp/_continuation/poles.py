@@ -4,7 +4,6 @@ import numpy as np
 
 from .._asymptotics.law import LAW_UNCERTAINTY, SingularPoint
 from .._common.arrays import EPS, Array
-from .._driver import accuracy
 from .._driver.runs import Runs
 from .._problem.options import Tolerance
 from .detour import Circle, Landing, NotComplexError, go_round, is_analytic
@@ -14,23 +13,25 @@ from .track import Track
 # The radius, as a share of the gap to the last pole. Near a pole the solution's other constants hide
 # below the leading term, and a tenth of this costs four digits for a second-order equation.
 RADIUS_SHARE = 0.35
-# A circle that meets trouble is shrunk by this factor, at most this many times.
+# A circle that meets trouble is shrunk by this factor, or its square if it cannot be followed, at most this
+# many times. For those that cannot be followed, as across a branch cut, that ends at this share of the first.
 SHRINK = 0.55
-MAX_CIRCLES = 24
+MAX_CIRCLES, LEAST_RADIUS = 24, 1e-4
 # One that lands where the slope is this many times that at its departure is too near another pole.
 CROWDED = 100.0
 # A weak logarithm shows only in the last digits, so arcs are never looser than this,
 ARC_RTOL = 1e-11
-# and their halves must agree to this many tolerances, unless a tighter arc shows the defect to be error.
-DEFECT_TOLERANCES = 10.0
-CONFIRMED_SHARE = 0.3
+# and their halves must agree to this many tolerances, or of the next number, below which rounding rules.
+DEFECT_TOLERANCES, FINEST_DEFECT = 10.0, 1e-12
+# A larger defect is real only if an arc this much tighter and flatter finds it again, to this share.
+CONFIRMING, FLATTER, CONFIRMED_SHARE = 0.03, 0.8, 0.05
 # The defect of a branch point at the centre fades as a power of the radius, up to this one. That of
 # another, which a smaller circle leaves out, vanishes at once.
 FASTEST_FADING = 14
 # So this many steady falls in a row show that it is at the centre.
 FADINGS = 2
 # Both sides must put the pole at one place, to this many errors of x* plus this share of the radius,
-MATCH_ERRORS = 10.0
+MATCH_ERRORS = 50.0
 MATCH_SHARE = 1e-8
 # and agree on each finite limit to this share of its change over the circle.
 LIMIT_MISMATCH = 1e-3
@@ -75,7 +76,7 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
     radius = min(RADIUS_SHARE * gap, direction * (x_star - track.x), direction * (span.end - x_star))
     far_sides: list[FarSide] = []
     branching: tuple[float, float] | None = None  # the last radius whose halves disagreed, and by how much
-    fading = 0
+    fading, failed = 0, 1.0
     tolerance = track.tolerance.at(min(track.tolerance.rtol, ARC_RTOL))
     for attempt in range(MAX_CIRCLES):
         near = MATCH_ERRORS * error + MATCH_SHARE * radius + 4 * EPS * abs(x_star)
@@ -90,6 +91,9 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
         except NotComplexError as refusal:
             raise NoWayOnError(_NOT_ANALYTIC.format(f"cannot take them ({refusal})")) from None
         if landing is None:
+            radius, failed = radius * SHRINK, failed * SHRINK**2
+            if failed < LEAST_RADIUS:
+                break
             continue
         if landing.defect:
             fading = fading + 1 if branching and landing.defect < SHRINK**0.5 * branching[1] else 0
@@ -97,10 +101,8 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
             if fading == FADINGS:
                 break
             continue
-        if (
-            branching
-            and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING < DEFECT_TOLERANCES * tolerance.rtol
-        ):
+        least = DEFECT_TOLERANCES * max(tolerance.rtol, FINEST_DEFECT)
+        if branching and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING < least:
             break
         branching = None
         if (
@@ -130,18 +132,18 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
 
 
 def _single_valued(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance) -> Landing | None:
-    """A landing whose defect is zero unless it is real."""
-    landing = go_round(runs, circle, y, tolerance)
-    if landing is None or landing.defect <= DEFECT_TOLERANCES * tolerance.rtol:
-        return landing and landing._replace(defect=0.0)
-    if landing.defect > tolerance.rtol**0.5:
-        return landing
-    other = go_round(
-        runs, circle, y, accuracy.tighter(tolerance) or tolerance.at(tolerance.rtol / accuracy.TIGHTER**0.5)
-    )
-    if other is None or abs(other.defect - landing.defect) < CONFIRMED_SHARE * landing.defect:
-        return other
-    return min(other, landing, key=lambda one: one.defect)._replace(defect=0.0)
+    """A landing whose defect is zero, or is real; None if the circle is so large that errors swamp it."""
+    last = None
+    for share, height in ((1.0, 1.0), (CONFIRMING, FLATTER)):
+        landing = go_round(runs, circle, y, tolerance.at(tolerance.rtol * share), height)
+        if landing is None:
+            break
+        if landing.defect <= DEFECT_TOLERANCES * max(tolerance.rtol, FINEST_DEFECT):
+            return landing._replace(mismatch=0 * landing.mismatch)
+        if last and abs((landing.mismatch - last.mismatch) / landing.size).max() < CONFIRMED_SHARE * landing.defect:
+            return landing
+        last = landing
+    return None
 
 
 def _have_same_limits(

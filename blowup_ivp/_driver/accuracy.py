@@ -35,10 +35,10 @@ SCATTER = 15.0
 # Runs that differ by more than this share of |x* - x0| are not in proportion at all.
 PROPORTIONAL = 1e-3
 # Nor are they where the problem amplifies them, so that the runs differ by over this share of the looser one's
-# own estimates; or where `fun` is not smooth, as a spline is not, so that over two steps are rejected, and
+# own estimates; or where `fun` is not smooth, as a spline is not, so that several steps miss by far, and
 # one in this many calls. Then a run this much tighter is a second check.
 EXPLAINED_SHARE = 0.5
-CALLS_PER_REJECTION = 80
+CALLS_PER_REJECTION = 200
 SECOND_CHECK = 0.1
 # Rounding or noise rules a run whose estimates have fallen by less than this share of what the tolerance has.
 LEAST_GAIN = 1e-3
@@ -52,6 +52,8 @@ PAST_NEAR_MISS = 1.1
 # On a long chaotic run no second one could settle it.
 DOUBT_CALLS = 6000
 DOUBT_SHARE = 0.25
+# Any run that checks or repeats another is given up at this many times its calls, plus this many.
+DEAREST_RATIO, DEAREST_CALLS = 15.0, 30_000
 
 
 def first_tolerance(options: Options) -> Tolerance:
@@ -73,8 +75,12 @@ def tighter(tolerance: Tolerance) -> Tolerance | None:
     return tolerance.at(max(tolerance.rtol * TIGHTER, TIGHTEST_RTOL))
 
 
+def needs_no_floor(ending: Ending, tolerance: Tolerance) -> Each:
+    """Whether a component mattered after it had sunk: it regrew, or ran out as a high power of s."""
+    return (ending.regrows | ending.ran_out) & tolerance.has_floor
+
+
 def without_floor(tolerance: Tolerance) -> Tolerance:
-    """That at which to repeat a run in which something regrew."""
     return replace(tolerance, has_floor=False)
 
 
@@ -90,6 +96,11 @@ def grazes(ending: Ending, span: Span, rtol: float) -> Each:
 def is_affordable(calls: Each, calls_anyway: Each) -> Each:
     """Whether a doubt, with no sign of a singularity, is worth so many calls."""
     return calls <= DOUBT_CALLS + DOUBT_SHARE * calls_anyway
+
+
+def most_calls(ending: Ending) -> Each:
+    """For a run that checks or repeats this one."""
+    return DEAREST_RATIO * ending.calls + DEAREST_CALLS
 
 
 def check_stop(ending: Ending, span: Span, calls_anyway: Each) -> Each:
@@ -146,7 +157,7 @@ def is_noise_limited(ending: Ending, compared: Comparison) -> Each:
 
 
 def needs_second_check(ending: Ending, compared: Comparison) -> Each:
-    is_rough = (ending.rejections > 2) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
+    is_rough = (ending.rejections > 1) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
     is_rough = is_rough & no(ending.was_stiff)
     is_amplified = compared.difference > EXPLAINED_SHARE * compared.looser_shift
     is_wanted = (is_rough | is_amplified) & no(is_noise_limited(ending, compared))

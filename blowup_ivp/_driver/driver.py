@@ -1,20 +1,25 @@
 """The default method: the ordinary run where solve_ivp's answer is promised, and transformed runs where not."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from .._integrator.run import Run
 from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.solution import Solution
+from .._problem.options import Options, Tolerance
 from .._problem.rhs import BudgetSpentError
 from . import accuracy, equivalence
 from .ordinary import Handover, OrdinaryRun
 from .refinement import refine
-from .runs import Runs
+from .runs import Finished, Runs
 
 # With no stepper named, RK45 is used at tolerances looser than this, and DOP853 from here on.
 HIGH_ORDER_RTOL = 1e-5
+# If that has followed a component below atol and taken this many calls, RK45 is given the next number.
+PATIENT_CALLS, RK45_CALLS = 5000, 20_000
 
 
 def solve(runs: Runs) -> Solution:
@@ -23,18 +28,14 @@ def solve(runs: Runs) -> Solution:
         if not rhs.problem.is_trivial and np.count_nonzero(rhs.f0 * 0):
             note = messages.NOT_FINITE_AT_START.format(x=runs.span.start)
             return Solution(Ending(Cause.EXPLAINED, runs.start.position), runs.output(), notes=(note,))
-        ended: Solution | Handover | None = None
-        if rhs.problem.is_trivial or _is_promised(runs):
-            ordinary = OrdinaryRun(runs)
-            ended = ordinary.run()
-        if not isinstance(ended, Solution):
-            ended = (
-                _take_over(runs, ended)
-                if ended
-                else refine(runs, runs.complete(accuracy.first_tolerance(runs.options)))
-            )
-            if not equivalence.holds_up_to(runs, ended.ending.position):
-                ended = OrdinaryRun(runs, is_same_equation=False).run()
+        if rhs.problem.is_trivial or (_is_promised(runs.options) and _exists(runs)):
+            ended = (ordinary := OrdinaryRun(runs)).run()
+        else:
+            ended = _transformed(runs)
+        if isinstance(ended, Handover):
+            ended = _take_over(runs, ended)
+        if ended.stepper is None and not equivalence.holds_up_to(runs, ended.ending.position):
+            ended = OrdinaryRun(runs, is_same_equation=False).run()
     except BudgetSpentError:
         output = runs.furthest()
         return Solution(Ending(Cause.BUDGET, output.position), output, notes=ordinary.notes if ordinary else ())
@@ -49,13 +50,36 @@ def solve(runs: Runs) -> Solution:
     return ended
 
 
-def _is_promised(runs: Runs) -> bool:
-    """Whether solve_ivp's own answer is. With atol=0 on a zero component it does not exist."""
-    options, problem = runs.options, runs.rhs.problem
-    if options.stepper is None and options.tolerance.rtol <= HIGH_ORDER_RTOL:
-        return False
-    atol = options.tolerance.atol[:: problem.parts]
-    return bool(np.count_nonzero(atol) == len(atol) or options.fixed_step or problem.y0[atol == 0].all())
+def _is_promised(options: Options) -> bool:
+    """Whether solve_ivp's own answer is."""
+    return options.stepper is not None or options.tolerance.rtol > HIGH_ORDER_RTOL
+
+
+def _exists(runs: Runs) -> bool:
+    """Whether solve_ivp has an answer, which it has not with atol=0 on a zero component."""
+    problem = runs.rhs.problem
+    atol = runs.options.tolerance.atol[:: problem.parts]
+    return bool(np.count_nonzero(atol) == len(atol) or runs.options.fixed_step or problem.y0[atol == 0].all())
+
+
+def _transformed(runs: Runs) -> Solution:
+    """Where `fun` is not smooth, RK45 may step through what our stricter control crawls or stalls on."""
+    tolerance, output = accuracy.first_tolerance(runs.options), runs.output()
+    run = runs.new(tolerance, output)
+    crawls = not run.finish(PATIENT_CALLS).cause and _has_died_down(run, tolerance)
+    if crawls and (solution := _by_rk45(runs, RK45_CALLS)):
+        return solution
+    stalls = run.finish().cause in (Cause.CHATTERS, Cause.STALLED)
+    return (stalls and _by_rk45(runs, math.inf)) or refine(runs, Finished(run.ending(), tolerance, output))
+
+
+def _has_died_down(run: Run, tolerance: Tolerance) -> bool:
+    return bool(((abs(run.kernel.state()) < tolerance.atol) & (run.kernel.peak() > tolerance.atol)).any())
+
+
+def _by_rk45(runs: Runs, most_calls: float) -> Solution | None:
+    ended = OrdinaryRun(runs, most_calls=most_calls).run() if _exists(runs) else None
+    return ended if isinstance(ended, Solution) and accuracy.ends_regularly(ended.ending) else None
 
 
 def _take_over(runs: Runs, handover: Handover) -> Solution:

@@ -106,7 +106,7 @@ class LookAhead:
     @property
     def covered(self) -> float:
         """|x - x0| of the run from the start."""
-        return 0.0 if self._run is None else float(self._run.here.travelled)
+        return 0.0 if self._run is None else math.inf if self._run.cause else float(self._run.here.travelled)
 
     def _is_affordable(self, ordinary_calls: float) -> bool:
         cost = self.calls + COST_RATIO * (ordinary_calls - self._caught_up_at)

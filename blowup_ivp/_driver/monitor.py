@@ -50,7 +50,8 @@ LOOSE_STEP = 100.0
 # Error control is blind to a motion of under this many tolerances: over many steps, and in one.
 BLIND_MOTION = 10.0
 BLIND_STEP = 3.0
-# Without stages to show its inside, a step whose mean slope is this many times the last is blind while it is loose.
+# A slope leaps if it grows by this factor in a step. A swing that leaps past the top speed is suspect after all, and
+# without stages to show its inside, a step that leaps is blind while it is loose.
 LEAP = 2.0
 # A component is still in full motion while its speed is this share of its top speed.
 IN_MOTION = 0.1
@@ -126,8 +127,9 @@ class GrowthMonitor:
             self._from_rest[i] = 1.0 if is_young else 0.0
             if stages is not None:
                 speed, slope, steady, suspect = self._read_stages(i, stages[i], h, tolerance, is_young)
-            # A mean slope is only noise where the motion is within the tolerance.
-            is_loose = self._count > 0 or tolerance < change < LOOSE_STEP * tolerance
+            # A mean slope is only noise where the motion has died down to within the tolerance.
+            is_real = change > tolerance or max(speed, self._last[i]) > IN_MOTION * self._top[i]
+            is_loose = self._count > 0 or (is_real and change < LOOSE_STEP * tolerance)
             suspect = self._follow_slope(i, slope, at, h, travelled, steady, is_loose) or suspect
             if not (i and self._is_large):
                 self._follow_speed(i, speed, h, change / (tolerance + TINY))
@@ -175,7 +177,7 @@ class GrowthMonitor:
             error = error + slopes[j] * self._weights[j]
             swings = swings or (not is_large and apart > ALIKE and turns_back(first, slopes[j]))
         if swings:
-            return top, last, False, False
+            return top, last, False, top > LEAP * self._top[i]
         is_split = is_large and apart > UNLIKE and self._count != RK23_STAGES
         suspect = top > RECORD_RISE * record and (is_split or top > SPIKE * max(magnitude(first), last))
         if magnitude(error) > self._rough * top:

@@ -54,8 +54,9 @@ class Handover(NamedTuple):
 
 
 class OrdinaryRun:
-    def __init__(self, runs: Runs, is_same_equation: bool | None = None) -> None:
-        self._runs, self._span = runs, runs.span
+    def __init__(self, runs: Runs, is_same_equation: bool | None = None, most_calls: float = math.inf) -> None:
+        self._runs, self._span, self._most_calls = runs, runs.span, most_calls
+        self._calls_before = runs.rhs.work.calls
         rhs, options, problem = runs.rhs, runs.options, runs.rhs.problem
         settings: dict[str, Any] = {**options.for_stepper, "vectorized": problem.vectorized}
         kind = options.stepper or RK45
@@ -70,7 +71,7 @@ class OrdinaryRun:
         self._blind_points: list[BlindPoint] = []
         self._risen_points: list[BlindPoint] = []
         self._is_same_equation = is_same_equation  # None until it matters
-        self._has_chattered = False
+        self._has_looked_far = False
         self.notes: tuple[str, ...] = ()
 
     def run(self) -> Solution | Handover:
@@ -121,7 +122,8 @@ class OrdinaryRun:
                 if monitor.blind_for:
                     self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
                 return self._check_end(monitor) or (Cause.EVENT if stopped else Cause.ARRIVED)
-            if work.calls - self._look_ahead.calls >= progress.due and (ended := self._review(y - y_old, h)):
+            is_due = work.calls - self._look_ahead.calls - self._calls_before >= progress.due
+            if is_due and (ended := self._review(y - y_old, h)):
                 return ended
 
     def _interpolate(self, frame: Frame) -> Interpolant:
@@ -130,7 +132,7 @@ class OrdinaryRun:
 
     @property
     def _calls(self) -> float:
-        return self._runs.rhs.work.calls - self._look_ahead.calls
+        return self._runs.rhs.work.calls - self._look_ahead.calls - self._calls_before
 
     def _may_look(self) -> bool:
         """Whether our runs would solve the stepper's equation, which an option of its own can change."""
@@ -166,7 +168,7 @@ class OrdinaryRun:
     def _check_end(self, monitor: GrowthMonitor) -> Handover | None:
         """Look over the whole run again if error control lapsed where that could matter."""
         length, look_ahead = self._span.travelled(self._output.position), self._look_ahead
-        unseen = length > look_ahead.reached and len(self._output.y) > 0
+        unseen = length > look_ahead.covered and len(self._output.y) > 0
         if (
             unseen
             and self._is_doubtful(monitor, length)
@@ -194,17 +196,19 @@ class OrdinaryRun:
 
     def _review(self, dy: Array, h: float) -> Cause | Handover | None:
         runs, progress, position, y = self._runs, self._progress, self._output.position, as_real(self._output.y)
-        options, jacobian, travelled = runs.options, runs.jacobian, self._span.travelled(position)
+        options, jacobian = runs.options, runs.jacobian
         explicit = not (is_implicit(options.stepper) or options.fixed_step)
         stiff = progress.review_stepper(runs.rhs, jacobian, self._calls, position, y, as_real(dy), h, explicit)
-        if stiff and options.stepper is None and jacobian.affordable:
+        if (stiff and options.stepper is None and jacobian.affordable) or self._calls > self._most_calls:
             return Handover(self._look_ahead)
         if stiff:
             self.notes = (messages.STIFF if jacobian.affordable else messages.STIFF_AND_LARGE,)
         if progress.trouble and not stiff and options.max_nfev is None and self._may_look():
             return Handover(self._look_ahead, spoilt=True)
-        if progress.chatters and self._output.watching and not self._has_chattered and self._may_look():
-            self._has_chattered = True  # an event may tend to zero where it began
-            if self._look_ahead.from_start(travelled, self._calls):
+        # Its errors may have trapped it before a bottleneck, or an event may tend to zero where chatter began.
+        is_suspect = progress.is_crawling or (progress.chatters and self._output.watching)
+        if is_suspect and not (stiff or self._has_looked_far) and self._may_look():
+            self._has_looked_far = True
+            if self._look_ahead.from_start(math.inf, self._calls):
                 return Handover(self._look_ahead)
         return Cause(progress.verdict) if progress.verdict else None

@@ -26,16 +26,17 @@ def refine(runs: Runs, best: Finished, looser: Finished | None = None) -> Soluti
         flipped = looser is not None and _is_singular(looser) and not _is_singular(best)
         lost = looser if flipped else lost
         ending, tolerance = best.ending, best.tolerance
-        if ending.regrows and tolerance.has_floor:
+        if accuracy.needs_no_floor(ending, tolerance):
             best, looser = runs.complete(accuracy.without_floor(tolerance)), None
             continue
         error, inaccurate = _measure(runs, best, looser) if _is_singular(best) else (math.inf, False)
         is_real = not accuracy.ends_regularly(ending) or miss_is_real(runs, ending, tolerance, ending.calls)
         doubtful = accuracy.is_doubtful(ending, runs.span, tolerance.rtol, inaccurate, flipped, is_real)
         tighter = accuracy.tighter(tolerance) if doubtful else None
-        if tighter is None:
+        repeated = None if tighter is None else runs.complete(tighter, accuracy.most_calls(ending))
+        if repeated is None or repeated.ending.cause == Cause.RUNNING:
             return _with_doubts(runs, best, error, lost, flipped)
-        best, looser = runs.complete(tighter), best
+        best, looser = repeated, best
 
 
 def miss_is_real(runs: Runs, ending: Ending, tolerance: Tolerance, calls_anyway: float) -> bool:
@@ -58,7 +59,7 @@ def _is_singular(run: Finished) -> bool:
 def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float, bool]:
     """The error bar of a singular run, and whether it calls for a tighter one."""
     ending, span, tolerance = best.ending, runs.span, best.tolerance
-    x_star = accuracy.x_star_of(ending, span)
+    x_star, most = accuracy.x_star_of(ending, span), accuracy.most_calls(ending)
 
     def apart(other: Ending) -> float:
         return float(accuracy.apart(x_star, accuracy.x_star_of(other, span), span))
@@ -68,16 +69,16 @@ def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float
     else:
         check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
         check.until(accuracy.check_stop(ending, span, ending.calls))
-        checked = check.finish()
+        checked = check.finish(most)
         difference = accuracy.shift_at(ending.checkpoint, checked.cause, check.kernel.state())
         if difference == math.inf:
             if check.cause == Cause.ARRIVED and check.stop != span.end:
                 check.until(span.end)
-            difference = apart(checked := check.finish())
+            difference = apart(checked := check.finish(most))
         compared = accuracy.Comparison(difference, accuracy.LOOSER, checked.shift)
     if accuracy.needs_second_check(ending, compared):
-        second = runs.new(tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)).finish()
-        compared = compared._replace(second=apart(second))
+        second = runs.new(tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)).finish(most)
+        compared = compared._replace(second=apart(second) if second.cause else 0.0)
     return accuracy.assess(ending, compared, span, runs.options.tolerance_given, runs.request.t_eval)
 
 

@@ -1,5 +1,6 @@
 """Everything that the runs of one solve share."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,8 +52,8 @@ class Runs:
         options = self.options if start is None else replace(self.options, first_step=first_step)
         return Run(self.rhs, self.jacobian, options, tolerance, start or self.start, output, dense)
 
-    def complete(self, tolerance: Tolerance) -> Finished:
+    def complete(self, tolerance: Tolerance, most_calls: float = math.inf) -> Finished:
         """A whole run, with its output."""
         output = self.output()
         run = self.new(tolerance, output)
-        return Finished(run.finish(), tolerance, output)
+        return Finished(run.finish(most_calls), tolerance, output)

@@ -21,7 +21,10 @@ from .parameters import Parameters
 # predicts to within this share of its terms. A jump in `fun`, which the adjoint cannot see, fails it.
 CHECK_SHARE = 1e-4
 CHECK_AGREEMENT = 1e-2
-# Then each input gets two solves of its own, with a step that suits their accuracy, if there are this few.
+# After many oscillations x* is far from linear. So it is tried again, both ways and with this change, if the error
+# of x* is under this share of the effect.
+FINER_SHARE, COARSEST_CHECK = 1e-5, 0.1
+# Failing that, each input gets two solves of its own, with a step that suits their accuracy, if there are this few.
 MAX_DIFFERENCED = 100
 
 
@@ -55,15 +58,20 @@ def _is_confirmed(
         return False
     x_star = float(accuracy.x_star_of(forward.ending, runs.span).x)
     distance, terms = abs(x_star - runs.span.start), abs(vector) @ scale
-    # Each term has one sign, so that none cancels another; and the whole stays in the linear range.
-    change = (
-        -runs.span.direction
-        * np.where(vector < 0, -scale, scale)
-        * CHECK_SHARE
-        * min(1.0, distance / (terms or distance))
-    )
-    miss = abs(_x_star(runs, parameters.moved(change), forward.tolerance) - x_star - vector @ change)
-    return not miss > CHECK_AGREEMENT * abs(vector @ change) + accuracy.MARGIN * error
+    # Each term has one sign, so that none cancels another.
+    whole = -runs.span.direction * np.where(vector < 0, -scale, scale) * min(1.0, distance / (terms or distance))
+    noise, rate = accuracy.MARGIN * error, float(vector @ whole)
+
+    def moved(share: float) -> float:
+        return _x_star(runs, parameters.moved(share * whole), forward.tolerance)
+
+    def agrees(change: float, share: float) -> bool:
+        return not abs(change - share * rate) > CHECK_AGREEMENT * abs(share * rate) + noise
+
+    if agrees(moved(CHECK_SHARE) - x_star, CHECK_SHARE):
+        return True
+    is_resolved = noise < COARSEST_CHECK * abs(FINER_SHARE * rate)
+    return is_resolved and agrees((moved(FINER_SHARE) - moved(-FINER_SHARE)) / 2, FINER_SHARE)
 
 
 def _by_solves(runs: Runs, tolerance: Tolerance, parameters: Parameters, scale: Array) -> Array:

@@ -104,7 +104,7 @@ class SingularityDetector(PerMember):
         if not some(near):
             return
         near = near & here.in_span
-        by_steps = (fit.efolds >= criteria.SUSTAINED) | self._confirmed | (round_off > 0)
+        by_steps = (fit.efolds >= criteria.SUSTAINED) | self._confirmed | (round_off > FINEST_LAW)
         when(near & by_steps, _Detector._decide_by_steps, self, kernel, here, round_off)
         ready = near & no(self.proved | self._confirmed) & criteria.worth_probing(fit, here.travelled, self._rtol)
         if may_probe and some(ready):
@@ -121,7 +121,9 @@ class SingularityDetector(PerMember):
         unresolved = criteria.beyond_resolution(depth, fit.efolds)
         self._unresolved_x = where(unresolved, here.position.x, self._unresolved_x)
         when(unresolved & (depth - fit.depth < criteria.RESOLUTION + 1), _Detector._test_collision, self, kernel, here)
-        when(unresolved | self._confirmed | (round_off > 0), _Detector._keep_best, self, kernel, here, round_off)
+        when(
+            unresolved | self._confirmed | (round_off > FINEST_LAW), _Detector._keep_best, self, kernel, here, round_off
+        )
         followed = criteria.followed_far_enough(fit, depth, round_off, self._confirmed)
         s_error = fmin(fit.s, fit.s_error + ROUND_OFF_GAIN * round_off * fit.s)
         when(followed, _Detector._prove, self, kernel, here, s_error, round_off >= criteria.FINAL_ROUND_OFF)
@@ -152,7 +154,7 @@ class SingularityDetector(PerMember):
         powers, self._last_s = _powers(kernel.components(), here), here.fit.s
         as_fast = powers.power > here.fit.power - SINGULAR_POWER
         noise = largest(np.where(as_fast, powers.drift, 0.0)) + ROUND_OFF_GAIN * round_off
-        better = (noise <= fmax(self._best_noise, FINEST_LAW)) | no(self._confirmed | (round_off > 0))
+        better = (noise <= fmax(self._best_noise, FINEST_LAW)) | no(self._confirmed | (round_off > FINEST_LAW))
         when(better, _Detector._set_best, self, powers, noise)
 
     def _set_best(self, powers: Powers, noise: Each) -> None:

@@ -65,6 +65,11 @@ class ProgressMonitor(PerMember):
         self._healthy_calls: Each = 0
         self._healthy_slope: Each = 0.0
 
+    @property
+    def is_crawling(self) -> Each:
+        """Whether the end is far off, and the pace not rising as it does on a logarithmic time scale."""
+        return (self.calls_to_go > HOPELESS_IF_DIAGNOSED) & (self._pace < SLOPE_RISE * self._last_pace)
+
     def measure(self, calls: Each, travelled: Each, remaining: Each) -> None:
         """The first half of a review, after which `calls_to_go` is known."""
         self._last_pace = self._pace

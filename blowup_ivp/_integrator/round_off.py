@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
-from .._asymptotics.fit import Fit
-from .._common.arrays import TINY, largest, take
-from .._common.each import Each, divide, fmax, fmin, some, where
+from .._asymptotics.fit import SINGULAR_POWER, Fit
+from .._asymptotics.law import STEADY
+from .._common.arrays import TINY, is_component, largest
+from .._common.each import Each, fmax, fmin, some, where
 from .._common.members import PerMember
 from .._problem.span import Position
 from .._stepping import noise
@@ -59,7 +60,8 @@ class RoundOff(PerMember):
         negligible = NOISE_SHARE * state.allowed / (NOISE_GAIN * fmin(length, h) + TINY)
         found = noise.measure(kernel.rhs, kernel.rhs.span, position, change, negligible)
         felt = kernel.allow_for(np.where(found > largest_share * size, 0.0, found), length)
-        blur = divide(take(felt, state.dominant), take(size, state.dominant) * fit.power)
+        follows_law = ((state.power > SINGULAR_POWER) & (state.drift < STEADY)) | is_component(state.dominant, size)
+        blur = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
         self.level = where(fit.converging, fmax(blur, self.level), 0.0)
         self._misses = where(largest(felt > negligible), 0, self._misses + 1)
         if some(fit.converging) and len(size) > 1:  # what blurs x* shakes every singular component

@@ -16,7 +16,7 @@ from .._asymptotics.fit import NO_FIT
 from .._common.arrays import TINY, largest
 from .._common.each import Each, divide, fmin, new, no, some, where, where_each
 from .._common.members import PerMember, unless, when
-from .._output.collector import Output
+from .._output.collector import Output, boundary_accuracy
 from .._output.ending import Cause, Ending
 from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Tolerance
@@ -45,8 +45,10 @@ NEAR_OVERFLOW = 1e300
 # go, and holds a component to this share of the tolerance that was asked for.
 MOTION_CONTROL_CALLS = 10_000
 OVER_RESOLVED = 1e-4
-# The end of a solution that is no singularity is located to this many rtol of its distance, or to this.
-BOUNDARY_TOLERANCES, FINEST_BOUNDARY = 100.0, 1e-7
+# Where `fun` is smooth, the controller rarely misses the tolerance by this factor.
+SURPRISING_RATIO = 5.0
+# An end is poorly located if some component's errors add up to this share of the accuracy that is wanted.
+UNRESOLVED = 0.1
 
 RUNNING = int(Cause.RUNNING)
 
@@ -94,14 +96,15 @@ class Run(PerMember):
         self._failed_x: Each = math.nan
         self._failed_size: Each = 0.0
         self._at_boundary: Each = False
+        self._ran_out: Each = False
 
     def until(self, stop: Each) -> None:
         """Pause exactly at `stop`, with the cause ARRIVED; the run can then be told to go further."""
         self.stop, self._goes_to_end, self.cause = stop, not some(stop != self._span.end), RUNNING
 
-    def finish(self) -> Ending:
-        """For one problem."""
-        while not self.cause:
+    def finish(self, most_calls: float = math.inf) -> Ending:
+        """For one problem. The cause is still RUNNING if it would take more calls."""
+        while not self.cause and self.calls < most_calls:
             self.attempt()
         return self.ending()
 
@@ -112,7 +115,7 @@ class Run(PerMember):
             ahead = ahead + stopped * self.output.position.distance_between(position, self._span.direction)
             ahead, position = where(detector.proved, 0.0, ahead), where_each(stopped, self.output.position, position)
         learned = self.kernel.shift(), detector.checkpoint, sensitivity.near_miss, sensitivity.regrows
-        counted = self.calls, self._rejections, self._at_boundary, self._choice.was_stiff
+        counted = self.calls, self._rejections, self._at_boundary, self._ran_out, self._choice.was_stiff
         return Ending(self.cause, position, detector.singular, ahead, *learned, *counted)
 
     @property
@@ -212,7 +215,7 @@ class Run(PerMember):
     def _reject(self, step: Step, ratio: Each) -> None:
         step_size, here, finite = self._step_size, self.here, ratio < math.inf
         step_size.reject(step, ratio)
-        self._rejections = self._rejections + 1
+        self._rejections = self._rejections + ((ratio > SURPRISING_RATIO) & (here.travelled > 0))
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
         when(finite & (suspect | (here.fit.ahead < PROBED_SHARE * here.travelled)), Run._measure_noise, self)
         when(no(finite), Run._count_failure, self)
@@ -266,11 +269,17 @@ class Run(PerMember):
     def _end_stuck(self, cause: Each) -> None:
         self.cause = self._detector.last_word(self.kernel, self.here, cause)
         when(self._detector.proved, Run._end_at_singularity, self)
+        when(self.cause == Cause.NOT_FINITE, Run._note_running_out, self)
         if self.output is not None:
             when((self.cause == Cause.NOT_FINITE) | (self.cause == Cause.NO_STEP), Run._fire_vanishing_events, self)
 
     def _fire_vanishing_events(self) -> None:
         assert self.output is not None
-        accuracy = max(BOUNDARY_TOLERANCES * self._tolerance.rtol, FINEST_BOUNDARY) * self.here.travelled
+        accuracy = boundary_accuracy(self._tolerance.rtol) * self.here.travelled
         self._at_boundary = self.output.end_at_boundary(accuracy)
         self.cause = where(self._at_boundary, Cause.EVENT, self.cause)
+        when(self._at_boundary, Run._note_running_out, self)
+
+    def _note_running_out(self) -> None:
+        accuracy = boundary_accuracy(self._tolerance.rtol) * self.here.travelled
+        self._ran_out = self.sensitivity.has_sunk & (largest(self.kernel.components().shift) > UNRESOLVED * accuracy)

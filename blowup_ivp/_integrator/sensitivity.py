@@ -48,6 +48,7 @@ class SensitivityMonitor(PerMember):
         self.regrows: Each = False
         self.test_due: Each = False
         self._resumed: Each = math.inf  # the activity that would end a pause that is not yet noted
+        self.has_sunk: Each = False  # ever
         self._sunk: Each = 0
         self._sunk_at: Each = 0.0
         self._tested_at: Each = 0.0
@@ -73,7 +74,7 @@ class SensitivityMonitor(PerMember):
             self._steps = (self._steps + 1) * had_sunk
             wanted = (report.sunk < self._sunk) | (travelled > TEST_SPACING * self._tested_at)
             self.test_due = had_sunk & ((wanted & (self._steps >= STEPS_BETWEEN_TESTS)) | lands)
-            self._sunk = report.sunk
+            self._sunk, self.has_sunk = report.sunk, self.has_sunk | (report.sunk > 0)
 
     def test(self, kernel: Kernel, x: Each, travelled: Each) -> None:
         """See whether the components that have sunk are unstable."""

@@ -26,6 +26,8 @@ TAIL_SPACING = 1.5
 LEAST_S = 1e-300
 # This many of its values are computed at a time, which bounds the memory for large systems.
 TAIL_BLOCK = 100_000
+# The end of a solution that is no singularity is located to this many rtol of its distance, or to this.
+BOUNDARY_TOLERANCES, FINEST_BOUNDARY = 100.0, 1e-7
 
 
 class StepSource(Protocol):
@@ -46,6 +48,11 @@ class Output(Protocol):
     def add_tail(self, singular: SingularPoint) -> Each: ...
 
     def end_at_boundary(self, accuracy: float) -> Each: ...
+
+
+def boundary_accuracy(rtol: float) -> float:
+    """As a share of |x - x0|."""
+    return max(BOUNDARY_TOLERANCES * rtol, FINEST_BOUNDARY)
 
 
 def tail_depth(singular: SingularPoint, travelled: Each, watching: bool) -> Each:

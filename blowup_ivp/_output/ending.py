@@ -78,8 +78,9 @@ class Ending(NamedTuple):
     near_miss: NearMiss = NO_NEAR_MISS
     regrows: Each = False  # whether a component that error control had let go was unstable
     calls: Each = 0
-    rejections: Each = 0
+    rejections: Each = 0  # by a surprising margin
     at_boundary: Each = False  # whether the solution could not go on, or stalled, with no singularity
+    ran_out: Each = False  # whether a component had sunk to its floor by then, which blurred the place
     was_stiff: Each = False
 
     @property

@@ -35,6 +35,12 @@ def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each,
     )
 
 
+def tends_to_zero(old: Each, new: Each, distance: Each, since_hit: Each, accuracy: Each, direction: float) -> Each:
+    """Whether an event that went from `old` to `new` over a distance would reach zero, afresh, within `accuracy`."""
+    is_near = abs(new) * distance < accuracy * (abs(old) - abs(new))
+    return is_near & (old * direction <= 0) & (since_hit > TREND_BASE * accuracy)
+
+
 class EventLog:
     """`found` holds the x and y of each event's occurrences. A zero at the start counts if this `is_first` piece."""
 
@@ -82,12 +88,9 @@ class EventLog:
             return False
         stops = False
         for i in self._watched:
-            old, new, hits = earlier[1][i], self._values[i], self.found[i]
-            vanishes = abs(new) * abs(x - earlier[0]) < accuracy * (abs(old) - abs(new))
-            if (
-                vanishes
-                and old * self._rules[i][1] <= 0
-                and not (hits and abs(hits[-1][0] - x) < TREND_BASE * accuracy)
+            since_hit = abs(self.found[i][-1][0] - x) if self.found[i] else math.inf
+            if tends_to_zero(
+                earlier[1][i], self._values[i], abs(x - earlier[0]), since_hit, accuracy, self._rules[i][1]
             ):
                 stops = self._occurs(i, x, y) or stops
         return stops

@@ -35,6 +35,7 @@ from .weights import (
     COUPLING_GAIN,
     DOMINANT_ALLOWANCE,
     FLOOR,
+    LOWEST_FLOOR,
     MOTION_ALLOWANCE,
     NOISE_GAIN,
     RESOLVED,
@@ -164,7 +165,7 @@ class ScalarKernel:
         own, top = max(self._largest_motion[i], abs(self._speed[i])), self._top_motion
         is_young = self._from_rest[i] > 0 and MOTION_ALLOWANCE * own < top
         floor = self._rtol * (top if is_young else FLOOR * (top if self._n > SMALL_SYSTEM else own))
-        return floor if floor < self._atol[i] else self._atol[i]
+        return (floor if floor < self._atol[i] else self._atol[i]) + LOWEST_FLOOR * self._atol[i]
 
     def _allow_for_noise(self, i: int, depth: float, most_coupled: float) -> float:
         """See `weights.noise_allowance`."""

@@ -21,6 +21,8 @@ DOMINANT_ALLOWANCE = 10.0
 # A decay is followed down to this many rtol of the component's largest motion, its *floor*. To follow it
 # to underflow would cost thousands of calls, so that is done only if it turns out to grow again.
 FLOOR = 1e-6
+# Nor is a rise from nothing followed below this share of atol: one from underflow has 700 factors of e to go.
+LOWEST_FLOOR = 1e-24
 # Rounding y makes an error estimate of about this share of it.
 ROUNDING = 4 * EPS
 # Error estimates multiply noise in the slope by about this much.
@@ -48,7 +50,7 @@ def floors(tolerance: Tolerance, largest_motion: Array, from_rest: Array) -> Arr
     if from_rest.any():
         top = largest(largest_motion)
         scale = np.where(from_rest & (MOTION_ALLOWANCE * largest_motion < top), top, scale)
-    lowered: Array = np.minimum(tolerance.atol, tolerance.rtol * scale)
+    lowered: Array = np.minimum(tolerance.atol, tolerance.rtol * scale) + LOWEST_FLOOR * tolerance.atol
     return lowered
 
 

@@ -85,6 +85,13 @@ def test_small_components_get_their_own_scale_and_laws_their_sign():
     assert approach.lines[0].get_label() == "y[0] = -1 $s^{-1}$"
 
 
+def test_a_logarithm_is_drawn_without_its_constant():
+    result = solve_blowup_ivp(lambda x, y: np.exp((y + 50) / 2), (0, 3), [-50.0], dense_output=True)
+    curve, law = plot_blowup(result)[1].lines
+    assert curve.get_label() == "y[0] = -48.61 + 2 ln(1/s)"
+    assert_allclose(curve.get_ydata(), law.get_ydata(), rtol=1e-4)
+
+
 def test_no_panel_is_empty_without_a_singularity():
     for panel in plot_blowup(solve_blowup_ivp(square, (0, 2), [-1.0])):
         assert np.isfinite(panel.lines[0].get_ydata()).sum() > 2

@@ -138,3 +138,16 @@ def test_members_that_need_the_single_solver_are_counted():
 def test_a_batch_too_large_for_memory_is_refused_at_once():
     with pytest.raises(ValueError, match=r"1,000,000,000,000 members.*GB"):
         solve_blowup_batch(lambda x, y, a, b: y, (0, 1), [1.0], params=(np.ones((10**6, 1)), np.ones(10**6)))
+
+
+def test_a_fun_that_mixes_its_columns_is_noticed():
+    with pytest.warns(UserWarning, match="columns of y independently"):
+        result = together(lambda x, y, a: a * y * np.linalg.norm(y), (0, 3), [1.0, 0.0], params=([1, 2, 3.0],))
+    assert_allclose(result.x_star, [1, 1 / 2, 1 / 3], rtol=1e-8)
+
+
+def test_a_member_for_which_an_event_or_a_parameter_is_wrong_fails_alone():
+    call = lambda x, y, a: a * y * y, (0, 3), [1.0]
+    result = solve_blowup_batch(*call, params=([-1, 3.0],), events=lambda x, y, a: math.log(a) - y[0])
+    assert list(result.outcome) == ["failed", "blowup"]
+    assert "make `y0` complex" in solve_blowup_batch(*call, params=([1, 1j],), vectorized=True).message[1]

@@ -31,5 +31,5 @@ if __name__ == "__main__":
         worst = f"{max(short):.1f} ({problems.REGULAR[np.argmax(short)]})"
         rows.append([name, f"{geomean(ratios(TAME, options)):.2f}", f"{np.median(short):.2f}", worst])
     table(["Options", "Three long, tame runs", "Twelve short runs: median", "Worst"], rows)
-    with mock.patch.object(scipy_stepper, "agrees_with_scipy", lambda: False):
+    with mock.patch.object(scipy_stepper, "agrees_with_scipy", return_value=False):
         print(f"Defaults on SciPy's own RK45.step: median {np.median(ratios(problems.REGULAR, {})):.2f}")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import STEPPERS, TRANSFORMATIONS, Counted, tangent
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.special import beta, jn_zeros, jv
 
@@ -157,3 +158,32 @@ def test_a_batch_gives_every_pole(vectorized):
     result = solve_blowup_batch(*call, params=([-1.0, 1.0, 4.0],), events=THROUGH, vectorized=vectorized)
     assert_allclose(result.t_events[0] / PI, [[np.nan] * 3, [0.5, 1.5, np.nan], [0.25, 0.75, 1.25]], rtol=1e-8)
     assert (result.outcome == "completed").all()
+
+
+@pytest.mark.parametrize("w", [25, 81.12])
+def test_a_detour_does_not_spoil_an_oscillation(w):
+    result = through(lambda x, y: [1 + y[0] ** 2, w * y[2], -w * y[1]], (0, 3), [0.0, 0, 1], [PI / 2])
+    assert_allclose(result.y[1:, -1], [math.sin(3 * w), math.cos(3 * w)], atol=1e-7)
+
+
+@pytest.mark.parametrize(("a", "w"), [(5, 10), (3, 15)])
+def test_a_forced_riccati_equation_has_only_poles(a, w):
+    def linear(x, u):
+        return [u[1], -(1 + a * np.sin(w * x)) * u[0]]
+
+    zeros = solve_ivp(linear, (0, 10), [1, 0], "DOP853", rtol=1e-13, atol=1e-14, events=lambda x, u: u[0]).t_events[0]
+    through(lambda x, y: y * y + 1 + a * np.sin(w * x), (0, 10), [0.0], zeros)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-3, 1e-4])
+def test_two_close_poles_of_one_component(gap):
+    through(lambda x, y: -2 * (x - 1) * y * y, (0, 3), [1 / (1 - gap**2)], [1 - gap, 1 + gap], 1e-7)
+
+
+def test_a_decay_after_a_pole_is_no_loss_of_accuracy():
+    assert abs(through(lambda x, y: y * y - y, (0, 100), [2.0], [math.log(2)]).y[0, -1]) < 1e-12
+
+
+def test_a_branch_cut_of_fun_is_refused_promptly():
+    result = solve_blowup_ivp(lambda x, y: y**1.5, (0, 3), [4.0], events=THROUGH)
+    assert (result.outcome, "branch cut" in result.message, result.nfev < 50_000) == ("blowup", True, True)

@@ -21,7 +21,8 @@ def solve(fun, span, y0, most, **options):
 def test_a_blowup_takes_a_few_hundred_calls_and_a_looser_tolerance_no_more(case):
     calls = [solve_blowup_ivp(case.fun, case.span, case.y0, rtol=rtol).nfev for rtol in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)]
     assert calls[-1] < 1000
-    assert (np.diff(calls) > -100).all()  # those of RK45, before it is given up
+    assert calls[0] < calls[2] + 100  # those of RK45, before it is given up
+    assert calls[2] < calls[4]
     solve(case.fun, case.span, case.y0, 1500)
 
 
@@ -91,3 +92,30 @@ def test_chemistry_below_the_default_atol_is_no_singularity():
 def test_an_approach_that_an_event_cuts_short_is_no_near_miss():
     stop = event(lambda x, y: y[0] - 1e3, terminal=True)
     assert_allclose(solve(tangent, (0, 2), [0.0], 300, events=stop, rtol=1e-8).t[-1], math.atan(1e3), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("fun", "end", "y0"),
+    [
+        (lambda x, y: -np.sign(y) * abs(y) ** 0.55, 4.5, [1.0]),
+        (lambda x, y: -np.sign(y) * abs(y) ** 0.4, 3.3, [1.0]),
+        (lambda x, y: [y[1], -y[0] - 0.1 * np.sign(y[1])], 17, [1.0, 0.0]),
+    ],
+    ids=["decay in finite time", "a steeper one", "dry friction"],
+)
+def test_what_rk45_steps_through_is_completed(fun, end, y0):
+    result = solve(fun, (0, end), y0, 40_000, rtol=1e-6)
+    assert result.outcome == "completed"
+    assert_allclose(result.y[:, -1], 0, atol=1e-4)
+
+
+def test_a_rise_from_nothing_is_not_followed_from_underflow():
+    result = solve(lambda x, y: np.exp(-x * x), (-30, 30), [0.0], 2500, rtol=1e-8)
+    assert_allclose(result.y[0, -1], math.sqrt(math.pi), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("gap", "offset"), [(5.87e-7, 108), (3.85e-11, 623)])
+def test_steps_that_are_trapped_before_a_bottleneck(gap, offset):
+    x_star = (math.pi - math.atan(gap**0.5)) / gap**0.5
+    result = solve(lambda x, y: gap + (y - offset) ** 2, (0, 2 * x_star), [offset - 1], 30_000)
+    assert abs(result.x_star - x_star) <= result.x_star_error

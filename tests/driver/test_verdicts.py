@@ -168,3 +168,9 @@ def test_a_close_pass_keeps_the_accuracy_asked():
 def test_a_near_miss_that_is_only_the_steppers_error_is_found_out():
     result = solve_blowup_ivp(lambda x, y: y * y * (1 - 1j), (0, 2), [0.5 + 0.5j], "BDF")
     assert_allclose(result.x_star, 1, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("offset", "power", "stepper"), [(233, 3, "RK45"), (1580, 2, "LSODA"), (118.24, 2, None)])
+def test_a_quench_that_moves_y_by_about_the_tolerance(offset, power, stepper):
+    result = solve_blowup_ivp(lambda x, y: -((y - offset) ** -power), (0, 3), [offset + 1.0], solver=stepper)
+    assert (result.outcome, abs(result.x_star - 1 / (power + 1)) <= result.x_star_error) == ("quench", True)

@@ -86,3 +86,16 @@ def test_none_without_the_flag_a_singularity_or_the_budget():
 def test_refusals(options, words):
     with pytest.raises(ValueError, match=words):
         solve_blowup_ivp(**{"fun": square, "x_span": (0, 2), "y0": [1.0]} | options, gradient=True)
+
+
+def test_after_many_oscillations():
+    def fun(x, y, c):
+        return [y[1], -y[0] + y[0] ** 3 + c * y[1]]
+
+    def variational(x, z):
+        return [*fun(x, z, 0.06), z[3], (3 * z[0] ** 2 - 1) * z[2] + 0.06 * z[3] + z[1]]
+
+    large = event(lambda x, z: abs(z[0]) - 1e4, terminal=True)
+    end = solve_ivp(variational, (0, 500), [0.01, 0, 0, 0], "DOP853", rtol=1e-12, atol=1e-14, events=large).y[:, -1]
+    found = solve_blowup_ivp(fun, (0, 500), [0.01, 0], args=(0.06,), gradient=True).x_star_gradient
+    assert_allclose(found.args[0], -end[2] / end[1], rtol=2e-5)

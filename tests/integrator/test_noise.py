@@ -68,3 +68,18 @@ def test_rounding_of_a_smooth_start_is_not_chased():
     fun = Counted(lambda x, y: np.exp(y) - 1)
     assert_allclose(solve_blowup_ivp(fun, (0, 50), [1e-9]).x_star, -math.log(-math.expm1(-1e-9)), rtol=1e-6)
     assert fun.calls < 20_000
+
+
+@every_tolerance
+@pytest.mark.parametrize("share", [1e-12, 1e-8, 1e-4])
+@pytest.mark.parametrize("pole", [lambda x, y: y * y, lambda x, y: y / (1 - x)], ids=["moving", "fixed"])
+def test_a_small_term_that_takes_over_late(pole, share, options):
+    result = solve_blowup_ivp(lambda x, y: [pole(x, y[0]), 1 + share * y[0] ** 2], (0, 3), [1, 0], **options)
+    assert list(result.y_star) == [math.inf, math.inf]
+    assert_allclose(result.amplitude, [1, share], rtol=1e-2)
+
+
+@every_tolerance
+def test_rounding_that_only_a_slower_component_feels(options):
+    result = solve_blowup_ivp(lambda x, y: [1 / (1 - x), np.exp(3 * y[0])], (0, 3), [0, 0], **options)
+    assert_allclose([result.x_star, *result.exponent], [1, 0, 2], atol=1e-4)

@@ -11,6 +11,7 @@ from blowup_ivp import event, solve_blowup_batch, solve_blowup_ivp
 ENDS = {
     "tank": (lambda x, y: -np.sqrt(y), (0, 3), [1.0], lambda x, y: y[0], 2),
     "tank, by math": (lambda x, y: [-(float(y[0]) ** 0.25)], (0, 3), [1.0], lambda x, y: y[0], 4 / 3),
+    "a high power": (lambda x, y: -(y**0.9), (0, 20), [1.0], lambda x, y: y[0], 10),
     "tank on a shelf": (lambda x, y: np.sqrt(y - 7), (0, -9), [11.0], lambda x, y: y[0] - 7, -4),
     "star": (lambda x, y: [y[1], -(y[0] ** 1.5) - 2 * y[1] / x], (1e-6, 9), [1, 0], lambda x, y: y[0], 3.653753736219),
     "capture": (lambda x, y: -y / np.linalg.norm(y), (0, 10), [3.0, 4.0], lambda x, y: np.linalg.norm(y), 5),
@@ -45,4 +46,5 @@ def test_in_a_batch():
     stop = event(lambda x, y: y[0], terminal=True)
     result = solve_blowup_batch(lambda x, y: -np.sqrt(y), (0, 5), [[1.0, 4.0, 9.0]], events=stop, vectorized=True)
     assert list(result.outcome) == ["event", "event", "completed"]
+    assert result.single_solves == 0
     assert_allclose(result.t_events[0][:, 0], [2, 4, np.nan], rtol=1e-6)
