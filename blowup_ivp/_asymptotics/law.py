@@ -1,12 +1,12 @@
 """What each component does at a singularity, and by what law."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import EPS, Array, as_complex, is_component, largest
-from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, no, some, where
+from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, where
 from .._problem.span import Point, Position
 from .criteria import LOG_BAND, SUSTAINED
 from .fit import LOWEST_POWER, SINGULAR_POWER
@@ -47,6 +47,7 @@ class Powers(NamedTuple):
     drift: Array  # of the power per factor of e, over the last step
     last_drift: Array  # and over the one before
     dominant: Each
+    # These are by component once `cleaner_of` has mixed two points.
     s: Each
     step_depth: Each
     depth: Each  # below |x* - x0|
@@ -80,26 +81,31 @@ def diverges(power: Each, drift: Each, depth: Each) -> Each:
     return (exponent > -LOG_BAND) | fading
 
 
+def cleaner_of(best: Powers, later: Powers) -> Powers:
+    """`best`, but for the lesser components that are steadier later, or in which a small term has taken over."""
+    drift = later.drift + later.last_drift
+    gains = (drift < best.drift + best.last_drift) | (later.power > best.power + STEADY)
+    gains &= (drift < STEADY) & ~is_component(best.dominant, best.y)
+    mixed = Powers(*(np.where(gains, new, old) for new, old in zip(later, best, strict=True)))
+    return mixed._replace(dominant=best.dominant)
+
+
 def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) -> Law:
     """The law at the `best` point of an approach, which is the `last` unless noise has spoilt that.
 
     `still_growing` decides for the components that follow none.
     """
-    by_component = *best[:5], *last[:5], is_component(best.dominant, best.y), still_growing
-    read = partial(_read_component, best[6:], last[6:], where(blurred, BLURRED_LOG_BAND, 0.0))
+    log_band, is_dominant = where(blurred, BLURRED_LOG_BAND, 0.0), is_component(best.dominant, best.y)
+    values = *best, last.y, last.slope, last.s, is_dominant, still_growing, log_band
     if best.y.ndim == 1 and len(best.y) <= READ_SINGLY:
-        return Law(*np.array(list(map(read, *(values.tolist() for values in by_component)))).T)
-    return Law(*read(*by_component))
+        columns = (value.tolist() if type(value) is np.ndarray else repeat(value) for value in values)
+        return Law(*np.array(list(map(_read_component, *columns))).T)
+    return Law(*_read_component(*values))
 
 
-def _read_component(at_best: Any, at_last: Any, log_band: Each, *values: Each) -> tuple[Each, Each, Each, Each]:
-    """`values` and the first two arguments are the fields of the two `Powers`."""
-    best, last, (is_dominant, still_growing) = (*values[:5], *at_best), (*values[5:10], *at_last), values[10:]
-    last_y, last_slope, last_power, drift, last_drift, last_s, _, _ = last
-    # A small term may have taken over since the best point, with a law of its own.
-    if some(changed := (drift + last_drift < STEADY) & (last_power > best[2] + STEADY) & no(is_dominant)):
-        best = tuple(where(changed, new, old) for new, old in zip(last, best, strict=True))
-    y, slope, fitted, drift, last_drift, s, step_depth, depth = best
+def _read_component(*values: Each) -> tuple[Each, Each, Each, Each]:
+    y, slope, fitted, drift, last_drift, _, s, step_depth, depth = values[:9]
+    last_y, last_slope, last_s, is_dominant, still_growing, log_band = values[9:]
     fitted, change = where(abs(fitted - 1) < log_band, 1.0, fitted), abs(slope) * s
     steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
     moves = (change > VISIBLE_CHANGE * abs(y)) | is_dominant

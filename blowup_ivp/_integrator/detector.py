@@ -8,7 +8,7 @@ import numpy as np
 from .._asymptotics import criteria
 from .._asymptotics.decades import LOG_LEVELS, DecadeCrossings, log_size
 from .._asymptotics.fit import SINGULAR_POWER, Fit
-from .._asymptotics.law import Powers, SingularPoint, no_law, read_law
+from .._asymptotics.law import Powers, SingularPoint, cleaner_of, no_law, read_law
 from .._common.arrays import EPS, argmax, largest
 from .._common.each import Each, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
@@ -156,6 +156,11 @@ class SingularityDetector(PerMember):
         noise = largest(np.where(as_fast, powers.drift, 0.0)) + ROUND_OFF_GAIN * round_off
         better = (noise <= fmax(self._best_noise, FINEST_LAW)) | no(self._confirmed | (round_off > FINEST_LAW))
         when(better, _Detector._set_best, self, powers, noise)
+        if len(powers.y) > 1:
+            when(no(better), _Detector._improve_best, self, powers)
+
+    def _improve_best(self, powers: Powers) -> None:
+        self._best = cleaner_of(self._best, powers)
 
     def _set_best(self, powers: Powers, noise: Each) -> None:
         self._best, self._best_noise = powers, noise

@@ -61,8 +61,11 @@ def _sparse(jacobian: Any, factor: float, mu: complex) -> Solver:
         routines: Any = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
         factors, pivots, _ = routines[0](band, lower, upper, overwrite_ab=True)
         return lambda r: routines[1](factors, lower, upper, r, pivots)[0]
+    matrix = (identity_like(jacobian) * mu - factor * jacobian).tocsc()
+    # SciPy 1.11 gives sparse arrays 64-bit indices, which its SuperLU refuses.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     try:
-        solver: Solver = splu((identity_like(jacobian) * mu - factor * jacobian).tocsc()).solve
+        solver: Solver = splu(matrix).solve
     except RuntimeError:
         return lambda r: r * np.nan
     return solver

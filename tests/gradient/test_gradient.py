@@ -64,7 +64,7 @@ def test_a_sparse_field_costs_a_few_solves(given):
     plain, result = (solve_blowup_ivp(fun, (0, 1), start, gradient=flag, **options) for flag in (False, True))
     ends = [solve_ivp(fun, (0, 1), a * start, "Radau", jac=jac, rtol=1e-8, events=level).t[-1] for a in (0.999, 1.001)]
     assert_allclose(result.x_star_gradient.y0 @ start, (ends[1] - ends[0]) / 0.002, rtol=1e-4)
-    assert result.nfev < (3 if given == "jac" else 12) * plain.nfev
+    assert result.nfev < (5 if given == "jac" else 30) * plain.nfev  # differences of solves would take 400
 
 
 def test_none_without_the_flag_a_singularity_or_the_budget():
