@@ -10,6 +10,7 @@ import numpy as np
 from scipy.integrate import RK45
 
 from .._common.arrays import EPS, TINY, Array, as_real
+from .._common.each import new
 from .._common.scipy_private import stage_slopes
 from .._integrator.progress import ProgressMonitor
 from .._output import messages
@@ -23,6 +24,7 @@ from .._stepping.scipy_stepper import ScipyStepper
 from . import equivalence
 from .look_ahead import LookAhead
 from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
+from .ordinary_steps import FAILED, OrdinarySteps
 from .runs import Runs
 
 # The ordinary run's errors are taken to move a singularity by less than this factor in |x - x0|.
@@ -90,40 +92,35 @@ class OrdinaryRun:
     def _steps(self) -> Cause | Handover:
         runs, stepper, output, work = self._runs, self._stepper, self._output, self._runs.rhs.work
         problem, tolerance, progress = runs.rhs.problem, runs.options.tolerance, self._progress
-        x0, direction, endless, xi0 = self._span.start, self._span.direction, math.isinf(self._span.end), output.xi
+        x0, xi0 = self._span.start, output.xi
         stages, weights = stage_slopes(stepper.solver) or (None, None)
         atol, reach = tolerance.atol[:: problem.parts], DELAY * abs(self._span.end - x0)
         monitor = GrowthMonitor(problem.y0, runs.rhs.f0, atol, tolerance.rtol, reach, stages, weights)
-        x, y, interpolate = x0, problem.y0, self._interpolate
-        x_old, y_old = x, y
+        steps = OrdinarySteps(stepper, monitor, work, self._span, problem.y0, xi0)
         while True:
-            earlier, x_old, y_old = (x_old, y_old), x, y
-            if not stepper.step():
+            signals = steps.advance(output, progress.due + work.calls - self._calls)
+            x, y = steps.x, steps.y
+            if signals == FAILED:
                 if self._may_look():
                     return Handover(self._look_ahead, spoilt=self._look_ahead.reached > 0)
                 self.notes = (messages.stepper_failed(x), *self.notes)
                 return Cause.EXPLAINED
-            x, y = float(stepper.t), stepper.y
-            h, travelled = direction * (x - x_old), direction * (x - x0)
-            signals = monitor.observe(y, h, travelled) if h and len(y) else 0
-            if signals & (BLIND | RISEN):
-                points, point = (
-                    (self._risen_points, (x_old, y_old)) if signals & RISEN else (self._blind_points, (x, y))
-                )
-                points.append(BlindPoint(*point, monitor.blind(), monitor.blind_for))
-            if signals & (GROWTH | PAUSE) and (handover := self._look(monitor, signals, earlier, travelled)):
+            if signals & RISEN:
+                self._risen_points.append(BlindPoint(steps.x_old, steps.y_old, monitor.blind(), monitor.blind_for))
+            elif signals & BLIND:
+                self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
+            if signals & (GROWTH | PAUSE) and (handover := self._look(monitor, signals, steps)):
                 return handover
-            if endless and abs(x) > LAST_X:
+            if abs(x) > LAST_X and math.isinf(self._span.end):
                 return Cause.OUT_OF_FLOATS
-            stopped = output.add(Position(x, 0.0), xi0 + (x - x0), y, interpolate)
-            if stopped and self._is_at_boundary(y_old) and self._may_look():
+            stopped = output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, self._interpolate)
+            if stopped and self._is_at_boundary(steps.y_old) and self._may_look():
                 return Handover(self._look_ahead, at_boundary=True)
             if stopped or stepper.finished:
                 if monitor.blind_for:
                     self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
                 return self._check_end(monitor) or (Cause.EVENT if stopped else Cause.ARRIVED)
-            is_due = work.calls - self._look_ahead.calls - self._calls_before >= progress.due
-            if is_due and (ended := self._review(y - y_old, h)):
+            if self._calls >= progress.due and (ended := self._review(y - steps.y_old, steps.h)):
                 return ended
 
     def _interpolate(self, frame: Frame) -> Interpolant:
@@ -140,16 +137,14 @@ class OrdinaryRun:
             self._is_same_equation = equivalence.holds_at(self._runs, self._output.position.x, self._output.y)
         return self._is_same_equation
 
-    def _look(
-        self, monitor: GrowthMonitor, signals: int, before: tuple[float, Array], travelled: float
-    ) -> Handover | None:
-        look_ahead, parts = self._look_ahead, self._runs.rhs.problem.parts
+    def _look(self, monitor: GrowthMonitor, signals: int, steps: OrdinarySteps) -> Handover | None:
+        look_ahead, parts, travelled = self._look_ahead, self._runs.rhs.problem.parts, steps.travelled
         if not self._may_look():
             return None
         if signals & PAUSE and look_ahead.after_pause(monitor.activity, travelled, self._calls):
             return Handover(look_ahead)
         if signals & GROWTH:
-            start = before[0], as_real(before[1])
+            start = steps.x_older, as_real(steps.y_older)
             if travelled > look_ahead.reached and look_ahead.after_growth(start, travelled, self._calls):
                 return Handover(look_ahead)
             if look_ahead.is_spoilt(monitor.steepest, travelled):

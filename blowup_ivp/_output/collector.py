@@ -92,6 +92,7 @@ class OutputCollector:
         self._served = 0  # points of t_eval
         self._looks_inside = request.dense or self.watching or request.t_eval is not None
         self._is_complex = problem.is_complex
+        self.is_plain = not self._looks_inside and request.progress is None  # only the steps' ends are wanted
 
     @property
     def last_xi(self) -> float:
@@ -118,6 +119,12 @@ class OutputCollector:
         if self.request.progress is not None:
             self.request.progress(self._span.travelled(position))
         return stopped
+
+    def add_points(self, points: list[tuple[float, float, Array]]) -> None:
+        """The x, xi and y at the ends of several steps, each of which moved x. The output must be plain."""
+        self._points += points
+        x, self.xi, self.y = points[-1]
+        self.position = Position(x, 0.0)
 
     def add_step(self, position: Position, h: float, depth: float, source: StepSource) -> bool:
         """A step of the default method."""

@@ -15,7 +15,8 @@ cdef class RightHandSide(FloatSlopes):
     cdef tuple _args
     cdef double _direction, _low, _high
     cdef Py_ssize_t _size, _lower
-    cdef bint _plain
+    cdef bint _plain, _copies_floats
 
     cpdef evaluate(self, x, y)
+    cdef bint _copy_floats(self, list values)
     cdef _call(self, x, y)

@@ -64,6 +64,7 @@ class RightHandSide(FloatSlopes):
         self._size = len(problem.y0) * problem.parts
         self._lower = self._size - self._size // problem.order  # derivatives that `fun` may leave out
         self._plain = not (problem.is_complex or problem.vectorized)
+        self._copies_floats = IS_COMPILED and self._plain  # in C that is quicker than np.array
         # Copying a filled array is the quickest way to make one, and indexing one to make a NumPy scalar.
         self._state, self._x = np.empty(self._size), np.empty(1)
         self._state_view: Any = self._state.data
@@ -90,16 +91,29 @@ class RightHandSide(FloatSlopes):
 
     def evaluate(self, x: Any, y: Array) -> Array:
         """dy/dx in a new array shaped like `y`, which is as `fun` takes it."""
-        if not self._low <= x <= self._high:  # rounding can take a last stage an ulp too far
-            if not abs(x) <= HUGE:  # SciPy's steppers would retry for ever
+        at = float(x)
+        if not self._low <= at <= self._high:  # rounding can take a last stage an ulp too far
+            if not abs(at) <= HUGE:  # SciPy's steppers would retry for ever
                 raise BreakdownError
-            x = self._high if x > self._high else self._low
+            x = self._high if at > self._high else self._low
         returned = self._call(x, y if y.flags.carray else y.copy())
+        if self._copies_floats and type(returned) is list and self._copy_floats(returned):
+            return self._state.copy()
         try:
             f = np.array(returned)
         except ValueError:
             return derivatives(returned, y, self.problem.order)
         return f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
+
+    def _copy_floats(self, values: list[Any]) -> bool:
+        """Put them into `_state`, if they are a float for each component."""
+        if len(values) != self._size:
+            return False
+        for i in range(self._size):
+            if not isinstance(values[i], float):
+                return False
+            self._state_view[i] = values[i]
+        return True
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         size, direction = self._size, self._direction

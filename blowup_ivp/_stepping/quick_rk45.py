@@ -13,55 +13,70 @@ import numpy as np
 from scipy.integrate import RK45
 
 from .._common.arrays import Array
+from .._common.each import INF
 from .._common.scipy_private import RK_MAX_FACTOR, RK_MIN_FACTOR, RK_SAFETY
+from .._problem.rhs import IS_COMPILED
 
 
 class QuickRK45:
-    """`step` stands in for that of `solver`, which has a real state and is not at its end."""
+    """`step` stands in for that of `solver`, which has a real state and is not at its end.
+
+    Sums of products are left to BLAS, whose rounding we cannot copy. Compiled, the rest is quicker in loops.
+    """
 
     def __init__(self, solver: Any, fun: Callable[[Any, Array], Array]) -> None:
         self._solver, self._fun, self._direction = solver, fun, float(solver.direction)
-        slopes, self._size = solver.K, abs(solver.y)
+        slopes, self._n, self._in_loops = solver.K, int(solver.n), IS_COMPILED
         self._stages = [(slopes[:i].T, solver.A[i, :i], solver.C[i], slopes[i]) for i in range(1, len(solver.C))]
-        self._all, self._all_but_last = slopes.T, slopes[:-1].T
+        self._all, self._all_but_last, self._first, self._last = slopes.T, slopes[:-1].T, slopes[0], slopes[-1]
+        self._sum, atol, rtol = np.empty((3, self._n))
+        atol[:], rtol[:] = solver.atol, solver.rtol
+        self._sum_view, self._atol, self._rtol = self._sum, atol, rtol
 
     def step(self) -> None:
         solver, direction = self._solver, self._direction
-        x, end = float(solver.t), solver.t_bound
-        shortest = 10 * abs(math.nextafter(solver.t, direction * math.inf) - solver.t)
-        length = float(solver.max_step if solver.h_abs > solver.max_step else max(solver.h_abs, shortest))
-        most = RK_MAX_FACTOR
+        x, end, self._y = float(solver.t), float(solver.t_bound), solver.y
+        shortest = 10 * abs(math.nextafter(x, direction * INF) - x)
+        length, longest = float(solver.h_abs), float(solver.max_step)
+        length, most = longest if length > longest else max(length, shortest), RK_MAX_FACTOR
         while not length < shortest:
             x_new = x + length * direction
             x_new = end if direction * (x_new - end) > 0 else x_new
-            h = x_new - x
-            y_new, slope, size, error = self._attempt(x, h)
-            factor = RK_SAFETY * error**solver.error_exponent if error else math.inf
+            h, self._first[...] = x_new - x, solver.f
+            for earlier, weights, node, row in self._stages:
+                row[...] = self._fun(x + node * h, self._state(earlier, weights, h))
+            y_new = self._state(self._all_but_last, solver.B, h)
+            self._last[...] = slope = self._fun(np.float64(x + h), y_new)
+            error = self._error(y_new, h)
+            factor = RK_SAFETY * math.pow(error, solver.error_exponent) if error else INF
             if error < 1:
                 solver.t_old, solver.y_old, solver.h_previous, solver.h_abs = x, solver.y, h, abs(h) * min(most, factor)
-                solver.t, solver.y, solver.f, self._size = x_new, y_new, slope, size
+                solver.t, solver.y, solver.f = x_new, y_new, slope
                 solver.status = "finished" if direction * (x_new - end) >= 0 else "running"
                 return
             length, most = abs(h) * max(RK_MIN_FACTOR, factor), 1.0
         solver.status = "failed"
 
-    def _attempt(self, x: float, h: float) -> tuple[Array, Array, Array, Any]:
-        """The new state, its slope and its size, and the error as a share of the tolerance."""
-        solver, fun, length = self._solver, self._fun, np.array(h)  # a float would be converted at every use
-        y, solver.K[0] = solver.y, solver.f
-        for earlier, weights, node, row in self._stages:
-            state = earlier.dot(weights)
-            state *= length
-            state += y
-            row[...] = fun(x + node * h, state)
-        y_new = self._all_but_last.dot(solver.B)
-        y_new *= length
-        y_new += y
-        solver.K[-1] = slope = fun(np.float64(x + h), y_new)
-        size, error = abs(y_new), self._all.dot(solver.E)
-        error *= length
-        error /= solver.atol + np.maximum(self._size, size) * solver.rtol
-        return y_new, slope, size, math.sqrt(error.dot(error)) / len(y) ** 0.5
+    def _state(self, slopes: Array, weights: Array, h: float) -> Any:
+        slopes.dot(weights, self._sum)
+        if not self._in_loops:
+            return self._sum * h + self._solver.y
+        for i in range(self._n):
+            self._sum_view[i] = self._sum_view[i] * h + self._y[i]
+        return self._sum.copy()
+
+    def _error(self, y_new: Array, h: float) -> float:
+        """As a share of the tolerance."""
+        error, solver = self._all.dot(self._solver.E, self._sum), self._solver
+        if self._in_loops:
+            self._y_new = y_new
+            for i in range(self._n):
+                old, new = abs(self._y[i]), abs(self._y_new[i])
+                self._sum_view[i] *= h
+                self._sum_view[i] /= self._atol[i] + (old if old > new else new) * self._rtol[i]
+        else:
+            error = error * h / (solver.atol + np.maximum(abs(solver.y), abs(y_new)) * solver.rtol)
+        return math.sqrt(error.dot(error)) / math.pow(self._n, 0.5)
 
 
 @cache

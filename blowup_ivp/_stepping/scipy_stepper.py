@@ -33,7 +33,7 @@ class ScipyStepper:
     ) -> None:
         self._work = work
         self._asked = self._njev = self._nlu = self._jacobian_calls = 0
-        self._zeros = np.zeros(len(y0))
+        self._dot_zeros = np.zeros(len(y0)).dot
         self.t, self.y = span[0], y0
         self.finished = False
 
@@ -72,9 +72,9 @@ class ScipyStepper:
         if self._fun is not None:  # only now, since LSODA asks for the first slope in its first step
             call_directly(solver, self._fun)
             self._fun = None
-        status, t, y = solver.status, solver.t, solver.y
+        status, t, y = solver.status, float(solver.t), solver.y
         # The product is a quick test for NaN and infinity. LSODA accepts both, and steps of no length.
-        if status == "failed" or self._zeros.dot(y) != 0:
+        if status == "failed" or self._dot_zeros(y):
             return False
         moved, self.t, self.y, self.finished = t != self.t, t, y, status == "finished"
         return bool(moved or self.finished)

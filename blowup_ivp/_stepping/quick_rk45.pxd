@@ -1,0 +1,14 @@
+from libc cimport math
+
+cdef double INF, RK_MAX_FACTOR, RK_MIN_FACTOR, RK_SAFETY
+
+cdef class QuickRK45:
+    cdef object _solver, _fun, _all, _all_but_last, _first, _last, _sum
+    cdef list _stages
+    cdef double _direction
+    cdef Py_ssize_t _n
+    cdef bint _in_loops
+    cdef double[::1] _sum_view, _atol, _rtol, _y, _y_new
+
+    cdef _state(self, slopes, weights, double h)
+    cdef double _error(self, y_new, double h) except? -1

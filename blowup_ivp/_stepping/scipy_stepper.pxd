@@ -1,0 +1,8 @@
+cdef class ScipyStepper:
+    cdef readonly double t
+    cdef readonly object y, solver
+    cdef readonly bint finished
+    cdef object _work, _dot_zeros, _fun, _step
+    cdef long long _asked, _njev, _nlu, _jacobian_calls
+
+    cpdef bint step(self) except -1
