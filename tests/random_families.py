@@ -16,7 +16,7 @@ from blowup_ivp import solve_blowup_ivp
 FAMILIES = {}
 SETTINGS = [
     {},
-    *({"rtol": rtol} for rtol in (1e-4, 1e-6, 1e-8, 1e-10)),
+    *({"rtol": rtol} for rtol in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)),
     *({"method": name} for name in ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")),
 ]
 # The steppers that rightly give up on a family, or take minutes.
@@ -120,6 +120,15 @@ def pulse(rng):
         return x + b * w * math.sqrt(math.pi) / 2 * (erf((x - c) / w) + erf(c / w))
 
     return separable(rng, f"b={b} c={c} w={w}", lambda x: 1 + b * np.exp(-(((x - c) / w) ** 2)), area)
+
+
+@family
+def steep_start(rng):
+    """A transient whose slope is far above any that steps over the singularity would see."""
+    k, share = decades(rng, 2, 5), between(rng, 0.05, 0.2)
+    return separable(
+        rng, f"k={k} {share}", lambda x: 1 + share * k * np.exp(-k * x), lambda x: x - share * math.expm1(-k * x)
+    )
 
 
 @family

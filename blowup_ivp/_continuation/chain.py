@@ -38,8 +38,6 @@ PILED_UP = 10.0
 # or if, at the pace of this many, the span holds this many more.
 PACE_SAMPLE = 200
 HOPELESS_COUNT = 1e6
-# A far side that was found early belongs to a pole within this share of the gap before it.
-SAME_POLE = 1e-2
 
 _PILED_UP = (
     "The singularities pile up near x = {:.10g}, so the end of the span cannot be reached. Check `reset`, or give "
@@ -116,10 +114,7 @@ class _Chain:
         stops = any(count >= limit for count, (limit, _) in zip(self._counts, self._rules, strict=True))
         stops = stops or span.direction * (span.end - x_star) <= accuracy.GRAZING * found.x_star_error
         far_sides: list[FarSide] = []
-        if self._waiting and abs(self._waiting[-1][0].x_star - x_star) > SAME_POLE * gap:
-            self._waiting = [entry for entry in self._waiting if span.direction * (entry[0].x_star - x_star) > 0]
-        is_expected = bool(self._waiting) and abs(self._waiting[-1][0].x_star - x_star) <= SAME_POLE * gap
-        if not (stops or self._reset or is_expected):
+        if not (stops or self._reset or self._is_expected(found)):
             assert piece.ending.singular is not None
             try:
                 poles.check_law(piece.ending.singular, self._runs.rhs.problem.is_complex)
@@ -149,6 +144,17 @@ class _Chain:
             return False
         inherited.go_on(self._start[0], landing)
         return self._solve_on(self._start[0])
+
+    def _is_expected(self, found: Singularity[Any]) -> bool:
+        """Whether the last of the waiting far sides is that of this pole, once those of earlier ones are dropped."""
+        while self._waiting:
+            far_side, _ = self._waiting[-1]
+            beyond = self._span.direction * (far_side.x_star - found.x_star)
+            near = poles.match_distance(found.x_star, found.x_star_error, far_side.circle.radius)
+            if beyond >= -near:
+                return bool(beyond <= near)
+            self._waiting.pop()
+        return False
 
     def _mean_gap(self) -> float:
         return abs(self._places[-1] - self._span.start) / len(self._places)

@@ -67,6 +67,11 @@ def check_law(singular: SingularPoint, is_complex: bool) -> None:
         raise NoWayOnError(_NOT_A_POLE.format("a singularity that follows no power law"))
 
 
+def match_distance(x_star: float, error: float, radius: float) -> float:
+    """Within this of x*, the pole that a run back from a circle finds is the same one."""
+    return MATCH_ERRORS * error + MATCH_SHARE * radius + 4 * EPS * abs(x_star)
+
+
 def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, error: float, gap: float) -> list[FarSide]:
     """Gives the far side of each circle that was taken. The last reaches this pole, and each other a later one.
 
@@ -79,7 +84,7 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
     fading, failed = 0, 1.0
     tolerance = track.tolerance.at(min(track.tolerance.rtol, ARC_RTOL))
     for attempt in range(MAX_CIRCLES):
-        near = MATCH_ERRORS * error + MATCH_SHARE * radius + 4 * EPS * abs(x_star)
+        near = match_distance(x_star, error, radius)
         circle = Circle(*np.clip([x_star - direction * radius, x_star + direction * radius], *span.bounds).tolist())
         if radius < 2 * near or (y := track.state_at(circle.departure)) is None:
             break

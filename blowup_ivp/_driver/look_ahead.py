@@ -56,7 +56,7 @@ class LookAhead:
 
     def after_growth(self, before: tuple[float, Array], travelled: float, ordinary_calls: float) -> bool:
         """`before` is a point of the ordinary run from before the growth."""
-        if self._is_affordable(ordinary_calls):
+        if self.is_affordable(ordinary_calls):
             return self.from_start(travelled, ordinary_calls)
         x, y = before
         start = Point(Position(x, 0.0), y, self._runs.rhs(x, y))
@@ -67,7 +67,7 @@ class LookAhead:
         return sharp or run.cause == Cause.SINGULAR
 
     def after_pause(self, activity: float, travelled: float, ordinary_calls: float) -> bool:
-        return self._is_affordable(ordinary_calls) and self.from_start(travelled, ordinary_calls, activity / 2)
+        return self.is_affordable(ordinary_calls) and self.from_start(travelled, ordinary_calls, activity / 2)
 
     def from_start(self, travelled: float, ordinary_calls: float, activity: float = 0.0) -> bool:
         """Go past `travelled`, and past any pause in which the activity is below that given."""
@@ -108,7 +108,7 @@ class LookAhead:
         """|x - x0| of the run from the start."""
         return 0.0 if self._run is None else math.inf if self._run.cause else float(self._run.here.travelled)
 
-    def _is_affordable(self, ordinary_calls: float) -> bool:
+    def is_affordable(self, ordinary_calls: float) -> bool:
         cost = self.calls + COST_RATIO * (ordinary_calls - self._caught_up_at)
         return not self._is_useless and accuracy.is_affordable(cost, ordinary_calls)
 

@@ -17,7 +17,7 @@ from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
 from .._output.solution import Solution
-from .._problem.options import is_implicit
+from .._problem.options import DEFAULT_RTOL, is_implicit
 from .._problem.span import LAST_X, Position
 from .._stepping import instability
 from .._stepping.scipy_stepper import ScipyStepper
@@ -175,6 +175,9 @@ class OrdinaryRun:
 
     def _is_doubtful(self, monitor: GrowthMonitor, length: float) -> bool:
         if self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length:
+            return True
+        # The monitor's rules hold down to solve_ivp's default accuracy. Coarser steps can miss a turn with no trace.
+        if self._runs.options.tolerance.rtol > DEFAULT_RTOL and self._look_ahead.is_affordable(self._calls):
             return True
         # Its errors may have put off a singularity, which it then sees ahead, or whose approach set off a look-ahead.
         if monitor.ahead() < DELAY * length or DELAY * self._look_ahead.covered > length:

@@ -67,7 +67,7 @@ class SingularityDetector(PerMember):
         self._best: Any = None  # the powers to read the law from, if later ones may be worse
         self._best_noise: Each = math.inf
         self._last_s: Each = math.inf
-        self._unresolved_x: Each = math.nan  # where an approach last passed the resolution of x
+        self._proof_x: Each = math.nan  # where `_keep_proof` was last called
 
     def forget_proofs(self) -> None:
         """The members that they are about have left."""
@@ -81,7 +81,8 @@ class SingularityDetector(PerMember):
         fit = here.fit
         if some(unsettled := no(fit.converging) | (abs(fit.power - self.checkpoint.power) > SETTLED_POWER)):
             self.checkpoint = self.checkpoint._replace(x=where(unsettled, math.nan, self.checkpoint.x))
-            self.is_lost = before.in_span & criteria.lost_to_rounding(before.fit, fit, before.travelled, round_off)
+            is_lost = criteria.lost_to_rounding(before.fit, fit, before.travelled, round_off)
+            self.is_lost = before.in_span & is_lost & (self._best_noise < math.inf)
             self._is_examining, self._confirmed = self._is_examining & fit.converging, self._confirmed & fit.converging
             self._best_noise = where(fit.converging, self._best_noise, math.inf)
 
@@ -105,11 +106,19 @@ class SingularityDetector(PerMember):
             return
         near = near & here.in_span
         by_steps = (fit.efolds >= criteria.SUSTAINED) | self._confirmed | (round_off > FINEST_LAW)
+        if some(self.decades.next_slope > OVERFLOWING):  # `fun` may overflow inside, long before y does
+            settled = (self.decades.next_slope > OVERFLOWING) & (fit.s_error < SETTLED_AT_OVERFLOW * fit.s)
+            when(near & settled, _Detector._keep_proof, self, kernel, here, round_off)
         when(near & by_steps, _Detector._decide_by_steps, self, kernel, here, round_off)
         ready = near & no(self.proved | self._confirmed) & criteria.worth_probing(fit, here.travelled, self._rtol)
         if may_probe and some(ready):
             ready = ready & (fit.s < self._max_step) & (kernel.unsettled(fit.s, fit.depth, self._law_tolerance) <= 1)
             when(ready, _Detector._probe, self, kernel, here, exponent)
+
+    def note_noise(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
+        """Noise that a rejected step has shown may end the approach before it is next examined."""
+        is_first = self._is_examining & (self._best_noise == math.inf)
+        when(is_first & (round_off >= criteria.SPOILING_ROUND_OFF), _Detector._keep_best, self, kernel, here, round_off)
 
     def _mark_checkpoint(self, kernel: Kernel, here: Approach) -> None:
         dominant, y, slope = kernel.dominant_component()
@@ -119,11 +128,10 @@ class SingularityDetector(PerMember):
     def _decide_by_steps(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
         fit, depth = here.fit, here.depth
         unresolved = criteria.beyond_resolution(depth, fit.efolds)
-        self._unresolved_x = where(unresolved, here.position.x, self._unresolved_x)
         when(unresolved & (depth - fit.depth < criteria.RESOLUTION + 1), _Detector._test_collision, self, kernel, here)
-        when(
-            unresolved | self._confirmed | (round_off > FINEST_LAW), _Detector._keep_best, self, kernel, here, round_off
-        )
+        when(unresolved, _Detector._keep_proof, self, kernel, here, round_off)
+        may_spoil = self._confirmed | (round_off > FINEST_LAW)
+        when(may_spoil & no(unresolved), _Detector._keep_best, self, kernel, here, round_off)
         followed = criteria.followed_far_enough(fit, depth, round_off, self._confirmed)
         s_error = fmin(fit.s, fit.s_error + ROUND_OFF_GAIN * round_off * fit.s)
         when(followed, _Detector._prove, self, kernel, here, s_error, round_off >= criteria.FINAL_ROUND_OFF)
@@ -148,6 +156,11 @@ class SingularityDetector(PerMember):
             # Its law is cleaner halfway to the horizon than here.
             proved = self._confirmed & kernel.attracts(here.position, fit.s, horizon / 2)
             when(proved, _Detector._prove, self, kernel, here, fit.s_error + shift, False)
+
+    def _keep_proof(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
+        """For an approach that will count as singular if no step can be taken beyond its x*."""
+        self._proof_x = here.position.x
+        self._keep_best(kernel, here, round_off)
 
     def _keep_best(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
         """Rounding, or the departure from a repelling path, may spoil every later fit."""
@@ -191,7 +204,8 @@ class SingularityDetector(PerMember):
         fit, decades, x, on = here.fit, self.decades, here.position.x, (self, kernel, here)
         when(here.in_span & criteria.beyond_resolution(here.depth, fit.efolds), _Detector._prove, *on, fit.s, False)
         # `fun` may overflow early, as in single precision, and spoil the last fits.
-        when(no(self.proved) & (abs(self._unresolved_x - x) <= 4 * EPS * abs(x)), _Detector.prove_from_best, *on)
+        has_proof = abs(self._proof_x - x) <= 4 * EPS * abs(x) + self._last_s
+        when(no(self.proved) & has_proof, _Detector.prove_from_best, *on)
         unresolved = criteria.beyond_resolution(criteria.depth_of(decades.s, here.travelled), decades.efolds)
         when(no(self.proved) & unresolved, _Detector._prove_without_law, *on, decades.s, decades.s)
 

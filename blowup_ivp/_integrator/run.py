@@ -218,6 +218,8 @@ class Run(PerMember):
         self._rejections = self._rejections + ((ratio > SURPRISING_RATIO) & (here.travelled > 0))
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
         when(finite & (suspect | (here.fit.ahead < PROBED_SHARE * here.travelled)), Run._measure_noise, self)
+        if some(self._round_off.level > 0):
+            self._detector.note_noise(self.kernel, here, self._round_off.level)
         when(no(finite), Run._count_failure, self)
         if some(stuck := (self.cause == RUNNING) & no(step_size.h >= TINY)):
             when(stuck, Run._end_stuck, self, where(finite, Cause.NO_STEP, Cause.NOT_FINITE))

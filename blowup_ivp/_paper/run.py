@@ -16,7 +16,7 @@ from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, TINY, Array, as_real
 from .._driver import accuracy
 from .._driver.runs import Runs
-from .._integrator.progress import STALL_CALLS, ProgressMonitor
+from .._integrator.progress import REVIEW_CALLS, STALL_CALLS, ProgressMonitor
 from .._output import messages
 from .._output.collector import OutputCollector
 from .._output.ending import Cause, Ending
@@ -307,13 +307,15 @@ class ParametricRun:
             self._notes += (_FINISHED_BY_DEFAULT.format(here.position.x),)
         if np.isfinite(here.slope).all():
             tolerance = accuracy.loosest(self._tolerance)
-            run = self._default.new(tolerance, output, here, first_step=self._distance)
-            while not (
-                run.cause
-                or (
-                    run.here.travelled > self._span.travelled(self._goal) + self._last_stretch
-                    and not run.here.fit.converging
-                )
+            atol = tolerance.atol.copy()
+            for i, limit in self._limits:  # what is left of its motion may be far below atol
+                atol[i] = min(atol[i], tolerance.rtol * abs(here.y[i] - limit))
+            run = self._default.new(replace(tolerance, atol=atol), output, here, first_step=self._distance)
+            beyond = self._span.travelled(self._goal) + self._last_stretch
+            # From so near, it can step over the singularity and chatter there.
+            most_calls = math.inf if ahead is None else REVIEW_CALLS + accuracy.MARGIN * preview.ending.calls
+            while not run.cause and (
+                run.here.fit.converging or (run.here.travelled <= beyond and run.calls < most_calls)
             ):
                 run.attempt()
             ending = run.ending()
