@@ -24,9 +24,7 @@ RECORD_RISE = 1.4
 # Records are forgotten as |x - x0| grows by this factor, so that a steep start hides nothing.
 FORGET_EVERY = 2.0
 # Three values of a slope that grows faster than an exponential predict a singularity. It counts if the
-# power is at least this,
-LEAST_POWER = 0.1
-# and the distance to it is this share of the slope's whole rise, or a loose step covers this share of it,
+# distance to it is this share of the slope's whole rise, or a loose step covers this share of it,
 NEAR_SHARE = 0.07
 STEP_SHARE = 0.7
 # or, to save an explicit stepper's steps, two predictions in a row agree to this share of a step.
@@ -60,9 +58,8 @@ LEAST_PAUSE = 10.0
 DEEPER = 3.0
 # A component counts as blind once it has been so for this share of |x - x0|.
 BLIND_SHARE = 0.2
-# A blind stretch is noted each time |x - x0| grows by this factor, and at its end if it lasted this many steps.
+# A blind stretch is noted each time |x - x0| grows by this factor.
 NOTE_EVERY = 2.0
-LASTING = 3.0
 
 
 def magnitude(value: Any) -> float:
@@ -201,7 +198,7 @@ class GrowthMonitor:
             later = math.log(slope / last) / (at - self._last_at)
             # The inverse of that rate falls in a straight line to zero at x*.
             s = (at - self._before_at) / 2 * earlier / (later - earlier) if later > earlier else 0.0
-            if s * later > LEAST_POWER and self._last_at + s < self._reach:
+            if s > 0 and self._last_at + s < self._reach:
                 self._ahead[i] = (at + self._last_at) / 2 + s
                 is_near = self._ahead[i] - travelled < NEAR_SHARE * (travelled - self._rising_since[i])
                 agrees = self._count > 0 and abs(self._ahead[i] - ahead) < AGREEING * h
@@ -226,7 +223,7 @@ class GrowthMonitor:
         has_left = magnitude(value - self._near[i]) > BLIND_MOTION * tolerance
         if has_left:
             self._near[i], self._near_since[i], self._near_y, stayed = value, travelled, self._last_y, stayed - h
-        is_blind = self._top[i] > 0 and stayed > BLIND_SHARE * travelled and (stayed > LASTING * h or not has_left)
+        is_blind = self._top[i] > 0 and stayed > BLIND_SHARE * travelled
         self._blind[i], self.blind_for = 1.0 if is_blind else 0.0, max(self.blind_for, stayed if is_blind else 0.0)
         return is_blind and has_left
 

@@ -20,8 +20,6 @@ from .._stepping.weights import NOISE_GAIN
 SHRINKAGE = 8.0
 # It matters if it takes this share of the allowed error.
 NOISE_SHARE = 1e-3
-# One measurement in ten misses it, so it is taken to have gone only after this many have.
-MAX_MISSES = 3
 # A slow run also looks for noise over this many steps. Only a slight one counts, below this share of the
 # slope, since the solution's own variation would pass for more.
 QUANTISATION_STEPS = 100.0
@@ -33,11 +31,7 @@ class RoundOff(PerMember):
 
     def __init__(self) -> None:
         self.level: Each = 0.0
-        self._misses: Each = MAX_MISSES  # measurements in a row that found none
-
-    @property
-    def is_noisy(self) -> Each:
-        return self._misses < MAX_MISSES
+        self.is_noisy: Each = False  # by the last measurement
 
     def measure(self, kernel: Kernel, position: Position, fit: Fit, h: Each, longest: Each) -> None:
         """`h` is the length of the next step, and `longest` that of the longest of late."""
@@ -63,7 +57,7 @@ class RoundOff(PerMember):
         follows_law = ((state.power > SINGULAR_POWER) & (state.drift < STEADY)) | is_component(state.dominant, size)
         blur = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
         self.level = where(fit.converging, fmax(blur, self.level), 0.0)
-        self._misses = where(largest(felt > negligible), 0, self._misses + 1)
+        self.is_noisy = largest(felt > negligible)
         if some(fit.converging) and len(size) > 1:  # what blurs x* shakes every singular component
             shaken = self.level * size * state.power
             kernel.allow_for(np.where(shaken > felt, shaken, 0.0), length)

@@ -34,11 +34,8 @@ from .round_off import SHRINKAGE, RoundOff
 from .sensitivity import SensitivityMonitor
 from .stepper_choice import StepperChoice
 
-# So many steps on which `fun` is not finite, with x standing still and no new record slope, mean the
-# boundary of its domain.
+# So many steps on which `fun` is not finite, with x standing still, mean the boundary of its domain.
 MAX_FAILURES = 20
-# A slope this many times that at the first of them is such a record, and no mere creeping.
-NEW_RECORD = 2.0
 # A failure this close to overflow is overflow.
 NEAR_OVERFLOW = 1e300
 # Errors are no longer held to the motion once that has cost this many calls, with ten times as many to
@@ -94,7 +91,6 @@ class Run(PerMember):
         self._exemption: Each = 0.0 if tolerance.holds_motion else math.inf
         self._failures: Each = 0
         self._failed_x: Each = math.nan
-        self._failed_size: Each = 0.0
         self._at_boundary: Each = False
         self._ran_out: Each = False
 
@@ -226,9 +222,7 @@ class Run(PerMember):
 
     def _count_failure(self) -> None:
         x, size = self.here.position.x, self.kernel.largest_value()
-        afresh = (x != self._failed_x) | (size > NEW_RECORD * self._failed_size)
-        self._failures = where(afresh, 1, self._failures + 1)
-        self._failed_x, self._failed_size = x, where(afresh, size, self._failed_size)
+        self._failures, self._failed_x = where(x != self._failed_x, 1, self._failures + 1), x
         when((self._failures > MAX_FAILURES) | (size > NEAR_OVERFLOW), Run._end_stuck, self, Cause.NOT_FINITE)
 
     def _look_at_pace(self) -> None:

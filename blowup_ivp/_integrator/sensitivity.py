@@ -18,10 +18,8 @@ from .._stepping.kernel import Kernel, Report
 NEAR_MISS_TOLERANCES = 100.0
 # It replaces an earlier one only if it is this much sharper, so a limit cycle is checked once.
 SHARPER = 2.0
-# Components that have sunk are tested when one of them rises, or |x - x0| has grown by this factor,
+# Components that have sunk are tested when one of them rises, or |x - x0| has grown by this factor.
 TEST_SPACING = 1.25
-# but only once in this many steps.
-STEPS_BETWEEN_TESTS = 3
 # One that has just risen is still within this factor of having sunk.
 RISEN = 1e4
 # They are disturbed by this many floors, or by this share of themselves, to stand clear of rounding.
@@ -52,7 +50,6 @@ class SensitivityMonitor(PerMember):
         self._sunk: Each = 0
         self._sunk_at: Each = 0.0
         self._tested_at: Each = 0.0
-        self._steps: Each = 0  # since the last test
 
     def track(self, report: Report, fit: Fit, travelled: Each, calls: Each, lands: Each) -> None:
         """Take note of an accepted step."""
@@ -71,9 +68,8 @@ class SensitivityMonitor(PerMember):
         if some(report.sunk + self._sunk > 0):
             had_sunk = self._sunk > 0
             self._sunk_at = where(had_sunk, self._sunk_at, travelled - report.distance)
-            self._steps = (self._steps + 1) * had_sunk
             wanted = (report.sunk < self._sunk) | (travelled > TEST_SPACING * self._tested_at)
-            self.test_due = had_sunk & ((wanted & (self._steps >= STEPS_BETWEEN_TESTS)) | lands)
+            self.test_due = had_sunk & (wanted | lands)
             self._sunk, self.has_sunk = report.sunk, self.has_sunk | (report.sunk > 0)
 
     def test(self, kernel: Kernel, x: Each, travelled: Each) -> None:
@@ -87,4 +83,4 @@ class SensitivityMonitor(PerMember):
             + TINY**0.5
         )
         self.regrows = self.regrows | instability.grows(kernel.rhs, x, state.y, blind, size, travelled - self._sunk_at)
-        self._tested_at, self._steps = travelled, 0
+        self._tested_at = travelled

@@ -34,8 +34,7 @@ from .transformation import Transformation
 # A segment ends when its advance per step has shrunk by this factor, so that x keeps its relative
 # accuracy beside s,
 RECENTRE = 1e-2
-# and when its own variable is running out of digits, or g has changed enough to matter to max_step.
-LEAST_STEP = 1e-9
+# and when g has changed enough to matter to max_step.
 RATE_SLACK = 2.0
 # A step that was longer than max_step is redone this much shorter than would just do.
 MAX_STEP_SAFETY = 0.8
@@ -190,7 +189,7 @@ class ParametricRun:
             if self._cap < math.inf and length * self._cap > RATE_SLACK * rate * distance * max_step:
                 self._cap = max_step
                 return None
-            too_small = distance < RECENTRE * longest or length < LEAST_STEP * first
+            too_small = distance < RECENTRE * longest
             if too_small and system.met_wrong_rate:
                 return self._failed()
             if stepper.finished or too_small or kind is not self._kind:

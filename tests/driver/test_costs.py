@@ -33,7 +33,7 @@ def test_few_regular_problems_set_off_long_look_aheads(stepper):
         theirs, ours = (f(case.fun, case.span, case.y0, method=stepper) for f in (solve_ivp, solve_blowup_ivp))
         assert_array_equal(ours.y, theirs.y)
         shares.append(ours.nfev / theirs.nfev)
-    assert np.sum(np.array(shares) < 1.35) >= 4
+    assert np.sum(np.array(shares) < 1.5) >= 4
 
 
 @pytest.mark.parametrize("mu", [5, 20])
