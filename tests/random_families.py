@@ -260,6 +260,37 @@ def below_a_threshold(rng):
 
 
 @family
+def moving_threshold(rng):
+    """y = g(x) + u, where u starts just to one side of its threshold at zero."""
+    b, w, k, c = between(rng, 0.3, 3), between(rng, 0.5, 6), between(rng, 0.5, 2), between(rng, 0.5, 2)
+    u0 = decades(rng, -6, -1) * int(rng.choice([1, 1, -1]))
+    name = f"b={b} w={w} k={k} c={c} u0={u0}"
+
+    def fun(x, y):
+        u = y - b * np.sin(w * x)
+        return b * w * np.cos(w * x) + k * u * (u + c)
+
+    x_star = math.log1p(c / abs(u0)) / (k * c)
+    case = singular(rng, name, fun, [u0], x_star, known_to=1e-13 + 1e-15 / abs(u0))
+    return case if u0 > 0 else regular(name, fun, case.span, [u0])
+
+
+@family
+def fading_factor(rng):
+    """Its whole integral is just more, or just less, than the singularity needs."""
+    law, f, y0, life, outcome = autonomous(rng)
+    d, k, shape = decades(rng, -6, -1) * int(rng.choice([1, 1, -1])), between(rng, 0.3, 3), rng.integers(3)
+    a, inverse = [
+        (lambda u: np.exp(-u), lambda left: -math.log(left)),
+        (lambda u: 2 * u * np.exp(-u * u), lambda left: math.sqrt(-math.log(left))),
+        (lambda u: 3 * (1 + u) ** -4.0, lambda left: left ** (-1 / 3) - 1),
+    ][shape]
+    name, fun = f"{law}, d={d} k={k} shape {shape}", lambda x, y: life * (1 + d) * k * a(k * x) * f(y)
+    case = singular(rng, name, fun, [y0], inverse(abs(d) / (1 + d)) / k, outcome, 1e-13 + 1e-15 / abs(d))
+    return case if d > 0 else regular(name, fun, case.span, [y0])
+
+
+@family
 def dip(rng):
     a, c = between(rng, 2, 10), rng.choice([0.0, 0.0, 3.0])
     a = min(a, 6.0) if c else a  # a deeper one would be lost in the rounding of c

@@ -39,6 +39,7 @@ class LookAhead:
         self._output: OutputCollector | None = None
         self._caught_up_at = 0.0  # the ordinary run's calls when `_run` was last ahead of it
         self._is_useless = False  # as where it stalls, and the ordinary run may not
+        self._avoids_stiffness = False
         self.calls = 0
         self.reached = 0.0  # |x - x0| up to which nothing has been found
         self.top_speed = abs(runs.start.slope)
@@ -68,6 +69,11 @@ class LookAhead:
 
     def after_pause(self, activity: float, travelled: float, ordinary_calls: float) -> bool:
         return self.is_affordable(ordinary_calls) and self.from_start(travelled, ordinary_calls, activity / 2)
+
+    def in_case(self, travelled: float, ordinary_calls: float) -> bool:
+        """Look with no sign of a singularity, which is not worth the dear steps of a stiff run."""
+        self._avoids_stiffness = True
+        return self.from_start(travelled, ordinary_calls)
 
     def from_start(self, travelled: float, ordinary_calls: float, activity: float = 0.0) -> bool:
         """Go past `travelled`, and past any pause in which the activity is below that given."""
@@ -132,7 +138,7 @@ class LookAhead:
             report, (_, reached, _, fit) = run.report, run.here
             if fit.converging:
                 efolds = max(efolds, fit.efolds)
-            elif work.calls > limit:
+            elif work.calls > limit or (self._avoids_stiffness and run.is_stiff):
                 break
             elif report is not last and last is not None and reached > travelled:
                 resumed = resumed or report.activity >= activity

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from .._common.arrays import EPS, TINY, Array, as_real
+from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, as_real
 from .._common.each import new
 from .._common.scipy_private import stage_slopes
 from .._integrator.progress import ProgressMonitor
@@ -22,6 +22,8 @@ from .._problem.span import LAST_X, Position
 from .._stepping import instability
 from .._stepping.scipy_stepper import ScipyStepper
 from . import equivalence
+from .accuracy import LOOSEST_RTOL
+from .forcing import is_forced_and_nonlinear
 from .look_ahead import LookAhead
 from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
 from .ordinary_steps import FAILED, OrdinarySteps
@@ -163,21 +165,23 @@ class OrdinaryRun:
     def _check_end(self, monitor: GrowthMonitor) -> Handover | None:
         """Look over the whole run again if error control lapsed where that could matter."""
         length, look_ahead = self._span.travelled(self._output.position), self._look_ahead
-        unseen = length > look_ahead.covered and len(self._output.y) > 0
-        if (
-            unseen
-            and self._is_doubtful(monitor, length)
-            and self._may_look()
-            and look_ahead.from_start(length, self._calls)
-        ):
-            return Handover(look_ahead)
-        return Handover(look_ahead) if look_ahead.after_near_miss(self._calls) else None
+        found = False
+        if length > look_ahead.covered and len(self._output.y) > 0:
+            if self._is_doubtful(monitor, length):
+                found = self._may_look() and look_ahead.from_start(length, self._calls)
+            elif self._could_err_unseen(length):
+                found = self._may_look() and look_ahead.in_case(length, self._calls)
+        return Handover(look_ahead) if found or look_ahead.after_near_miss(self._calls) else None
+
+    def _could_err_unseen(self, length: float) -> bool:
+        rtol, y = self._runs.options.tolerance.rtol, self._output.y
+        if rtol <= LOOSEST_RTOL or not self._look_ahead.is_affordable(self._calls):
+            return False
+        # The monitor's rules hold down to solve_ivp's default accuracy. Coarser steps can miss a turn with no trace.
+        return rtol > DEFAULT_RTOL or (len(y) <= SMALL_SYSTEM and is_forced_and_nonlinear(self._runs.rhs, y, length))
 
     def _is_doubtful(self, monitor: GrowthMonitor, length: float) -> bool:
         if self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length:
-            return True
-        # The monitor's rules hold down to solve_ivp's default accuracy. Coarser steps can miss a turn with no trace.
-        if self._runs.options.tolerance.rtol > DEFAULT_RTOL and self._look_ahead.is_affordable(self._calls):
             return True
         # Its errors may have put off a singularity, which it then sees ahead, or whose approach set off a look-ahead.
         if monitor.ahead() < DELAY * length or DELAY * self._look_ahead.covered > length:

@@ -111,13 +111,18 @@ class Run(PerMember):
             ahead = ahead + stopped * self.output.position.distance_between(position, self._span.direction)
             ahead, position = where(detector.proved, 0.0, ahead), where_each(stopped, self.output.position, position)
         learned = self.kernel.shift(), detector.checkpoint, sensitivity.near_miss, sensitivity.regrows
-        counted = self.calls, self._rejections, self._at_boundary, self._ran_out, self._choice.was_stiff
+        counted = self.calls, self._rejections, self._at_boundary, self._ran_out, self._choice.has_changed
         return Ending(self.cause, position, detector.singular, ahead, *learned, *counted)
 
     @property
     def trouble(self) -> Each:
         """The kind of stall that the run is in, if any."""
         return self._progress.trouble
+
+    @property
+    def is_stiff(self) -> Each:
+        """Whether it has been so, even if too briefly to change its stepper."""
+        return self._choice.is_stiff
 
     def forget_step(self) -> None:
         """Let go of what only the last step needed, so that it is not copied when members leave."""

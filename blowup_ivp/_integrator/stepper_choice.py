@@ -27,20 +27,25 @@ class StepperChoice(PerMember):
         steps = SCALAR_STEPS_WORTH_SWITCHING if is_scalar else STEPS_WORTH_SWITCHING
         self._least_steps = steps + (jacobian is None or not jacobian.is_sparse) * n * n / dop853.CALLS
         self.due: Each = FIRST_LOOK
-        self.is_stuck: Each = False  # stiff, with no implicit stepper to go to
-        self.was_stiff: Each = False
+        self.is_stiff: Each = False  # at any time so far
+        self.has_changed: Each = False
         self._votes: Each = 0
         self._votes_needed: Each = VOTES
+
+    @property
+    def is_stuck(self) -> Each:
+        """Stiff, with no implicit stepper to go to."""
+        return self.is_stiff & (not self._is_affordable)
 
     def vote(self, suits_other: Each, implicit: Each, calls: Each, steps_to_go: Each) -> Each:
         """Says whether to change now."""
         votes = self._votes + 1 * suits_other - 1 * (no(suits_other) & (self._votes > 0))
         decided = votes >= self._votes_needed
         self._votes, self.due = votes * no(decided), calls + CALLS_BETWEEN_LOOKS * (votes == 0)
+        self.is_stiff = self.is_stiff | decided
         if not self._is_affordable:
-            self.is_stuck = self.is_stuck | decided
             return False
         changes = decided & (implicit | (steps_to_go > self._least_steps))
-        self.was_stiff = self.was_stiff | changes
+        self.has_changed = self.has_changed | changes
         self._votes_needed = where(changes & implicit, 2 * self._votes_needed, self._votes_needed)
         return changes
