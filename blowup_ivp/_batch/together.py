@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common.arrays import EPS, Array
-from .._common.each import Each, no, some
+from .._common.each import Each, no, some, where
 from .._common.members import scatter, select
 from .._common.outcome import Outcome
 from .._driver import accuracy
@@ -21,7 +21,7 @@ from .._problem.options import Options, Tolerance
 from .._problem.span import Position
 from .answers import OUTCOMES, Answers
 from .events import FamilyEvent
-from .family import Family
+from .family import Family, FamilySlopes
 from .loop import Ended, run_family
 from .output import BatchOutput, Store
 
@@ -82,7 +82,10 @@ class Together:
         if some(again):
             tasks.append(select(_Task(task.members, accuracy.without_floor(tolerance), calls), np.flatnonzero(again)))
         if some(doubtful & no(flipped)) and (tighter := accuracy.tighter(tolerance)) is not None:
-            left = accuracy.x_star_of(ending, span), ending.shift, tolerance.rtol / tighter.rtol, singular
+            # A singularity that its check did not bear out is no check of the next run's.
+            x_star = accuracy.x_star_of(ending, span)
+            x_star = x_star._replace(x=where(singular & (compared.difference == math.inf), math.nan, x_star.x))
+            left = x_star, ending.shift, tolerance.rtol / tighter.rtol, singular
             tasks.append(select(_Task(task.members, tighter, calls, *left), np.flatnonzero(doubtful & no(flipped))))
         return tasks
 
@@ -115,10 +118,9 @@ class Together:
         looser = task.tolerance.at(task.tolerance.rtol * accuracy.LOOSER)
         part = family if len(members) == count else family.subset(members)
         check = run_family(part, self._options, looser, select(ended.calls, members), stop[members])
-        difference = np.fmin(
-            accuracy.shift_at(checked.checkpoint, check.ending.cause, check.y),
-            np.where(check.ending.cause == Cause.SINGULAR, self._apart(checked, check.ending), math.inf),
-        )
+        is_singular = check.ending.cause == Cause.SINGULAR
+        at_x_star = where(is_singular, accuracy.endings_apart(checked, check.ending, span), math.inf)
+        difference = np.fmin(accuracy.shift_at(checked.checkpoint, check.ending.cause, check.y), at_x_star)
         is_real = accuracy.confirms_miss(checked.near_miss, check.ending.cause, check.top_speed, check.pause)
         found = Comparison(difference, accuracy.LOOSER, check.ending.shift), is_real, check.calls
         result: tuple[Comparison, Each, Each] = scatter(known, members, found, count)
@@ -127,17 +129,18 @@ class Together:
     def _check_again(
         self, family: Family, tolerance: Tolerance, ending: Ending, compared: Comparison, calls: Each
     ) -> tuple[Comparison, Each]:
-        members = np.flatnonzero(accuracy.needs_second_check(ending, compared))
+        faded, singular = np.zeros(len(family), bool), np.flatnonzero(ending.cause == Cause.SINGULAR)
+        assert ending.singular is not None
+        last, dominant = select((ending.singular.point, ending.singular.dominant), singular)
+        faded[singular] = accuracy.has_faded(last, dominant, FamilySlopes(family.subset(singular)), self._span)
+        members = np.flatnonzero(accuracy.needs_second_check(ending, compared, faded))
         if not len(members):
             return compared, calls
         tighter = tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)
         check = run_family(family.subset(members), self._options, tighter, select(calls, members))
-        found = self._apart(select(ending, members), check.ending), check.calls
+        found = accuracy.endings_apart(select(ending, members), check.ending, self._span), check.calls
         second, calls = scatter((compared.second, calls), members, found, len(family))
         return compared._replace(second=second), calls
-
-    def _apart(self, one: Ending, other: Ending) -> Each:
-        return accuracy.apart(accuracy.x_star_of(one, self._span), accuracy.x_star_of(other, self._span), self._span)
 
     def _answer(self, members: Array, settled: Array, ended: Ended, error: Each, store: Store | None) -> None:
         answers, family, ending = self._answers, self._family, ended.ending

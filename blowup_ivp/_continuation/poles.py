@@ -17,8 +17,6 @@ RADIUS_SHARE = 0.35
 # many times. For those that cannot be followed, as across a branch cut, that ends at this share of the first.
 SHRINK = 0.55
 MAX_CIRCLES, LEAST_RADIUS = 24, 1e-4
-# One that lands where the slope is this many times that at its departure is too near another pole.
-CROWDED = 100.0
 # A weak logarithm shows only in the last digits, so arcs are never looser than this,
 ARC_RTOL = 1e-11
 # and their halves must agree to this many tolerances, or of the next number, below which rounding rules.
@@ -110,12 +108,6 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
         if branching and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING < least:
             break
         branching = None
-        if (
-            circle.landing != span.end
-            and abs(runs.rhs.slope(circle.landing, landing.y)).max()
-            > CROWDED * abs(runs.rhs.slope(circle.departure, y)).max()
-        ):
-            continue
         far_side = FarSide(runs, circle, landing.y, track.tolerance)
         beyond = direction * (far_side.x_star - x_star)
         if (

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import EPS, Array, take
+from .._asymptotics.fit import SINGULAR_POWER
+from .._common.arrays import EPS, Array, Slopes, largest, take
 from .._common.each import Each, divide, fmax, fmin, no, where
 from .._integrator.sensitivity import SHARPER
 from .._output.ending import Cause, Checkpoint, Ending, NearMiss
 from .._problem.options import Options, Tolerance
-from .._problem.span import Position, Span
+from .._problem.span import Point, Position, Span
 
 # Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
 # Only a run that checks another, and gives no verdict of its own, may be looser.
@@ -40,10 +41,14 @@ PROPORTIONAL = 1e-3
 EXPLAINED_SHARE = 0.5
 CALLS_PER_REJECTION = 200
 SECOND_CHECK = 0.1
+# So it is where a coefficient has faded by the second of these factors since the first share of the run.
+EARLY, FADED = 0.1, 10.0
 # Rounding or noise rules a run whose estimates have fallen by less than this share of what the tolerance has.
 LEAST_GAIN = 1e-3
 # A state's difference tells the shift of x* only while that is this small beside s.
 LINEAR_SHIFT = 0.1
+# Two runs whose exponents agree to the first of these have amplitudes that agree to the second.
+SAME_EXPONENT, SAME_AMPLITUDE = 1e-3, 0.1
 # Covers the error of the tighter run itself, and the scatter of estimates of the tail.
 MARGIN = 2.0
 # The check of a near miss goes this many times as far, since its own comes a little sooner or later.
@@ -136,6 +141,21 @@ def apart(one: Position, other: Position, span: Span) -> Each:
     return fmin(abs(one.distance_between(other, span.direction)), math.inf)
 
 
+def endings_apart(one: Ending, other: Ending, span: Span) -> Each:
+    """The same for two runs; inf also if every singular term is only a product of their errors.
+
+    So it is where a bounded solution reaches a fixed singular point, at which all its neighbours diverge.
+    """
+    distance = apart(x_star_of(one, span), x_star_of(other, span), span)
+    if one.singular is None or other.singular is None:
+        return distance
+    ours, theirs = one.singular.law, other.singular.law
+    differs = abs(ours.amplitude - theirs.amplitude) > SAME_AMPLITUDE * abs(ours.amplitude)
+    differs &= abs(ours.exponent - theirs.exponent) < SAME_EXPONENT
+    is_borne_out = largest(~(differs | (ours.power <= SINGULAR_POWER))) | no(largest(differs))
+    return where((other.cause != Cause.SINGULAR) | is_borne_out, distance, math.inf)
+
+
 def shift_at(checkpoint: Checkpoint, cause: Each, y: Array) -> Each:
     """How far apart in x two runs are, from the state `y` of the other there; inf if too far to tell."""
     shift = abs(divide(take(y, checkpoint.dominant) - checkpoint.y, checkpoint.slope))
@@ -156,10 +176,17 @@ def is_noise_limited(ending: Ending, compared: Comparison) -> Each:
     return compared.looser_shift < LEAST_GAIN * compared.looser_by * ending.shift
 
 
-def needs_second_check(ending: Ending, compared: Comparison) -> Each:
+def has_faded(last: Point, dominant: Each, rhs: Slopes, span: Span) -> Each:
+    """Whether a singular run's last state would have moved far faster early on, when errors counted as much more."""
+    position, y, slope = last
+    early = rhs(span.start + span.direction * EARLY * span.travelled(position), y)
+    return abs(take(early, dominant)) > FADED * abs(take(slope, dominant))
+
+
+def needs_second_check(ending: Ending, compared: Comparison, faded: Each) -> Each:
     is_rough = (ending.rejections > 1) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
     is_rough = is_rough & no(ending.was_stiff)
-    is_amplified = compared.difference > EXPLAINED_SHARE * compared.looser_shift
+    is_amplified = faded | (compared.difference > EXPLAINED_SHARE * compared.looser_shift)
     is_wanted = (is_rough | is_amplified) & no(is_noise_limited(ending, compared))
     return (ending.cause == Cause.SINGULAR) & (compared.difference < math.inf) & is_wanted
 

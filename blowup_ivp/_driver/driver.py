@@ -43,6 +43,8 @@ def solve(runs: Runs) -> Solution:
     cause = ended.ending.cause
     if cause == Cause.NOT_FINITE and rhs.refusal is not None:
         raise rhs.refusal  # the solution itself has got there
+    if cause == Cause.NOT_FINITE and math.isclose(ended.ending.position.x, runs.span.end):
+        return ended.noting(messages.NOT_FINITE_AT_END)
     if cause == Cause.TOO_STIFF and not ended.notes:
         return ended.noting(messages.STIFF_AND_LARGE)
     if cause in (Cause.STALLED, Cause.STALLED_RISING) and runs.options.tolerance_given:

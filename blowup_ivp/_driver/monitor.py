@@ -37,10 +37,8 @@ RK23_STAGES = 4
 SPIKE = 1.2
 # or if its two slopes at the end differ by this share of the largest.
 UNLIKE = 0.5
-# At the stability limit the stages swing from side to side, but only by up to this many tolerances, and those
-# two then differ by more than this share.
+# At the stability limit the stages swing from side to side, but only by up to this many tolerances.
 SWING = 100.0
-ALIKE = 0.01
 # Other steppers show only their mean slopes. A peak in those is suspect if it stands out by this factor,
 # on a step whose motion is under this many tolerances.
 SHARP_PEAK = 1.1
@@ -166,16 +164,15 @@ class GrowthMonitor:
         last, record, is_large = magnitude(slopes[-1]), self._record[i], top * h > SWING * tolerance
         if 2 * top < record or (is_young and not is_large):
             return top, last, False, False
-        # Except in RK23 the last two stages share their x, so they differ only as their states do.
-        apart = magnitude(slopes[-1] - slopes[-2]) / (top + TINY)
         error: Any = 0.0
         swings = False
         for j in range(self._count):
             error = error + slopes[j] * self._weights[j]
-            swings = swings or (not is_large and apart > ALIKE and turns_back(first, slopes[j]))
+            swings = swings or (not is_large and turns_back(first, slopes[j]))
         if swings:
             return top, last, False, top > LEAP * self._top[i]
-        is_split = is_large and apart > UNLIKE and self._count != RK23_STAGES
+        # Except in RK23 the last two stages share their x, so they differ only as their states do.
+        is_split = is_large and magnitude(slopes[-1] - slopes[-2]) > UNLIKE * top and self._count != RK23_STAGES
         suspect = top > RECORD_RISE * record and (is_split or top > SPIKE * max(magnitude(first), last))
         if magnitude(error) > self._rough * top:
             self._rough, suspect = 2 * magnitude(error) / top, True
@@ -255,6 +252,10 @@ class GrowthMonitor:
     def ahead(self) -> float:
         """|x - x0| at the nearest singularity that the last step predicts, or inf."""
         return min([self._ahead[i] for i in range(self._n)], default=INF)
+
+    def last_speeds(self) -> list[float]:
+        """Of a small system's components."""
+        return [self._last[i] for i in range(self._n)]
 
     def blind(self) -> list[bool]:
         """Which components are, or have just risen. In a large system one stands for all."""

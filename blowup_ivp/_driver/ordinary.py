@@ -23,7 +23,7 @@ from .._stepping import instability
 from .._stepping.scipy_stepper import ScipyStepper
 from . import equivalence
 from .accuracy import LOOSEST_RTOL
-from .forcing import is_forced_and_nonlinear
+from .forcing import could_repel
 from .look_ahead import LookAhead
 from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
 from .ordinary_steps import FAILED, OrdinarySteps
@@ -169,16 +169,18 @@ class OrdinaryRun:
         if length > look_ahead.covered and len(self._output.y) > 0:
             if self._is_doubtful(monitor, length):
                 found = self._may_look() and look_ahead.from_start(length, self._calls)
-            elif self._could_err_unseen(length):
+            elif self._could_err_unseen(monitor, length):
                 found = self._may_look() and look_ahead.in_case(length, self._calls)
         return Handover(look_ahead) if found or look_ahead.after_near_miss(self._calls) else None
 
-    def _could_err_unseen(self, length: float) -> bool:
+    def _could_err_unseen(self, monitor: GrowthMonitor, length: float) -> bool:
         rtol, y = self._runs.options.tolerance.rtol, self._output.y
         if rtol <= LOOSEST_RTOL or not self._look_ahead.is_affordable(self._calls):
             return False
         # The monitor's rules hold down to solve_ivp's default accuracy. Coarser steps can miss a turn with no trace.
-        return rtol > DEFAULT_RTOL or (len(y) <= SMALL_SYSTEM and is_forced_and_nonlinear(self._runs.rhs, y, length))
+        return rtol > DEFAULT_RTOL or (
+            len(y) <= SMALL_SYSTEM and could_repel(self._runs.rhs, y, length, self._calls, monitor.last_speeds())
+        )
 
     def _is_doubtful(self, monitor: GrowthMonitor, length: float) -> bool:
         if self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length:

@@ -59,10 +59,10 @@ def _is_singular(run: Finished) -> bool:
 def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float, bool]:
     """The error bar of a singular run, and whether it calls for a tighter one."""
     ending, span, tolerance = best.ending, runs.span, best.tolerance
-    x_star, most = accuracy.x_star_of(ending, span), accuracy.most_calls(ending)
+    most = accuracy.most_calls(ending)
 
     def apart(other: Ending) -> float:
-        return float(accuracy.apart(x_star, accuracy.x_star_of(other, span), span))
+        return float(accuracy.endings_apart(ending, other, span))
 
     if looser is not None and (difference := apart(looser.ending)) < math.inf:
         compared = accuracy.Comparison(difference, looser.tolerance.rtol / tolerance.rtol, looser.ending.shift)
@@ -76,7 +76,9 @@ def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float
                 check.until(span.end)
             difference = apart(checked := check.finish(most))
         compared = accuracy.Comparison(difference, accuracy.LOOSER, checked.shift)
-    if accuracy.needs_second_check(ending, compared):
+    assert ending.singular is not None
+    faded = accuracy.has_faded(ending.singular.point, ending.singular.dominant, runs.rhs, span)
+    if accuracy.needs_second_check(ending, compared, faded):
         second = runs.new(tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)).finish(most)
         compared = compared._replace(second=apart(second) if second.cause else 0.0)
     return accuracy.assess(ending, compared, span, runs.options.tolerance_given, runs.request.t_eval)

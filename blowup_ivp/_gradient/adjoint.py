@@ -29,7 +29,7 @@ from .parameters import Parameters
 # The adjoint starts at this share of the s at which the law had settled,
 START_SHARE = 1e-6
 # but this many times further out than where rounding ended the approach, so that differences keep their digits.
-BLURRED_MARGIN = 5e4
+BLURRED_MARGIN = 5e5
 # The clock's rate is a central difference over this much of tau, which is exact for a power law.
 CLOCK_STEP = 1e-2
 # The adjoint's rtol is this many times the solution's, but no finer than differences allow.

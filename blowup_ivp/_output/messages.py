@@ -19,8 +19,8 @@ _BY_CAUSE = {
     "span: it grows fast but shows no blow-up. Shorten `x_span`, or solve for log(y).",
     Cause.BUDGET: "All calls of `fun` that `max_nfev` allows were used before a verdict; the solution is known up to "
     "x = {x:.10g}. Raise `max_nfev`, or loosen `rtol`.",
-    Cause.ENDLESS: "No singularity up to x = {x:.10g}, where the default budget of calls of `fun` ran out with the "
-    "end of the span out of reach. Give `max_nfev`, a nearer end or a terminal event.",
+    Cause.ENDLESS: "The default budget of calls of `fun` ran out at x = {x:.10g}, with no singularity in sight and "
+    "the end of the span out of reach. Give `max_nfev`, a nearer end or a terminal event.",
     Cause.NOT_FINITE: "The solution ends at x = {x:.10g} without a blow-up: just past it `fun` is not finite (NaN, "
     "infinite or outside its domain). If a quantity runs out there, give a terminal event that tends to zero "
     "with it; otherwise check the domain of `fun`.",
@@ -35,8 +35,8 @@ _BY_CAUSE = {
     "`max_nfev` to go on.",
     Cause.TOO_STIFF: "The explicit stepper has stalled near x = {x:.10g}.",
     Cause.UNDECIDED: "The verdict changes with the tolerance: one run met a singularity near x = {x:.6g}, and another "
-    "did not meet it there. The start lies on or near a separatrix, or the solution is chaotic. Move `y0` "
-    "slightly to see each side, or shorten `x_span`.",
+    "did not meet the same one. The solution is chaotic, or lies on or near a separatrix, as a bounded one does at a "
+    "singular point of the equation. Move `y0` slightly to see each side, or shorten `x_span`.",
     Cause.LOST_DIGITS: "The outcome cannot be decided in floating point: the solution comes within rounding of a "
     "state that is unstable, and depending on its last digits it may be singular near x = {x:.6g}. Solve for "
     "its distance from that state, or for the logarithm of that distance.",
@@ -44,6 +44,7 @@ _BY_CAUSE = {
 }
 
 NOT_FINITE_AT_START = "`fun` is not finite at the start, x = {x:.10g}. " + START_AFTER
+NOT_FINITE_AT_END = "That is the end of `x_span`: if `fun` is 0/0 there, end the span just before it."
 AT_THE_END = "It is the end of the span to within that error, so it may lie just outside."
 STIFF = 'The problem is stiff: use solver="Radau", or name no stepper and let it be chosen.'
 STIFF_AND_LARGE = (

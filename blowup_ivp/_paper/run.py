@@ -265,9 +265,9 @@ class ParametricRun:
         travelled = self._span.travelled(output.position)
         if not self._final_steps:
             return bool(distance < DEEP_STANDSTILL * travelled)
-        if self._final_steps > MAX_FINAL_STEPS or (
-            self._ahead and self._ahead.blurred and distance < BLURRED_MARGIN * self._ahead.s
-        ):
+        if self._final_steps > MAX_FINAL_STEPS or self._runs.rhs.work.calls > self._affordable:
+            return True
+        if self._ahead and self._ahead.blurred and distance < BLURRED_MARGIN * self._ahead.s:
             return True
         if output.watching:
             return not (abs(z).max() < EVENT_CEILING and distance > travelled / EVENT_CEILING)

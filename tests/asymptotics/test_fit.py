@@ -13,11 +13,7 @@ from blowup_ivp._asymptotics.law import Powers, read_law
 
 POWERS = [0.1, 0.5, 1.0, 1.5, 2.0, 7.0, 41.0]
 
-
-@pytest.fixture(autouse=True)
-def _as_in_a_solve():
-    with np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("as_in_a_solve")
 
 
 def change(power, s0, s1):

@@ -149,7 +149,8 @@ def test_the_budget_covers_the_whole_solve(max_nfev):
 def test_calls_grow_linearly_and_an_infinite_span_returns():
     few, many = (solve_blowup_ivp(tangent, (0, PI * count), [0.0], events=THROUGH).nfev for count in (5, 20))
     assert many < 4.5 * few < 4.5 * 5 * 3500
-    assert solve_blowup_ivp(tangent, (0, math.inf), [0.0], events=THROUGH).outcome == "budget"
+    endless = solve_blowup_ivp(tangent, (0, math.inf), [0.0], events=THROUGH)
+    assert (endless.outcome, "No singularity" in endless.message) == ("budget", False)
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
@@ -160,7 +161,7 @@ def test_a_batch_gives_every_pole(vectorized):
     assert (result.outcome == "completed").all()
 
 
-@pytest.mark.parametrize("w", [25, 81.12])
+@pytest.mark.parametrize("w", [25, 40, 81.12])
 def test_a_detour_does_not_spoil_an_oscillation(w):
     result = through(lambda x, y: [1 + y[0] ** 2, w * y[2], -w * y[1]], (0, 3), [0.0, 0, 1], [PI / 2])
     assert_allclose(result.y[1:, -1], [math.sin(3 * w), math.cos(3 * w)], atol=1e-7)
@@ -172,7 +173,7 @@ def test_a_forced_riccati_equation_has_only_poles(a, w):
         return [u[1], -(1 + a * np.sin(w * x)) * u[0]]
 
     zeros = solve_ivp(linear, (0, 10), [1, 0], "DOP853", rtol=1e-13, atol=1e-14, events=lambda x, u: u[0]).t_events[0]
-    through(lambda x, y: y * y + 1 + a * np.sin(w * x), (0, 10), [0.0], zeros)
+    assert through(lambda x, y: y * y + 1 + a * np.sin(w * x), (0, 10), [0.0], zeros).nfev < 120_000
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-3, 1e-4])
@@ -187,3 +188,18 @@ def test_a_decay_after_a_pole_is_no_loss_of_accuracy():
 def test_a_branch_cut_of_fun_is_refused_promptly():
     result = solve_blowup_ivp(lambda x, y: y**1.5, (0, 3), [4.0], events=THROUGH)
     assert (result.outcome, "branch cut" in result.message, result.nfev < 50_000) == ("blowup", True, True)
+
+
+def test_three_close_poles_twice():
+    phases = np.array([0.4003, 0.3011, 0.3007])
+    through(tangent, (0, 6), np.tan(phases), [*(PI / 2 - phases), *(1.5 * PI - phases)])
+
+
+def test_a_detour_encloses_no_complex_pole_of_a_bounded_component():
+    result = through(lambda x, y: [y[0] ** 2, 1 / ((x - 1) ** 2 + 0.09)], (0, 3), [1.0, 0.0], [1.0])
+    assert_allclose(result.y[1, -1], (math.atan(2 / 0.3) + math.atan(1 / 0.3)) / 0.3, rtol=1e-8)
+
+
+def test_a_bounded_branch_point_is_refused_promptly():
+    result = solve_blowup_ivp(lambda x, y: [y[0] ** 2, y[0] ** -0.5], (0, 3), [1.0, 0.0], events=THROUGH)
+    assert ("branch point" in result.message, result.nfev < 10_000) == (True, True)

@@ -5,7 +5,20 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import ASYMPTOTIC_LAWS, REGULAR, Counted, decay_chain, heat, kepler, tangent
+from problems import (
+    ASYMPTOTIC_LAWS,
+    LOOK_ALIKES,
+    REGULAR,
+    SINGULAR,
+    Case,
+    Counted,
+    decay_chain,
+    heat,
+    kepler,
+    regular,
+    tangent,
+)
+from random_families import member
 from scipy.integrate import solve_ivp
 
 from blowup_ivp import event, solve_blowup_ivp
@@ -119,3 +132,44 @@ def test_steps_that_are_trapped_before_a_bottleneck(gap, offset):
     x_star = (math.pi - math.atan(gap**0.5)) / gap**0.5
     result = solve(lambda x, y: gap + (y - offset) ** 2, (0, 2 * x_star), [offset - 1], 30_000)
     assert abs(result.x_star - x_star) <= result.x_star_error
+
+
+def van_der_pol(mu, end):
+    return regular(f"van der Pol {mu}", lambda x, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]], (0, end), [2.0, 0.0])
+
+
+NAMED = {case.name: case for case in (*SINGULAR, *LOOK_ALIKES, *REGULAR)}
+RIPPLE = Case("ripple", lambda x, y: [1 + y[0] ** 2, 1e-12 * math.cos(3e4 * x)], (0, 2), [0.0, 0.0])
+# Without the constant that it is named for, each problem takes more calls than these.
+SAVINGS = {
+    "IN_MOTION": (NAMED["epidemic"], {}, 250),
+    "RECORD_RISE": (NAMED["Lorenz"], {}, 1800),
+    "DEEPER": (NAMED["van der Pol"], {}, 6000),
+    "SPOILT": (regular("circle", kepler, (0, 100), [1, 0, 0, 1]), {}, 17_000),
+    "PAST_NEAR_MISS": (NAMED["turns linear"], {"rtol": 1e-6}, 2500),
+    "NEAR_OVERFLOW": (NAMED["y ln^2 y"], {}, 18_000),
+    "OVER_RESOLVED": (RIPPLE, {"rtol": 1e-6}, 50_000),
+    "SLOPE_PROGRESS": (NAMED["turns exponential"], {}, 14_000),
+    "STIFFNESS_WORTH_SWITCHING": (van_der_pol(20, 500), {}, 48_000),
+    "SHARPER": (van_der_pol(100, 600), {"rtol": 1e-8}, 55_000),
+    "DOMINANT_ALLOWANCE": (member("fixed_pole", 7), {"rtol": 1e-6}, 800),
+    "FLOOR": (member("closed_bottleneck", 16), {"rtol": 1e-6}, 1500),
+    "COUPLING_GAIN": (member("mixed_exponents", 15), {"rtol": 1e-8}, 3000),
+    "COUPLED_SHARE": (member("fall", 1), {"rtol": 1e-6}, 1000),
+    "RESOLVED": (NAMED["fuel burns out"], {"rtol": 1e-6}, 15_000),
+    "NOISE_AT_TOLERANCE": (NAMED["flame"], {"rtol": 1e-6}, 1300),
+    "LOWEST_POWER": (member("in_a_field", 9), {"rtol": 1e-10}, 2500),
+    "RATE_SLACK": (NAMED["y^2"], {"g": "f/y", "max_step": 0.01}, 7000),
+    "BLURRED_MARGIN": (NAMED["1/(1-x)"], {"g": "arc-length", "rtol": 1e-6}, 1500),
+}
+
+
+@pytest.mark.parametrize("name", SAVINGS)
+def test_a_rule_saves_calls(name):
+    case, options, most = SAVINGS[name]
+    assert solve(case.fun, case.span, case.y0, most, **options).outcome == case.outcome
+
+
+def test_a_jacobian_is_kept_while_it_serves():
+    fun, _, start = heat(41)
+    assert 0 < solve(lambda x, u: fun(x, u) - u * u + np.cos(x), (0, 10), start, 2500, rtol=1e-8).njev < 10

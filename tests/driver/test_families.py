@@ -9,6 +9,8 @@ from blowup_ivp import solve_blowup_batch, solve_blowup_ivp
 # Members that need a rule which the first two of each family do not: the family, its number, and the seed.
 HARD = [("kinks", 12, 0), ("units", 4, 0), ("threshold", 13, 0), ("in_a_field", 0, 0), ("fixed_pole", 7, 0)]
 HARD += [("fixed_pole", 28, 0), ("spline", 1, 0), ("graze", 14, 0), ("graze", 21, 0), ("pulse", 6, 0)]
+HARD += [("steep_start", 26, 0), ("threshold", 53, 0), ("spline", 55, 0), ("barrier", 9, 0), ("graze", 13, 0)]
+HARD += [("fading_factor", 2, 0), ("fading_factor", 120, 1), ("moving_threshold", 76, 1)]
 MEMBERS = sorted({*HARD, *((name, number, 0) for name in FAMILIES for number in range(2))})
 
 
@@ -37,3 +39,13 @@ def test_adding_a_constant_to_y_changes_no_verdict(seed):
         result = solve_blowup_ivp(shifted, case.span, np.add(case.y0, constant), **options)
         assert result.outcome == case.outcome, (case.name, constant, result.message)
         assert abs(result.x_star - case.x_star) <= result.x_star_error + 3e-15 * abs(constant) * case.x_star
+
+
+def test_a_useless_bar_is_tightened():
+    case = member("threshold", 8)
+    assert solve(case, rtol=1e-4).x_star_error < 1e-4 * case.x_star
+
+
+def test_two_close_jumps_count_in_the_bar():
+    case = member("jumps", 73, 5)
+    assert grade(case, solve(case)) in ("right", "short")

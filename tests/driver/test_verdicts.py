@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from problems import LOOK_ALIKES, SINGULAR, STEPPERS, Counted, kepler, square, tangent
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import jv, yv
 
-from blowup_ivp import Outcome, solve_blowup_ivp
+from blowup_ivp import Outcome, solve_blowup_batch, solve_blowup_ivp
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
 
@@ -174,3 +175,25 @@ def test_a_near_miss_that_is_only_the_steppers_error_is_found_out():
 def test_a_quench_that_moves_y_by_about_the_tolerance(offset, power, stepper):
     result = solve_blowup_ivp(lambda x, y: -((y - offset) ** -power), (0, 3), [offset + 1.0], solver=stepper)
     assert (result.outcome, abs(result.x_star - 1 / (power + 1)) <= result.x_star_error) == ("quench", True)
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=str)
+@pytest.mark.parametrize(("switch", "rate"), [(60, 5), (150, 10)])
+def test_a_long_dip_that_ends_abruptly(switch, rate, options):
+    # ln(y / (1 + y)) is the integral of the coefficient.
+    result = solve_blowup_ivp(lambda x, y: (rate if x > switch else -1) * y * (1 + y), (0, 400), [1.0], **options)
+    assert abs(result.x_star - switch - (switch + math.log(2)) / rate) <= result.x_star_error
+
+
+@pytest.mark.parametrize(("fun", "y0"), [(lambda x, y: y * y / 1e150, 1e150), (lambda x, y: y * (y / 1e300), 1e300)])
+def test_a_start_near_overflow(fun, y0):
+    result = solve_blowup_ivp(fun, (0, 2), [y0])
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-4
+
+
+@pytest.mark.parametrize(("share", "outcome"), [(0, "failed"), (1e-7, "blowup")])
+@pytest.mark.parametrize("solver", [solve_blowup_ivp, solve_blowup_batch])
+def test_a_divergence_that_only_errors_excite_is_not_reported(solver, share, outcome):
+    # J0 is bounded at zero, and Y0 is not.
+    start = [jv(0, 7) + share * yv(0, 7), -jv(1, 7) - share * yv(1, 7)]
+    assert solver(lambda x, y: [y[1], -y[1] / x - y[0]], (7, 0), start).outcome == outcome

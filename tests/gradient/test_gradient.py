@@ -22,6 +22,8 @@ CASES = {
     "collision": (lambda x, y, m: [y[1], -m / y[0] ** 2], (0, 9), [1, 0], (1.0,), [1.5 * FALL_TIME, 1, -FALL_TIME / 2]),
     "backward": (lambda x, y: [y[1], 2 * y[0] ** 3], (0, -9), [1.0, 0.0], (), [QUARTER, -0.5]),
     "fixed pole": (lambda x, y, c: y / (c - x), (0, 9), [1.0], (1.5,), [0, 1]),
+    "burn-out": (lambda x, y, m, q: y / (m - q * x), (0, 9), [1.0], (7.3, 1.7), [0, 1 / 1.7, -7.3 / 1.7**2]),
+    "a tiny parameter": (lambda x, y, p: y * y + p, (0, 3), [1.0], (1e-9,), [-1, -1 / 3]),
     "fixed quench": (lambda x, y, c: abs(c - x) ** -0.5, (0, 9), [1.0], (1.5,), [0, 1]),
     "stiff": (lambda x, y: [y[0] ** 2, 1e6 * (y[0] - y[1])], (0, 9), [2.0, 0.0], (), [-1 / 4, 0]),
     "a jump in y": (lambda x, y, c: y * y * (1 + (y > c)), (0, 9), [1.0], (2.0,), [-1, 1 / 8]),
@@ -35,7 +37,7 @@ CASES = {
 def test_closed_forms(name, options):
     fun, span, y0, args, expected = CASES[name]
     found = solve_blowup_ivp(fun, span, y0, args=args, gradient=True, **options).x_star_gradient
-    tolerance = (1e-4 if "rtol" in options else 2e-6) * np.max(np.abs(expected))
+    tolerance = (1e-4 if "rtol" in options else 1e-5 if name == "burn-out" else 2e-6) * np.max(np.abs(expected))
     assert_allclose([*found.y0, *found.args], expected, rtol=0, atol=tolerance)
 
 

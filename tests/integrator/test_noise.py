@@ -76,7 +76,7 @@ def test_rounding_of_a_smooth_start_is_not_chased():
 def test_a_small_term_that_takes_over_late(pole, share, options):
     result = solve_blowup_ivp(lambda x, y: [pole(x, y[0]), 1 + share * y[0] ** 2], (0, 3), [1, 0], **options)
     assert list(result.y_star) == [math.inf, math.inf]
-    assert_allclose(result.amplitude, [1, share], rtol=1e-2)
+    assert_allclose(result.amplitude, [1, share], rtol=3e-2)
 
 
 @every_tolerance

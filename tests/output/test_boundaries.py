@@ -48,3 +48,14 @@ def test_in_a_batch():
     assert list(result.outcome) == ["event", "event", "completed"]
     assert result.single_solves == 0
     assert_allclose(result.t_events[0][:, 0], [2, 4, np.nan], rtol=1e-6)
+
+
+@pytest.mark.parametrize("power", [0.9, 0.95])
+def test_a_quantity_that_runs_out_as_a_high_power(power):
+    result = solve_blowup_ivp(lambda x, y: -(y**power), (0, 50), [1.0], events=event(lambda x, y: y[0], terminal=True))
+    assert_allclose(result.t_events[0], [1 / (1 - power)], rtol=1e-7)
+
+
+def test_zero_over_zero_at_the_end_of_the_span():
+    result = solve_blowup_ivp(lambda x, y: 1 - 2 * y / (1 - x), (0, 1), [0.0])
+    assert (result.outcome, "end the span just before" in result.message) == ("failed", True)

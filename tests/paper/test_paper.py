@@ -188,3 +188,23 @@ def test_a_handover_to_the_default_method_is_said():
     assert "the default method did the rest" in result.message
     assert_allclose(result.y[0], [2, 1e4], rtol=0.1)
     assert_allclose(result.xi, [1, np.nan], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fun", "y0", "x_star", "g"),
+    [
+        (lambda x, y: -2 / y, 5.0, 6.25, "arc-length"),
+        (lambda x, y: -2 / y, 5.0, 6.25, "f/y"),
+        (lambda x, y: [-1 / math.sqrt(y[0])], 1.0, 2 / 3, "hodograph"),
+    ],
+)
+def test_a_quench_is_finished_promptly(fun, y0, x_star, g):
+    result = solve_blowup_ivp(fun, (0, 50), [y0], g=g, rtol=1e-6, atol=1e-6)
+    assert abs(result.x_star - x_star) <= result.x_star_error
+    assert result.nfev < 6000
+
+
+def test_steps_in_t_that_rounding_holds_back_are_given_up():
+    result = solve_blowup_ivp(lambda x, y: -0.01 / (y**3 - 1), (0, 1000), [2.0], method="differential")
+    assert abs(result.x_star - 275) <= result.x_star_error
+    assert result.nfev < 300_000

@@ -19,11 +19,7 @@ from blowup_ivp._stepping.step_size import StepSize
 
 NAMES = ["tangent", "Painleve I", "y''=e^y", "passengers", "Rayleigh", "after a jump"]
 
-
-@pytest.fixture(autouse=True)
-def _as_in_a_solve():
-    with np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("as_in_a_solve")
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-7])

@@ -16,11 +16,7 @@ from blowup_ivp._stepping.quick_rk45 import agrees_with_scipy
 
 SPAN, ORIGIN = Span(0.0, math.inf), Position(0.0, 0.0)
 
-
-@pytest.fixture(autouse=True)
-def _as_in_a_solve():
-    with np.errstate(all="ignore"):
-        yield
+pytestmark = pytest.mark.usefixtures("as_in_a_solve")
 
 
 def fun(x, y):
