@@ -29,7 +29,7 @@ def test_an_approach_that_turns_away_is_blamed_only_on_enough_noise(round_off, l
 @pytest.mark.parametrize(
     ("mean", "after"),
     [
-        (1 + 0.4e-9, 1 + 1e-9),  # rounding on a steady slope
+        (1 + 0.5e-7 - 4e-15, 1 + 1e-7),  # rounding on a slope that rises in a straight line
         ((math.e - 1) * (1 - 1e-9), math.e),  # the error of a step on an exponential
         (1.001, 1.5),  # a jump at the very end of the step
     ],

@@ -56,10 +56,10 @@ def test_a_fading_coefficient_that_just_suffices(fun, y0, x_star, stepper):
 
 
 @pytest.mark.parametrize(
-    ("fun", "stepper", "most"),
-    [(lambda x, y: np.cos(x) - y, "RK45", 15), (lambda x, y: 1e5 * (np.cos(x) - y - y**3), "LSODA", 500)],
+    ("fun", "end", "stepper", "most"),
+    [(lambda x, y: np.cos(x) - y, 9, "RK45", 15), (lambda x, y: 1e5 * (np.cos(x) - y - y**3), 1.5, "LSODA", 500)],
     ids=["linear", "stiff"],
 )
-def test_forcing_alone_is_worth_few_calls(fun, stepper, most):
-    theirs, ours = (f(fun, (0, 1.5), [0.6823278], method=stepper, rtol=1e-5) for f in (solve_ivp, solve_blowup_ivp))
+def test_forcing_alone_is_worth_few_calls(fun, end, stepper, most):
+    theirs, ours = (f(fun, (0, end), [0.6823278], method=stepper, rtol=1e-5) for f in (solve_ivp, solve_blowup_ivp))
     assert ours.nfev <= theirs.nfev + most
