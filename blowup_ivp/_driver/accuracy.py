@@ -98,9 +98,9 @@ def grazes(ending: Ending, span: Span, rtol: float) -> Each:
     return ending.ahead < GRAZING * (rtol * span.travelled(ending.position) + ending.shift)
 
 
-def is_affordable(calls: Each, calls_anyway: Each) -> Each:
-    """Whether a doubt, with no sign of a singularity, is worth so many calls."""
-    return calls <= DOUBT_CALLS + DOUBT_SHARE * calls_anyway
+def affordable_calls(calls_anyway: Each) -> Each:
+    """How many a doubt is worth, with no sign of a singularity."""
+    return DOUBT_CALLS + DOUBT_SHARE * calls_anyway
 
 
 def most_calls(ending: Ending) -> Each:
@@ -113,9 +113,8 @@ def check_stop(ending: Ending, span: Span, calls_anyway: Each) -> Each:
     past_miss = span.start + span.direction * fmin(
         PAST_NEAR_MISS * ending.near_miss.travelled, span.travelled(ending.position)
     )
-    has_miss = (
-        ends_regularly(ending) & (ending.near_miss.travelled > 0) & is_affordable(ending.near_miss.calls, calls_anyway)
-    )
+    miss = ending.near_miss
+    has_miss = ends_regularly(ending) & (miss.travelled > 0) & (miss.calls <= affordable_calls(calls_anyway))
     x = ending.checkpoint.x
     singular_stop = where((x == x) & (x != span.start), x, span.end)
     return where(ending.cause == Cause.SINGULAR, singular_stop, where(has_miss, past_miss, math.nan))

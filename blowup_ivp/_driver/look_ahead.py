@@ -39,7 +39,7 @@ class LookAhead:
         self._output: OutputCollector | None = None
         self._caught_up_at = 0.0  # the ordinary run's calls when `_run` was last ahead of it
         self._is_useless = False  # as where it stalls, and the ordinary run may not
-        self._avoids_stiffness = False
+        self._has_sign = True
         self.calls = 0
         self.reached = 0.0  # |x - x0| up to which nothing has been found
         self.top_speed = abs(runs.start.slope)
@@ -71,8 +71,8 @@ class LookAhead:
         return self.is_affordable(ordinary_calls) and self.from_start(travelled, ordinary_calls, activity / 2)
 
     def in_case(self, travelled: float, ordinary_calls: float) -> bool:
-        """Look with no sign of a singularity, which is not worth the dear steps of a stiff run."""
-        self._avoids_stiffness = True
+        """With no sign of a singularity, look as far as is affordable, and take no dear steps of a stiff run."""
+        self._has_sign = False
         return self.from_start(travelled, ordinary_calls)
 
     def from_start(self, travelled: float, ordinary_calls: float, activity: float = 0.0) -> bool:
@@ -116,7 +116,7 @@ class LookAhead:
 
     def is_affordable(self, ordinary_calls: float) -> bool:
         cost = self.calls + COST_RATIO * (ordinary_calls - self._caught_up_at)
-        return not self._is_useless and accuracy.is_affordable(cost, ordinary_calls)
+        return not self._is_useless and cost <= accuracy.affordable_calls(ordinary_calls)
 
     def _begin(self, tolerance: Tolerance) -> None:
         """With no tolerance given it can only be the check, and needs no more output than its events."""
@@ -132,13 +132,15 @@ class LookAhead:
         """Step past `travelled` until no slope rises. Says whether a sharp approach turned away."""
         work, before = self._runs.rhs.work, self._runs.rhs.work.calls
         limit = before + OVERRUN * (accuracy.DOUBT_CALLS + COST_RATIO * ordinary_calls)
+        if not self._has_sign:
+            limit = before + accuracy.affordable_calls(ordinary_calls) - self.calls
         last, efolds, resumed = run.report, 0.0, False
         while not (run.cause or run.trouble):
             run.attempt()
             report, (_, reached, _, fit) = run.report, run.here
             if fit.converging:
                 efolds = max(efolds, fit.efolds)
-            elif work.calls > limit or (self._avoids_stiffness and run.is_stiff):
+            elif work.calls > limit or (run.is_stiff and not self._has_sign):
                 break
             elif report is not last and last is not None and reached > travelled:
                 resumed = resumed or report.activity >= activity

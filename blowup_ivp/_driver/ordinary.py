@@ -175,7 +175,7 @@ class OrdinaryRun:
 
     def _could_err_unseen(self, monitor: GrowthMonitor, length: float) -> bool:
         rtol, y = self._runs.options.tolerance.rtol, self._output.y
-        if rtol <= LOOSEST_RTOL or not self._look_ahead.is_affordable(self._calls):
+        if rtol <= LOOSEST_RTOL:
             return False
         # The monitor's rules hold down to solve_ivp's default accuracy. Coarser steps can miss a turn with no trace.
         return rtol > DEFAULT_RTOL or (

@@ -226,7 +226,8 @@ def draw(runs, path):
     for name in shown:
         costs = np.array([[cost(runs[name][case.name], target) for case in cases] for target in TARGETS])
         for panel, values in zip(panels, np.exp(np.log(costs).mean(axis=1)).T * [[1], [1e3]], strict=True):
-            panel.loglog(TARGETS, values, "x--" if "CyRK" in name else "o-", markersize=4, label=name)
+            style = "x--" if "CyRK" in name or "alone" in name else "o-"  # their calls lie on another curve
+            panel.loglog(TARGETS, values, style, markersize=4, label=name)
     for panel, label in zip(panels, ("calls of fun", "milliseconds"), strict=True):
         panel.set(xlabel="relative error of x*", ylabel=label)
         panel.invert_xaxis()

@@ -58,6 +58,12 @@ def test_a_long_limit_cycle_is_left_alone(mu):
     assert ours.message == theirs.message
 
 
+def test_a_long_forced_run_is_checked_only_as_far_as_is_affordable():
+    call = (lambda x, y: [y[1], np.cos(x) - 0.3 * y[1] - y[0] - y[0] ** 3], (0, 3000), [0.0, 0.0])
+    theirs = solve_ivp(*call)
+    assert_array_equal(solve(*call, 1.3 * theirs.nfev + 6500).y, theirs.y)
+
+
 def test_zeros_in_the_start():
     result = solve(decay_chain, (0, 20), np.eye(10)[0], 1000, rtol=1e-10)
     assert_allclose(result.y[:9, -1], [20**k / math.factorial(k) * math.exp(-20) for k in range(9)], atol=1e-6)
