@@ -5,11 +5,11 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from problems import Case, regular
+from problems import PI, Case, regular
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.optimize import brentq
-from scipy.special import erf
+from scipy.special import erf, erfc
 
 from blowup_ivp import solve_blowup_ivp
 
@@ -156,6 +156,30 @@ def spline(rng):
 def jumps(rng):
     at, sizes = rng.uniform(0, 1.5, 3), rng.uniform(-0.3, 1, 3)
     return separable(rng, f"at {at.round(2)}", lambda x: 1 + sizes @ (x > at), lambda x: x + sizes @ (x - at).clip(0))
+
+
+@family
+def staircase(rng):
+    """A table that holds each value until the next, with large steps or small ones."""
+    count, spread = int(decades(rng, 0.7, 1.5)), decades(rng, -3, -0.1)
+    law, f, y0, life, outcome = autonomous(rng)
+    values, width = rng.uniform(1 - spread, 1 + spread, 3 * count), life / count
+    areas = np.append(0, np.cumsum(values)) * width
+    x_star = np.interp(life, areas, width * np.arange(len(areas)))
+
+    def fun(x, y):
+        return values[min(int(x / width), len(values) - 1)] * f(y)
+
+    return singular(rng, f"{law}, {count} stairs of {spread}", fun, [y0], x_star, outcome)
+
+
+@family
+def flat_start(rng):
+    """For a long time the solution moves by no more than its rounding."""
+    n, c = int(rng.integers(4, 16)), between(rng, 5, 20)
+    if rng.random() < 0.5:
+        return separable(rng, f"x^{n}", lambda x: x**n, lambda x: x ** (n + 1) / (n + 1))
+    return separable(rng, f"pulse at {c}", lambda x: 9 * np.exp(-((x - c) ** 2)), lambda x: 4.5 * PI**0.5 * erfc(c - x))
 
 
 @family

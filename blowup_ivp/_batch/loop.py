@@ -14,8 +14,8 @@ from .._problem.span import Point, Position
 from .family import Family, FamilySlopes
 from .output import BatchOutput, Store
 
-# One attempt, with its probes, its Jacobian and its measure of noise, makes fewer calls than this.
-CALLS_PER_ATTEMPT = 130
+# One attempt, with its Jacobian, its measure of noise and all probes up to the error bar, makes fewer calls than this.
+CALLS_PER_ATTEMPT = 140
 
 
 class Ended(NamedTuple):

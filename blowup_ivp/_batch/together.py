@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common.arrays import EPS, Array
+from .._common.arrays import EPS, Array, as_real
 from .._common.each import Each, no, some, where
 from .._common.members import scatter, select
 from .._common.outcome import Outcome
-from .._driver import accuracy
+from .._driver import accuracy, coefficient
 from .._driver.accuracy import Comparison
 from .._output import messages
 from .._output.ending import OUTCOMES as OUTCOME_OF_CAUSE
@@ -69,11 +69,13 @@ class Together:
         compared, miss_is_real, calls = self._check(family, task, ended, no(again))
         error, inaccurate = math.nan, False
         if some(singular):
-            compared, calls = self._check_again(family, tolerance, ending, compared, calls)
-            error, inaccurate = accuracy.assess(ending, compared, span, self._options.tolerance_given, self._t_eval)
+            revised, is_unsure = self._revise(family, tolerance, ending)
+            compared, calls = self._check_again(family, tolerance, revised, compared, is_unsure, calls)
+            error, inaccurate = accuracy.assess(revised, compared, span, self._options.tolerance_given, self._t_eval)
         doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(again)
         # What remains after a verdict has changed, or digits were lost, takes words that a single solve has.
         settled = no(doubtful | again | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
+        settled &= no(singular & accuracy.is_lawless_quench(ending))
         if store is not None:
             settled &= ~store.doubtful & no(singular & any(goes_on(event.given) for event in self._events))
         self._answer(task.members, np.broadcast_to(settled, count), ended, error, store)
@@ -126,14 +128,22 @@ class Together:
         result: tuple[Comparison, Each, Each] = scatter(known, members, found, count)
         return result
 
-    def _check_again(
-        self, family: Family, tolerance: Tolerance, ending: Ending, compared: Comparison, calls: Each
-    ) -> tuple[Comparison, Each]:
-        faded, singular = np.zeros(len(family), bool), np.flatnonzero(ending.cause == Cause.SINGULAR)
+    def _revise(self, family: Family, tolerance: Tolerance, ending: Ending) -> tuple[Ending, Each]:
+        """See `coefficient.revise`."""
         assert ending.singular is not None
-        last, dominant = select((ending.singular.point, ending.singular.dominant), singular)
-        faded[singular] = accuracy.has_faded(last, dominant, FamilySlopes(family.subset(singular)), self._span)
-        members = np.flatnonzero(accuracy.needs_second_check(ending, compared, faded))
+        members = np.flatnonzero(ending.cause == Cause.SINGULAR)
+        part = family.subset(members)
+        last, dominant, shift = select((ending.singular.point, ending.singular.dominant, ending.shift), members)
+        found = coefficient.revise(
+            FamilySlopes(part), self._span, last, dominant, as_real(part.y0), shift, tolerance.rtol
+        )
+        shift, is_unsure = scatter((ending.shift, False), members, found, len(family))
+        return ending._replace(shift=shift), is_unsure
+
+    def _check_again(
+        self, family: Family, tolerance: Tolerance, ending: Ending, compared: Comparison, is_unsure: Each, calls: Each
+    ) -> tuple[Comparison, Each]:
+        members = np.flatnonzero(accuracy.needs_second_check(ending, compared, is_unsure))
         if not len(members):
             return compared, calls
         tighter = tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)

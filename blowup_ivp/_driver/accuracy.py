@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._asymptotics.fit import SINGULAR_POWER
-from .._common.arrays import EPS, Array, Slopes, largest, take
+from .._common.arrays import EPS, Array, largest, take
 from .._common.each import Each, divide, fmax, fmin, no, where
 from .._integrator.sensitivity import SHARPER
 from .._output.ending import Cause, Checkpoint, Ending, NearMiss
 from .._problem.options import Options, Tolerance
-from .._problem.span import Point, Position, Span
+from .._problem.span import Position, Span
 
 # Fits need steps that are accurate beside the change over them, and DOP853 is cheap down to here.
 # Only a run that checks another, and gives no verdict of its own, may be looser.
@@ -41,8 +41,6 @@ PROPORTIONAL = 1e-3
 EXPLAINED_SHARE = 0.5
 CALLS_PER_REJECTION = 200
 SECOND_CHECK = 0.1
-# So it is where a coefficient has faded by the second of these factors since the first share of the run.
-EARLY, FADED = 0.1, 10.0
 # Rounding or noise rules a run whose estimates have fallen by less than this share of what the tolerance has.
 LEAST_GAIN = 1e-3
 # A state's difference tells the shift of x* only while that is this small beside s.
@@ -91,6 +89,12 @@ def without_floor(tolerance: Tolerance) -> Tolerance:
 
 def ends_regularly(ending: Ending) -> Each:
     return (ending.cause == Cause.ARRIVED) | (ending.cause == Cause.EVENT)
+
+
+def is_lawless_quench(ending: Ending) -> Each:
+    """Whether the only evidence of a singularity is the size of a slope."""
+    singular = ending.singular
+    return singular is not None and no(singular.is_blowup | largest(singular.law.power > 0))
 
 
 def grazes(ending: Ending, span: Span, rtol: float) -> Each:
@@ -175,17 +179,11 @@ def is_noise_limited(ending: Ending, compared: Comparison) -> Each:
     return compared.looser_shift < LEAST_GAIN * compared.looser_by * ending.shift
 
 
-def has_faded(last: Point, dominant: Each, rhs: Slopes, span: Span) -> Each:
-    """Whether a singular run's last state would have moved far faster early on, when errors counted as much more."""
-    position, y, slope = last
-    early = rhs(span.start + span.direction * EARLY * span.travelled(position), y)
-    return abs(take(early, dominant)) > FADED * abs(take(slope, dominant))
-
-
-def needs_second_check(ending: Ending, compared: Comparison, faded: Each) -> Each:
+def needs_second_check(ending: Ending, compared: Comparison, is_unsure: Each) -> Each:
+    """`is_unsure` is said of the run's own estimate."""
     is_rough = (ending.rejections > 1) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
     is_rough = is_rough & no(ending.was_stiff)
-    is_amplified = faded | (compared.difference > EXPLAINED_SHARE * compared.looser_shift)
+    is_amplified = is_unsure | (compared.difference > EXPLAINED_SHARE * compared.looser_shift)
     is_wanted = (is_rough | is_amplified) & no(is_noise_limited(ending, compared))
     return (ending.cause == Cause.SINGULAR) & (compared.difference < math.inf) & is_wanted
 

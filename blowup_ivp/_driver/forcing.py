@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common.arrays import Array
 from .._problem.rhs import RightHandSide
-from .accuracy import EARLY
+from .coefficient import EARLY
 
 # A run of fewer calls has had no time to amplify its errors, unless a fading coefficient lengthened its steps.
 # Then its last state, put back to an early x, moves this many times faster than in the last step.

@@ -4,19 +4,23 @@ import math
 
 import numpy as np
 
+from .._asymptotics.change_of_variable import change_of_variable
 from .._common.arrays import EPS, TINY
 from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.solution import Solution
 from .._problem.options import Tolerance
 from .._problem.span import Point
-from . import accuracy
+from .._stepping import noise
+from . import accuracy, coefficient
 from .runs import Finished, Runs
 
 # A state that rounding has frozen is disturbed by this many ulps, to see where its neighbours go.
 DISTURBANCE_ULPS = 1000.0
 # That is done where it is first seen to be unstable, and it is tested at no fewer places than this.
 PAUSES = 15
+# A slope with this share of noise is no evidence.
+MOSTLY_NOISE = 0.1
 
 
 def refine(runs: Runs, best: Finished, looser: Finished | None = None) -> Solution:
@@ -77,8 +81,10 @@ def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float
             difference = apart(checked := check.finish(most))
         compared = accuracy.Comparison(difference, accuracy.LOOSER, checked.shift)
     assert ending.singular is not None
-    faded = accuracy.has_faded(ending.singular.point, ending.singular.dominant, runs.rhs, span)
-    if accuracy.needs_second_check(ending, compared, faded):
+    last, dominant = ending.singular.point, ending.singular.dominant
+    shift, is_unsure = coefficient.revise(runs.rhs, span, last, dominant, runs.start.y, ending.shift, tolerance.rtol)
+    ending = ending._replace(shift=shift) if is_unsure else ending
+    if accuracy.needs_second_check(ending, compared, is_unsure):
         second = runs.new(tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)).finish(most)
         compared = compared._replace(second=apart(second) if second.cause else 0.0)
     return accuracy.assess(ending, compared, span, runs.options.tolerance_given, runs.request.t_eval)
@@ -91,6 +97,8 @@ def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None
     solution = Solution(ending, best.output, error, rtol=best.tolerance.rtol, has_floor=best.tolerance.has_floor)
     if _is_singular(best):
         position = accuracy.x_star_of(ending, span)
+        if accuracy.is_lawless_quench(ending) and _is_only_noise(runs, ending):
+            return solution.undecided(Cause.ONLY_NOISE, ending.position.x)
         if not accuracy.accurate_enough(error, position.x, span.travelled(position), tolerance_given=True):
             return solution.undecided(Cause.LOST_DIGITS if ending.regrows else Cause.UNDECIDED, position.x)
     elif ending.cause == Cause.ARRIVED and accuracy.grazes(
@@ -105,6 +113,14 @@ def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None
             return solution.undecided(Cause.UNDECIDED, position.x)
         return solution.noting(messages.changed_verdict(position.x, lost.tolerance.rtol))
     return solution
+
+
+def _is_only_noise(runs: Runs, ending: Ending) -> bool:
+    """Whether the slope that diverges is the rounding of terms that cancel."""
+    assert ending.singular is not None
+    (position, y, slope), s, _, _, dominant, _ = ending.singular
+    found = noise.measure(runs.rhs, runs.span, position, change_of_variable(y, slope, s, 0.0, 0 * y), 0 * y)
+    return bool(found[dominant] > MOSTLY_NOISE * abs(slope[dominant]))
 
 
 def _singular_neighbour(runs: Runs, best: Finished) -> float | None:

@@ -31,6 +31,8 @@ ROUND_OFF_GAIN = 3.0
 OVERFLOWING = 1e150
 # At overflow, a fit that has settled to this share of s is the best evidence to be had.
 SETTLED_AT_OVERFLOW = 1e-6
+# There another component diverges if its slope would add this share to it over s, and far more over |x - x0|.
+STILL_RISING = 0.1
 
 
 class Approach(NamedTuple):
@@ -191,9 +193,13 @@ class SingularityDetector(PerMember):
         law = read_law(best, best, self.decades.still_growing(state.peak), True)
         self._conclude(state, here, self._last_s, self._last_s, law, best.dominant, True)
 
-    def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each) -> None:
+    def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each, is_far: bool = False) -> None:
         state = kernel.components()
-        law = no_law(state.y, self.decades.still_growing(state.peak))
+        unbounded = self.decades.still_growing(state.peak)
+        if is_far:  # beside a component that overflows, the records of one that grows as a power hardly move
+            rate = np.sign(state.y) * state.slope / state.peak
+            unbounded = unbounded | ((rate * s > STILL_RISING) & (rate * here.travelled > 1 / STILL_RISING))
+        law = no_law(state.y, unbounded)
         self._conclude(state, here, s, s_error, law, argmax(abs(state.slope)), False)
 
     def _conclude(self, state: Components, here: Approach, *found: Any) -> None:
@@ -216,7 +222,7 @@ class SingularityDetector(PerMember):
             state = kernel.components()
             s, s_error = decades.beyond_overflow(log_size(here.travelled, state.y, state.slope))
             inside = (s < math.inf) & (s - s_error <= here.remaining)
-            when(no(self.proved) & overflows & inside, _Detector._prove_without_law, *on, s, s_error)
+            when(no(self.proved) & overflows & inside, _Detector._prove_without_law, *on, s, s_error, True)
         return where(overflows, Cause.OVERFLOW, cause)
 
 

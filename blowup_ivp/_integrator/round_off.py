@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
+from .._asymptotics.criteria import PROBED_SHARE
 from .._asymptotics.fit import SINGULAR_POWER, Fit
 from .._asymptotics.law import STEADY
 from .._common.arrays import TINY, is_component, largest
@@ -14,6 +15,7 @@ from .._problem.span import Position
 from .._stepping import noise
 from .._stepping.kernel import Kernel
 from .._stepping.weights import NOISE_GAIN
+from .detector import Approach
 
 # Noise is measured whenever the steps have shrunk by this factor with no singularity to explain it: any
 # later, and they would be too short to show a quantisation.
@@ -33,10 +35,13 @@ class RoundOff(PerMember):
         self.level: Each = 0.0
         self.is_noisy: Each = False  # by the last measurement
 
-    def measure(self, kernel: Kernel, position: Position, fit: Fit, h: Each, longest: Each) -> None:
+    def measure(self, kernel: Kernel, here: Approach, h: Each, longest: Each) -> None:
         """`h` is the length of the next step, and `longest` that of the longest of late."""
-        length = where(fit.converging, fit.s, fmin(longest, SHRINKAGE * h))
-        self._measure(kernel, position, fit, h, length, 1.0 * fit.converging, math.inf)
+        fit = here.fit
+        # Further out, a share of s could span several jumps of a table, which would pass for noise.
+        is_near = fit.ahead < PROBED_SHARE * here.travelled
+        length = where(is_near, fit.s, fmin(longest, SHRINKAGE * h))
+        self._measure(kernel, here.position, fit, h, length, 1.0 * is_near, math.inf)
 
     def measure_quantisation(self, kernel: Kernel, position: Position, fit: Fit, h: Each) -> None:
         """Steps that each meet one stair of a quantised `fun` are too short to show it as noise."""

@@ -209,7 +209,7 @@ class Run(PerMember):
 
     def _measure_noise(self) -> None:
         step_size = self._step_size
-        self._round_off.measure(self.kernel, self.here.position, self.here.fit, step_size.h, step_size.longest)
+        self._round_off.measure(self.kernel, self.here, step_size.h, step_size.longest)
         step_size.forget_longest()
         self.calls = self.calls + noise.CALLS
 

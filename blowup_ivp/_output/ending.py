@@ -29,7 +29,8 @@ class Cause(IntEnum):
     TOO_STIFF = 13
     UNDECIDED = 14
     LOST_DIGITS = 15
-    EXPLAINED = 16  # a failure that the notes of the solution explain
+    ONLY_NOISE = 16
+    EXPLAINED = 17  # a failure that the notes of the solution explain
 
 
 # A singularity is a blow-up or a quench by its law, and every other cause is a failure.

@@ -40,6 +40,8 @@ _BY_CAUSE = {
     Cause.LOST_DIGITS: "The outcome cannot be decided in floating point: the solution comes within rounding of a "
     "state that is unstable, and depending on its last digits it may be singular near x = {x:.6g}. Solve for "
     "its distance from that state, or for the logarithm of that distance.",
+    Cause.ONLY_NOISE: "Near x = {x:.6g} the slope is only the rounding of large terms in `fun` that cancel, as at a "
+    "0/0. Stop just short of that point.",
     Cause.EXPLAINED: "",
 }
 

@@ -197,3 +197,15 @@ def test_a_divergence_that_only_errors_excite_is_not_reported(solver, share, out
     # J0 is bounded at zero, and Y0 is not.
     start = [jv(0, 7) + share * yv(0, 7), -jv(1, 7) - share * yv(1, 7)]
     assert solver(lambda x, y: [y[1], -y[1] / x - y[0]], (7, 0), start).outcome == outcome
+
+
+@pytest.mark.parametrize("solver", [solve_blowup_ivp, solve_blowup_batch])
+@pytest.mark.parametrize("power", [8, 9])
+def test_a_flat_start_does_not_inflate_the_bar(power, solver):
+    result = solver(lambda x, y: x**power * y * y, (0, 3), [1.0])
+    assert abs(result.x_star - (power + 1) ** (1 / (power + 1))) <= result.x_star_error < 1e-8
+
+
+def test_what_diverges_beside_a_component_that_overflows_first():
+    result = solve_blowup_ivp(lambda x, y: [y[0] ** 2, y[0] ** 2 * y[1], y[0], 1, y[0] ** 0.5], (0, 2), [1, 1, 0, 0, 0])
+    assert list(np.isinf(result.y_star)) == [True, True, True, False, False]

@@ -83,3 +83,29 @@ def test_a_small_term_that_takes_over_late(pole, share, options):
 def test_rounding_that_only_a_slower_component_feels(options):
     result = solve_blowup_ivp(lambda x, y: [1 / (1 - x), np.exp(3 * y[0])], (0, 3), [0, 0], **options)
     assert_allclose([result.x_star, *result.exponent], [1, 0, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "share"), [(0, 2.0), (6, 0.998)])
+def test_the_jumps_of_a_table_are_no_noise(seed, share):
+    # 1 / y falls by the area under the table, and starts at this share of the whole.
+    values = np.random.default_rng(seed).uniform(0.1, 1, 40)
+    areas = np.append(0, np.cumsum(values)) / 4
+    y0 = 1 / (share * areas[-1])
+    result = solve_blowup_ivp(lambda x, y: values[min(int(4 * x), 39)] * y * y, (0, 10), [y0], rtol=1e-10, atol=1e-12)
+    if share > 1:
+        assert_allclose(result.y[0, -1], 1 / (1 / y0 - areas[-1]), rtol=1e-8)
+    else:
+        assert_allclose(result.x_star, np.interp(1 / y0, areas, np.arange(41) / 4), rtol=1e-8)
+
+
+def test_a_slope_that_is_only_rounding_is_no_quench():
+    # Every solution is A x + B x**2.
+    result = solve_blowup_ivp(lambda x, y: [y[1], 2 * y[1] / x - 2 * y[0] / x**2], (1, 0), [1.0, 1.0])
+    assert result.x_star is None
+    assert_allclose(result.y[:, -1], [0, 1], atol=1e-8)
+
+
+def test_a_quench_with_no_law_is_no_rounding():
+    result = solve_blowup_ivp(lambda x, y: abs(x) ** -0.5 * (2 + np.sin(3 * np.log(abs(x)))), (1, 0), [1.0], rtol=1e-6)
+    assert result.outcome == "quench"
+    assert_allclose(result.y_star, [-3 + 3 / 9.25], rtol=1e-5)
