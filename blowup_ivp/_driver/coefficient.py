@@ -10,7 +10,7 @@ from .._common.arrays import EPS, Array, Slopes, take
 from .._common.each import Each, divide, fmax, fmin, some, where
 from .._problem.span import Point, Position, Span
 
-# A coefficient has faded if it has fallen by the second of these factors since the first share of the run.
+# A coefficient has faded if it has fallen by the second of these factors since the start, or this share of the run.
 EARLY, FADED = 0.1, 10.0
 # Steps under error control sum to an estimate of about the first of these in rtol |x* - x0|, and never the second.
 ORDINARY_SHIFT, INFLATED_SHIFT = 10.0, 1000.0
@@ -31,8 +31,9 @@ def revise(
 
 def _has_faded(rhs: Slopes, span: Span, last: Point, dominant: Each) -> Each:
     """Whether a run's last state would have moved far faster early on."""
+    first = rhs(span.start, last.y)
     early = rhs(span.start + span.direction * EARLY * span.travelled(last.position), last.y)
-    return abs(take(early, dominant)) > FADED * abs(take(last.slope, dominant))
+    return fmax(abs(take(first, dominant)), abs(take(early, dominant))) > FADED * abs(take(last.slope, dominant))
 
 
 def _credible_shift(rhs: Slopes, span: Span, last: Point, dominant: Each, y0: Array, shift: Each, rtol: float) -> Each:
