@@ -116,27 +116,32 @@ class RightHandSide(FloatSlopes):
         return True
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
-        size, direction = self._size, self._direction
-        for i in range(size):
+        size, direction, i = self._size, self._direction, 0
+        while i < size:  # quicker than a range when interpreted
             self._state_view[i] = y[i]
+            i += 1
         self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
         state = self._state.copy()
         if self._plain:
             returned = self._call(self._x[0], state)
         else:
             returned, direction = self(self._x[0], state), 1.0
-        kind = type(returned)
-        values = returned if kind is list or kind is tuple else returned.tolist() if kind is ndarray else returned
-        if kind is not tuple and type(values) is not list:
+        values = returned.tolist() if type(returned) is ndarray else returned
+        if type(values) is not list and type(values) is not tuple:
             values = [values]
         if self._lower and len(values) == size - self._lower:
             values = [y[i] for i in range(size - self._lower, size)] + list(values)
         if len(values) == size:
-            for i in range(size):
+            i = 0
+            while i < size:
                 value = values[i]
-                if not (isinstance(value, float) or type(value) is int):
+                if type(value) is float:
+                    slope[i] = direction * value
+                elif isinstance(value, float) or type(value) is int:
+                    slope[i] = direction * float(value)
+                else:
                     break
-                slope[i] = direction * float(value)
+                i += 1
             else:
                 return
         values = derivatives(returned, state, self.problem.order).tolist()

@@ -98,8 +98,8 @@ class ScalarKernel:
             top = max(top, self._largest_motion[i], abs(speed[i]))
         self._top_motion = top
         for stage in range(1, LAST + 1):
-            u, row, first = NODES[stage], WEIGHTS[stage], FIRST[stage]
-            for i in range(n):
+            u, row, first, i = NODES[stage], WEIGHTS[stage], FIRST[stage], 0
+            while i < n:  # to make a range would take the interpreter longer than to run over it
                 # The stage before this one is finished here, which saves a loop.
                 earlier, deviation = stages[i], 0.0
                 earlier[stage - 1] = slope[i] * rate - predicted[i]
@@ -116,6 +116,7 @@ class ScalarKernel:
                     predicted[i] = speed[i]
                 dy[i] = deviation
                 end[i] = y[i] + deviation
+                i += 1
             if depth:
                 shrunk = math.expm1(shrink * u)
                 u, rate = shrunk / shrink, (shrunk + 1) * h
