@@ -114,7 +114,7 @@ class OrdinaryRun:
             if signals & (GROWTH | PAUSE) and (handover := self._look(monitor, signals, steps)):
                 return handover
             if abs(x) > LAST_X and math.isinf(self._span.end):
-                return Cause.OUT_OF_FLOATS
+                return self._check_end(monitor) or Cause.OUT_OF_FLOATS
             stopped = output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, self._interpolate)
             if stopped and self._is_at_boundary(steps.y_old) and self._may_look():
                 return Handover(self._look_ahead, at_boundary=True)

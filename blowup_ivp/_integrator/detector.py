@@ -29,6 +29,8 @@ FINEST_LAW = 1e-9
 ROUND_OFF_GAIN = 3.0
 # Values whose squares overflow have left the range in which `fun` can be expected to work.
 OVERFLOWING = 1e150
+# Between these, a noisy `fun` that stops being finite has overflowed in single precision.
+SINGLE_OVERFLOW = (1e38, 3.5e38)
 # At overflow, a fit that has settled to this share of s is the best evidence to be had.
 SETTLED_AT_OVERFLOW = 1e-6
 # There another component diverges if its slope would add this share to it over s, and far more over |x - x0|.
@@ -70,6 +72,7 @@ class SingularityDetector(PerMember):
         self._best_noise: Each = math.inf
         self._last_s: Each = math.inf
         self._proof_x: Each = math.nan  # where `_keep_proof` was last called
+        self._noisy_x: Each = math.nan  # where an approach that is long enough for a noisy one was last seen
 
     def forget_proofs(self) -> None:
         """The members that they are about have left."""
@@ -133,6 +136,8 @@ class SingularityDetector(PerMember):
         when(unresolved & (depth - fit.depth < criteria.RESOLUTION + 1), _Detector._test_collision, self, kernel, here)
         when(unresolved, _Detector._keep_proof, self, kernel, here, round_off)
         may_spoil = self._confirmed | (round_off > FINEST_LAW)
+        is_long = (round_off > FINEST_LAW) & (fit.efolds >= criteria.SUSTAINED_IF_BLURRED)
+        self._noisy_x = where(is_long, here.position.x, self._noisy_x)
         when(may_spoil & no(unresolved), _Detector._keep_best, self, kernel, here, round_off)
         followed = criteria.followed_far_enough(fit, depth, round_off, self._confirmed)
         s_error = fmin(fit.s, fit.s_error + ROUND_OFF_GAIN * round_off * fit.s)
@@ -211,11 +216,14 @@ class SingularityDetector(PerMember):
         when(here.in_span & criteria.beyond_resolution(here.depth, fit.efolds), _Detector._prove, *on, fit.s, False)
         # `fun` may overflow early, as in single precision, and spoil the last fits.
         has_proof = abs(self._proof_x - x) <= 4 * EPS * abs(x) + self._last_s
+        largest_value = kernel.largest_value()
+        is_single = (SINGLE_OVERFLOW[0] < largest_value) & (largest_value < SINGLE_OVERFLOW[1])
+        has_proof = has_proof | (is_single & (abs(self._noisy_x - x) <= self._last_s))
         when(no(self.proved) & has_proof, _Detector.prove_from_best, *on)
         unresolved = criteria.beyond_resolution(criteria.depth_of(decades.s, here.travelled), decades.efolds)
         when(no(self.proved) & unresolved, _Detector._prove_without_law, *on, decades.s, decades.s)
 
-        overflows = kernel.largest_value() >= OVERFLOWING
+        overflows = largest_value >= OVERFLOWING
         if some(overflows & no(self.proved)):
             settled = here.in_span & (fit.s_error < SETTLED_AT_OVERFLOW * fit.s)
             when(no(self.proved) & overflows & settled, _Detector._prove, *on, fit.s_error, False)

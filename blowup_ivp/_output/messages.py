@@ -15,8 +15,8 @@ _BY_CAUSE = {
     Cause.ARRIVED: MESSAGES[0],
     Cause.EVENT: MESSAGES[1],
     Cause.OUT_OF_FLOATS: "x reached the end of the range of floats without a singularity.",
-    Cause.OVERFLOW: "The solution or its slope left the range of floats near x = {x:.10g}, with no finite x* in the "
-    "span: it grows fast but shows no blow-up. Shorten `x_span`, or solve for log(y).",
+    Cause.OVERFLOW: "The solution or its slope left the range of floats near x = {x:.10g}: it grows fast, but shows "
+    "no blow-up so far. Shorten `x_span`, or solve for log(y).",
     Cause.BUDGET: "All calls of `fun` that `max_nfev` allows were used before a verdict; the solution is known up to "
     "x = {x:.10g}. Raise `max_nfev`, or loosen `rtol`.",
     Cause.ENDLESS: "The default budget of calls of `fun` ran out at x = {x:.10g}, with no singularity in sight and "

@@ -5,12 +5,14 @@ single precision. The slope is sampled along a short piece of the predicted path
 curve explains is noise.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import null_space
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
 from .._common.arrays import Array, Slopes, combine, largest
-from .._common.each import some
+from .._common.each import Each, some
 from .._problem.span import Position, Span
 
 # The samples span this share of a step: enough to straddle the coarsest quantisation that is followed,
@@ -26,6 +28,9 @@ SHORTFALL = 4.0
 # them only, and what is left of a smooth curve is a thousand times less in the shorter.
 SHORTER = 0.25
 AGREEMENT = 10.0
+# A window of fewer ulps of x may miss their rounding. Two ulps in a row must then change the slope alike, to
+# this share, which they do not at a jump or just before a pole.
+LEAST_ULPS, EVEN_STAIRS = 20.0, 1e-2
 # Until it is measured again, each step may be allowed only this share of what the last was, in case it has gone.
 FADING = 0.8
 
@@ -40,6 +45,16 @@ def measure(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
         noise = noise * (noise < AGREEMENT * least)
     measured: Array = noise * matters
     return measured
+
+
+def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) -> Any:
+    """What the rounding of x does to each slope, if windows of this `length` are too short to show it."""
+    ulp = np.spacing(abs(position.x))
+    if not some(is_short := SHORTER * WINDOW * length < LEAST_ULPS * ulp):
+        return 0.0
+    here, next_, last = (rhs(span.place(Position(position.x, 0.0), k * ulp), y) for k in range(3))
+    stair = abs(next_ - here)
+    return np.where(is_short & (abs(last - 2 * next_ + here) < EVEN_STAIRS * stair), stair, 0.0)
 
 
 def _roughness(

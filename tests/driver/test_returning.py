@@ -115,3 +115,8 @@ def test_numpy_may_be_set_to_raise():
         result = solve_blowup_ivp(lambda x, y: np.exp(y), (0, 2), [0.0], dense_output=True)
         assert_allclose(result.sol.before_singularity(1e-300), 300 * math.log(10), rtol=1e-6)
         assert np.geterr()["over"] == "raise"
+
+
+def test_an_infinite_span_is_checked_at_its_end():
+    result = solve_blowup_ivp(lambda x, y: np.exp(-x) * y * y, (0, math.inf), [1.0003])
+    assert_allclose(result.x_star, math.log(1.0003 / 0.0003), rtol=1e-8)

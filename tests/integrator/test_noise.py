@@ -109,3 +109,14 @@ def test_a_quench_with_no_law_is_no_rounding():
     result = solve_blowup_ivp(lambda x, y: abs(x) ** -0.5 * (2 + np.sin(3 * np.log(abs(x)))), (1, 0), [1.0], rtol=1e-6)
     assert result.outcome == "quench"
     assert_allclose(result.y_star, [-3 + 3 / 9.25], rtol=1e-5)
+
+
+def test_a_coefficient_that_feels_each_ulp_of_x():
+    origin = 1.7e12
+    result = solve_blowup_ivp(lambda x, y: (x - origin) / 50 * y * y, (origin, origin + 100), [1.0], max_nfev=50_000)
+    assert abs(result.x_star - origin - 10) <= result.x_star_error < 0.02
+
+
+def test_single_precision_that_overflows_before_x_is_resolved():
+    result = solve_blowup_ivp(lambda x, y: np.float32([y[1], 6 * y[0] ** 2]), (0, 2), [1.0, 2.0])
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-4
