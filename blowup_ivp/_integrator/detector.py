@@ -50,6 +50,11 @@ class Approach(NamedTuple):
         return criteria.depth_of(self.fit.s, self.travelled)
 
     @property
+    def is_near(self) -> Each:
+        """Whether the fits converge on a point within the last share of the distance."""
+        return self.fit.ahead < criteria.PROBED_SHARE * self.travelled
+
+    @property
     def in_span(self) -> Each:
         """Whether the fits converge on a point of the span."""
         return criteria.within_span(self.fit, self.position.x, self.travelled, self.remaining)

@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
-from .._asymptotics.criteria import PROBED_SHARE
-from .._asymptotics.fit import SINGULAR_POWER, Fit
+from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import STEADY
 from .._common.arrays import TINY, is_component, largest
 from .._common.each import Each, fmax, fmin, some, where
 from .._common.members import PerMember
-from .._problem.span import Position
 from .._stepping import noise
 from .._stepping.kernel import Kernel
 from .._stepping.weights import NOISE_GAIN
@@ -37,23 +35,22 @@ class RoundOff(PerMember):
 
     def measure(self, kernel: Kernel, here: Approach, h: Each, longest: Each) -> None:
         """`h` is the length of the next step, and `longest` that of the longest of late."""
-        fit = here.fit
         # Further out, a share of s could span several jumps of a table, which would pass for noise.
-        is_near = fit.ahead < PROBED_SHARE * here.travelled
-        length = where(is_near, fit.s, fmin(longest, SHRINKAGE * h))
-        self._measure(kernel, here.position, fit, h, length, 1.0 * is_near, math.inf)
+        is_near = here.is_near
+        length = where(is_near, here.fit.s, fmin(longest, SHRINKAGE * h))
+        self._measure(kernel, here, h, length, 1.0 * is_near, math.inf)
 
-    def measure_quantisation(self, kernel: Kernel, position: Position, fit: Fit, h: Each) -> None:
+    def measure_quantisation(self, kernel: Kernel, here: Approach, h: Each) -> None:
         """Steps that each meet one stair of a quantised `fun` are too short to show it as noise."""
-        self._measure(kernel, position, fit, h, QUANTISATION_STEPS / noise.WINDOW * h, 0.0, COARSEST_QUANTISATION)
+        self._measure(kernel, here, h, QUANTISATION_STEPS / noise.WINDOW * h, 0.0, COARSEST_QUANTISATION)
 
     def end_approach(self, ended: Each) -> None:
         self.level = where(ended, 0.0, self.level)
 
     def _measure(
-        self, kernel: Kernel, position: Position, fit: Fit, h: Each, length: Each, depth: Each, largest_share: float
+        self, kernel: Kernel, here: Approach, h: Each, length: Each, depth: Each, largest_share: float
     ) -> None:
-        state = kernel.components()
+        state, position, fit = kernel.components(), here.position, here.fit
         size = abs(state.slope)
         change = change_of_variable(state.y, state.slope, length, depth, state.power)
         negligible = NOISE_SHARE * state.allowed / (NOISE_GAIN * fmin(length, h) + TINY)

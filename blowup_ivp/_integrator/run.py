@@ -11,7 +11,6 @@ from typing import Any
 
 from .._asymptotics import fit as array_fit
 from .._asymptotics import scalar_fit
-from .._asymptotics.criteria import PROBED_SHARE
 from .._asymptotics.fit import NO_FIT
 from .._common.arrays import TINY, largest
 from .._common.each import Each, divide, fmin, new, no, some, where, where_each
@@ -218,7 +217,7 @@ class Run(PerMember):
         step_size.reject(step, ratio)
         self._rejections = self._rejections + ((ratio > SURPRISING_RATIO) & (here.travelled > 0))
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
-        when(finite & (suspect | (here.fit.ahead < PROBED_SHARE * here.travelled)), Run._measure_noise, self)
+        when(finite & (suspect | here.is_near), Run._measure_noise, self)
         if some(self._round_off.level > 0):
             self._detector.note_noise(self.kernel, here, self._round_off.level)
         when(no(finite), Run._count_failure, self)
@@ -257,7 +256,7 @@ class Run(PerMember):
         self.cause = where(self.cause == RUNNING, progress.verdict, self.cause)
 
         slow = progress.calls_to_go > MOTION_CONTROL_CALLS
-        when(slow, RoundOff.measure_quantisation, self._round_off, kernel, here.position, here.fit, h)
+        when(slow, RoundOff.measure_quantisation, self._round_off, kernel, here, h)
         costly = (self.calls > MOTION_CONTROL_CALLS) & (progress.calls_to_go > 10 * MOTION_CONTROL_CALLS)
         asked = self._tolerance.atol + self._tolerance.rtol * abs(state.y)
         over_resolved = largest((state.allowed < OVER_RESOLVED * asked) & (state.slope != 0))

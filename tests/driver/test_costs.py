@@ -24,6 +24,10 @@ from scipy.integrate import solve_ivp
 from blowup_ivp import event, solve_blowup_ivp
 
 
+def van_der_pol(mu, end):
+    return regular(f"van der Pol {mu}", lambda x, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]], (0, end), [2.0, 0.0])
+
+
 def solve(fun, span, y0, most, **options):
     result = solve_blowup_ivp(counted := Counted(fun), span, y0, **options)
     assert counted.calls <= most
@@ -51,7 +55,8 @@ def test_few_regular_problems_set_off_long_look_aheads(stepper):
 
 @pytest.mark.parametrize("mu", [5, 20])
 def test_a_long_limit_cycle_is_left_alone(mu):
-    call = (lambda x, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]], (0, 10_000 / mu), [2.0, 0.0])
+    case = van_der_pol(mu, 10_000 / mu)
+    call = case.fun, case.span, case.y0
     theirs = solve_ivp(*call)
     ours = solve(*call, 1.35 * theirs.nfev)
     assert_array_equal(ours.y, theirs.y)
@@ -138,10 +143,6 @@ def test_steps_that_are_trapped_before_a_bottleneck(gap, offset):
     x_star = (math.pi - math.atan(gap**0.5)) / gap**0.5
     result = solve(lambda x, y: gap + (y - offset) ** 2, (0, 2 * x_star), [offset - 1], 30_000)
     assert abs(result.x_star - x_star) <= result.x_star_error
-
-
-def van_der_pol(mu, end):
-    return regular(f"van der Pol {mu}", lambda x, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]], (0, end), [2.0, 0.0])
 
 
 NAMED = {case.name: case for case in (*SINGULAR, *LOOK_ALIKES, *REGULAR)}
