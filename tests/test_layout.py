@@ -9,12 +9,14 @@ PACKAGE = Path(__file__).parent.parent / "blowup_ivp"
 # From the bottom. Folders on one level do not import each other.
 LEVELS = [
     ["_common"],
-    ["_problem"],
+    ["_problem", "_proof"],
     ["_asymptotics"],
     ["_stepping", "_output"],
     ["_integrator"],
     ["_driver"],
-    ["_batch", "_paper", "_continuation", "_gradient"],
+    ["_starts"],
+    ["_paper", "_continuation", "_gradient"],
+    ["_batch", "_critical"],
     ["_api"],
 ]
 LEVEL = {folder: level for level, folders in enumerate(LEVELS) for folder in folders}
