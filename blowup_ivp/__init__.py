@@ -2,6 +2,7 @@
 
 from ._api.batch import solve_blowup_batch
 from ._api.build import is_compiled
+from ._api.critical import CriticalResult, find_critical
 from ._api.plot import plot_blowup
 from ._api.solve import solve_blowup_ivp
 from ._api.transform import transform
@@ -16,11 +17,13 @@ __all__ = [
     "RK4",
     "BlowupBatchResult",
     "BlowupResult",
+    "CriticalResult",
     "Outcome",
     "Singularity",
     "arc_length",
     "blowup_event",
     "event",
+    "find_critical",
     "is_compiled",
     "plot_blowup",
     "solve_blowup_batch",
