@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import EPS, TINY, Array, as_complex
+from .._common.arrays import EPS, TINY, Array, as_complex, as_real
 from .._common.complex_warnings import ComplexWarning, raising_complex_warnings
 from .._driver.runs import Runs
 from .._output.ending import Cause
@@ -16,6 +16,7 @@ from .._problem.problem import Problem
 from .._problem.rhs import BudgetSpentError, RightHandSide
 from .._problem.span import Span
 from .._problem.user_functions import derivatives
+from .._stepping.stiffness import outermost_eigenvalue
 
 # An arc takes a few hundred calls. One that takes this many has met something, and a smaller one may not.
 MAX_ARC_CALLS = 20_000
@@ -82,6 +83,13 @@ def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
     )
 
 
+def spectral_radius(runs: Runs, circle: Circle, y: Array) -> float:
+    """That of the Jacobian where a circle departs."""
+    real = as_real(y)
+    scale = abs(real) + abs(runs.rhs(circle.departure, real)) * circle.radius
+    return abs(outermost_eigenvalue(runs.rhs, circle.departure, real, np.where(scale > 0, scale, scale.max())))
+
+
 def go_round(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: float = 1.0) -> Landing | None:
     """The state across the circle, by both halves, flattened to this `height`; None if either cannot be followed.
 
@@ -102,17 +110,18 @@ def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: flo
     problem, (low, high) = runs.rhs.problem, sorted(circle)
     centre, offset = (circle.departure + circle.landing) / 2, (circle.departure - circle.landing) / 2
 
-    def by_angle(angle: float, state: Array) -> Any:
+    def by_angle(angle: float, state: Array) -> Array:
         along, across = offset * math.cos(angle), offset * math.sin(angle)
         x = complex(min(max(centre + along, low), high), height * across)
         return _slope(problem, x, state) * complex(-across, height * along)
 
-    atol = tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)
+    # The two parts of a component share its size: each passes through zero, and that is no reason for short steps.
+    atol = (tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)) + tolerance.rtol * abs(y).repeat(2) / 2
     sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
     with raising_complex_warnings():
         try:
             rhs = RightHandSide(Problem(by_angle, Span(0.0, math.pi), y.astype(complex)), runs.rhs.work, checked=False)
-            tolerance = replace(tolerance, atol=atol)
+            tolerance = replace(tolerance, atol=atol, holds_motion=False)
             run = Runs(rhs, Jacobian(rhs, sparsity), Options(tolerance), Request()).new(tolerance)
             while not (run.cause or run.trouble) and run.calls < MAX_ARC_CALLS:
                 run.attempt()

@@ -5,18 +5,18 @@ That also proves that the detour went round this pole and no other.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._asymptotics.law import SingularPoint
 from .._common.arrays import Array
 from .._common.each import Each
 from .._driver.runs import Runs
 from .._output.collector import OutputCollector, StepSource, sample_tail, tail_depth
-from .._output.interpolants import Curve, Interpolant
+from .._output.interpolants import Curve, Frame, Interpolant
 from .._problem.options import Tolerance
 from .._problem.span import Position, Span
 from .detour import MAX_ARC_CALLS, Circle
-from .track import restarted
+from .track import default_method, restarted
 
 
 class Reversed(NamedTuple):
@@ -40,17 +40,23 @@ class _Step(NamedTuple):
     position: Position
     y: Array
     xi_length: float
-    curve: Any  # None if no output needs it
+    curve: Curve | None  # None if no output needs it
     first: float
     last: float
+
+
+def _reversed(curve: Curve | None, first: float, last: float, frame: Frame) -> Interpolant:
+    assert curve is not None
+    return Interpolant(Reversed(curve), -last, -first, frame)
 
 
 class FarSide:
     """Is the `Output` of the run back, and then plays its steps forward."""
 
-    def __init__(self, runs: Runs, circle: Circle, y: Array, tolerance: Tolerance) -> None:
-        self.circle, self.y = circle, y
-        back = restarted(runs, Span(circle.landing, circle.departure), y, tolerance)
+    def __init__(self, runs: Runs, circle: Circle, departure: Array, y: Array, tolerance: Tolerance) -> None:
+        """`departure` and `y` are the states at the two ends of the detour."""
+        self.circle, self.departure, self.y = circle, departure, y
+        back = restarted(runs, Span(circle.landing, circle.departure), y, default_method(runs.options, tolerance))
         self._request, self._span, self._native = runs.request, back.span, back.rhs.problem.native
         self._needs_curves = runs.request.dense or runs.request.t_eval is not None or runs.request.is_watching
         self._steps: list[_Step] = []
@@ -89,7 +95,7 @@ class FarSide:
     def play(self, output: OutputCollector) -> bool:
         """Give the steps to a collector that starts at `nearest`. Says whether a terminal event stopped them."""
         for (x, beyond), y, xi_length, curve, first, last in reversed(self._steps):
-            interpolate = partial(Interpolant, Reversed(curve), -last, -first)
+            interpolate = partial(_reversed, curve, first, last)
             if output.add(Position(x, -beyond), output.xi + output.xi_scale * xi_length, self._native(y), interpolate):
                 return True
         return False

@@ -5,14 +5,18 @@ import numpy as np
 from .._asymptotics.law import LAW_UNCERTAINTY, SingularPoint
 from .._common.arrays import EPS, Array
 from .._driver.runs import Runs
+from .._output.solution import Solution
 from .._problem.options import Tolerance
-from .detour import Circle, Landing, NotComplexError, go_round, is_analytic
+from .detour import Circle, Landing, NotComplexError, go_round, is_analytic, spectral_radius
 from .far_side import FarSide
-from .track import Track
+from .track import NearSide
 
 # The radius, as a share of the gap to the last pole. Near a pole the solution's other constants hide
 # below the leading term, and a tenth of this costs four digits for a second-order equation.
 RADIUS_SHARE = 0.35
+# A pole's own rates are under this many over the radius. A faster one belongs to a stiff or oscillating component,
+# which would swell off the real axis or on the way back, unless the radius is cut to the next number over that rate.
+POLE_RATE, BEARABLE_RATE = 20.0, 4.0
 # A circle that meets trouble is shrunk by this factor, or its square if it cannot be followed, at most this
 # many times. For those that cannot be followed, as across a branch cut, that ends at this share of the first.
 SHRINK = 0.55
@@ -31,7 +35,8 @@ FADINGS = 2
 # Both sides must put the pole at one place, to this many errors of x* plus this share of the radius,
 MATCH_ERRORS = 50.0
 MATCH_SHARE = 1e-8
-# and agree on each finite limit to this share of its change over the circle.
+# and agree on each finite limit to this share of its change over the circle. A limit that dwarfs the values on the
+# circle by as much is that of a component with a pole of its own, too near to be told apart.
 LIMIT_MISMATCH = 1e-3
 
 _WAY_OUT = "To go on from a state of your own choice, give `reset`."
@@ -70,27 +75,75 @@ def match_distance(x_star: float, error: float, radius: float) -> float:
     return MATCH_ERRORS * error + MATCH_SHARE * radius + 4 * EPS * abs(x_star)
 
 
-def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, error: float, gap: float) -> list[FarSide]:
-    """Gives the far side of each circle that was taken. The last reaches this pole, and each other a later one.
+class Poles:
+    """Crosses the poles of one solution, in their order."""
 
-    `error` is that of x* on this track alone, and `gap` the distance from the last pole.
-    """
-    span, direction = runs.span, runs.span.direction
-    radius = min(RADIUS_SHARE * gap, direction * (x_star - track.x), direction * (span.end - x_star))
+    def __init__(self, runs: Runs, tolerance: Tolerance) -> None:
+        self._runs, self._tolerance = runs, tolerance
+        self._waiting: list[FarSide] = []  # of poles ahead that a circle has already enclosed, the nearest last
+        self.last: float | None = None
+
+    def gap_to(self, x_star: float) -> float:
+        """From the last pole, or as if the start lay halfway."""
+        return 2 * abs(x_star - self._runs.span.start) if self.last is None else abs(x_star - self.last)
+
+    def forget(self) -> None:
+        """A reset has changed what lies ahead."""
+        self._waiting = []
+
+    def cross(self, piece: Solution, x_star: float, error: float) -> tuple[FarSide, list[FarSide]]:
+        """The far side of the pole that ends a piece, and all that are new. `error` is that of the piece alone."""
+        singular, direction, new = piece.ending.singular, self._runs.span.direction, []
+        assert singular is not None
+        while self._waiting:
+            beyond = direction * (self._waiting[-1].x_star - x_star)
+            near = match_distance(x_star, error, self._waiting[-1].circle.radius)
+            if beyond >= -near:
+                break
+            self._waiting.pop()
+        if not self._waiting or not _is_same_pole(beyond, near):
+            check_law(singular, self._runs.rhs.problem.is_complex)
+            near_side = NearSide(self._runs, piece, self._tolerance)
+            new = _find_circles(self._runs, near_side, self._tolerance, singular, x_star, error, self.gap_to(x_star))
+            self._waiting += new
+        self.last = x_star
+        return self._waiting.pop(), new
+
+
+def _is_same_pole(beyond: float, near: float) -> bool:
+    """Whether a pole this far beyond another leaves no room for a circle about that one alone."""
+    return -near <= beyond and RADIUS_SHARE * beyond < 2 * near
+
+
+def _find_circles(
+    runs: Runs,
+    near_side: NearSide,
+    tolerance: Tolerance,
+    singular: SingularPoint,
+    x_star: float,
+    error: float,
+    gap: float,
+) -> list[FarSide]:
+    """Gives the far side of each circle that was taken. The last reaches this pole, and each other a later one."""
+    span, direction, is_complex = runs.span, runs.span.direction, runs.rhs.problem.is_complex
+    radius = min(RADIUS_SHARE * gap, direction * (x_star - near_side.start), direction * (span.end - x_star))
     far_sides: list[FarSide] = []
     branching: tuple[float, float] | None = None  # the last radius whose halves disagreed, and by how much
     fading, failed = 0, 1.0
-    tolerance = track.tolerance.at(min(track.tolerance.rtol, ARC_RTOL))
+    on_arcs = tolerance.at(min(tolerance.rtol, ARC_RTOL))
     for attempt in range(MAX_CIRCLES):
         near = match_distance(x_star, error, radius)
         circle = Circle(*np.clip([x_star - direction * radius, x_star + direction * radius], *span.bounds).tolist())
-        if radius < 2 * near or (y := track.state_at(circle.departure)) is None:
+        if radius < near or (y := near_side.state_at(circle.departure)) is None:
             break
         radius *= SHRINK
         try:
             if attempt == 0 and not is_analytic(runs, circle.departure, y, circle.radius):
                 raise NoWayOnError(_NOT_ANALYTIC.format("is not analytic"))
-            landing = _single_valued(runs, circle, y, tolerance)
+            if attempt == 0 and (rate := spectral_radius(runs, circle, y)) * circle.radius > POLE_RATE:
+                radius = max(BEARABLE_RATE / rate, 2 * near)
+                continue
+            landing = _single_valued(runs, circle, y, on_arcs)
         except NotComplexError as refusal:
             raise NoWayOnError(_NOT_ANALYTIC.format(f"cannot take them ({refusal})")) from None
         if landing is None:
@@ -104,19 +157,16 @@ def cross(runs: Runs, track: Track, singular: SingularPoint, x_star: float, erro
             if fading == FADINGS:
                 break
             continue
-        least = DEFECT_TOLERANCES * max(tolerance.rtol, FINEST_DEFECT)
+        least = DEFECT_TOLERANCES * max(on_arcs.rtol, FINEST_DEFECT)
         if branching and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING < least:
             break
         branching = None
-        far_side = FarSide(runs, circle, landing.y, track.tolerance)
+        far_side = FarSide(runs, circle, y, landing.y, tolerance)
         beyond = direction * (far_side.x_star - x_star)
-        if (
-            abs(beyond) <= near
-            and far_side.singular
-            and _have_same_limits(singular, far_side.singular, runs.rhs.problem.is_complex, y, landing.y)
-        ):
-            return [*far_sides, far_side]
-        if beyond > near:
+        if _is_same_pole(beyond, near):
+            if far_side.singular and _have_same_limits(singular, far_side.singular, is_complex, y, landing.y):
+                return [*far_sides, far_side]
+        elif beyond > near:
             far_sides.append(far_side)
             radius = RADIUS_SHARE * beyond
     if branching:
@@ -147,9 +197,8 @@ def _have_same_limits(
     near: SingularPoint, far: SingularPoint, is_complex: bool, departure: Array, landing: Array
 ) -> bool:
     one, other = near.describe(is_complex)[0], far.describe(is_complex)[0]
-    finite = np.isfinite(one)
+    size = abs(departure) + abs(landing)
+    has_pole = (LIMIT_MISMATCH * abs(one) > size) & (LIMIT_MISMATCH * abs(other) > size)
     change = abs(departure - one) + abs(landing - one) + LIMIT_MISMATCH * abs(one)
-    return bool(
-        (finite == np.isfinite(other)).all()
-        and (abs(one - other) <= LIMIT_MISMATCH * (change + EPS**0.5 * abs(landing).max()))[finite].all()
-    )
+    agrees = abs(one - other) <= LIMIT_MISMATCH * (change + EPS**0.5 * abs(landing).max())
+    return bool((has_pole | (np.isfinite(one) & agrees)).all())

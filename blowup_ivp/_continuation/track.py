@@ -2,22 +2,34 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._asymptotics.law import SingularPoint
 from .._common.arrays import Array
 from .._driver.runs import Runs
 from .._output.ending import Cause
+from .._output.solution import Solution
 from .._problem.jacobian import Jacobian
-from .._problem.options import Options, Request, Tolerance
+from .._problem.options import COMMON_OPTIONS, Options, Request, Tolerance
 from .._problem.rhs import RightHandSide
 from .._problem.span import Span
 
 
-def restarted(runs: Runs, span: Span, y: Array, tolerance: Tolerance, request: Request | None = None) -> Runs:
-    """The same equation from another start, by the default method and on the same budget."""
+def default_method(given: Options, tolerance: Tolerance) -> Options:
+    """The same options, with no stepper and no transformation named."""
+    common = {name: value for name, value in given.for_stepper.items() if name in COMMON_OPTIONS}
+    return replace(
+        given, tolerance=tolerance, tolerance_given=True, stepper=None, for_stepper=common, method="nonlocal", g=None
+    )
+
+
+def restarted(runs: Runs, span: Span, y: Array, options: Options, request: Request | None = None) -> Runs:
+    """The same equation from another start, on the same budget."""
     rhs = RightHandSide(replace(runs.rhs.problem, span=span, y0=y), runs.rhs.work, checked=False)
-    given = runs.options
-    options = Options(tolerance, max_step=given.max_step, max_nfev=given.max_nfev, jacobian=given.jacobian)
-    return Runs(rhs, Jacobian(rhs, given.jacobian, like=runs.jacobian), options, request or Request())
+    if options.first_step is not None:  # it suited the first start, and may not fit into what is left of the span
+        others = {name: value for name, value in options.for_stepper.items() if name != "first_step"}
+        options = replace(options, first_step=None, for_stepper=others)
+    return Runs(rhs, Jacobian(rhs, options.jacobian, like=runs.jacobian), options, request or Request())
 
 
 class Track:
@@ -25,12 +37,14 @@ class Track:
 
     def __init__(self, runs: Runs, x: float, y: Array, tolerance: Tolerance) -> None:
         self.x, self.y, self.tolerance = x, y, tolerance
-        self._runs = restarted(runs, Span(x, runs.span.end), y, tolerance)
+        self._runs = restarted(runs, Span(x, runs.span.end), y, default_method(runs.options, tolerance))
         self._run = self._runs.new(tolerance)
 
     def state_at(self, x: float) -> Array | None:
         """None if the solution ends before x."""
         run = self._run
+        if x == self.x:
+            return self.y
         if run.cause not in (Cause.RUNNING, Cause.ARRIVED):
             return None
         if run.here.position.distance_to(x, self._runs.span.direction) > 0:
@@ -45,3 +59,23 @@ class Track:
         if run.cause == Cause.ARRIVED and run.stop != self._runs.span.end:
             run.until(self._runs.span.end)
         return run.finish().singular
+
+
+class NearSide:
+    """The states of a piece before its singularity, more accurate than its interpolants would give them."""
+
+    def __init__(self, runs: Runs, piece: Solution, tolerance: Tolerance) -> None:
+        self._runs, self._tolerance, problem = runs, tolerance, piece.output.problem
+        self.start = problem.span.start
+        self._x, self._y = np.array([self.start]), problem.y0[:, None]
+        if piece.output.request.t_eval is None and piece.rtol <= tolerance.rtol and not runs.options.uses_paper:
+            self._x, _, self._y = piece.output.columns()
+        self._track: Track | None = None
+
+    def state_at(self, x: float) -> Array | None:
+        """Solves on from the last known point before x, which is never before an earlier x."""
+        direction = self._runs.span.direction
+        i = max(int(np.count_nonzero(direction * (x - self._x) >= 0)) - 1, 0)
+        if self._track is None or self._track.x != self._x[i]:
+            self._track = Track(self._runs, float(self._x[i]), self._y[:, i].copy(), self._tolerance)
+        return self._track.state_at(x)

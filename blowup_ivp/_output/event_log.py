@@ -5,16 +5,15 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
-from .._common.arrays import EPS, Array, leading
+from .._common.arrays import EPS, TINY, Array, leading
 from .._common.each import Each
 from .._problem.problem import Problem
 from .._problem.user_functions import OUT_OF_RANGE, stands_for_nan
-from .events import BlowupEvent, changes_sign, event_value, limit_and_direction
+from .events import BlowupEvent, Departure, Event, changes_sign, event_value, limit_and_direction, reset_of
 from .interpolants import Interpolant, OrdinaryInterpolant
 
 # A finite limit is known to about this share of itself.
@@ -23,6 +22,21 @@ LIMIT_ROUNDING = 1e-13
 REMEMBERED_STEPS = 1000
 # An event's trend into the end of a solution is taken from this many times the accuracy of that end.
 TREND_BASE = 10.0
+# Two roots that are this many of the root finder's tolerances apart cannot be put in order.
+SAME_ROOT = 4.0
+# A return to the zero that a step began on is bracketed by trying these shares of the step.
+SHARES_OF_STEP = (0.25 ** np.arange(0.5, 26)).tolist()
+
+
+def value_at(fn: Callable[..., object], x: float, y: Array, args: tuple[object, ...]) -> float:
+    """An event's value; NaN for a state that is out of its range."""
+    try:
+        returned = fn(x, np.ascontiguousarray(y), *args)
+    except OUT_OF_RANGE as error:
+        if stands_for_nan(error, y):  # we visit states far larger than solve_ivp ever reaches
+            return math.nan
+        raise
+    return event_value(returned)
 
 
 def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each, direction: float) -> Each:
@@ -44,11 +58,16 @@ def tends_to_zero(old: Each, new: Each, distance: Each, since_hit: Each, accurac
 class EventLog:
     """`found` holds the x and y of each event's occurrences. A zero at the start counts if this `is_first` piece."""
 
-    def __init__(self, functions: Sequence[Callable[..., Any]], problem: Problem, is_first: bool) -> None:
+    def __init__(self, functions: Sequence[Callable[..., object]], problem: Problem, is_first: bool) -> None:
         self._functions, self._args = functions, problem.args
         self._rules = [limit_and_direction(fn) for fn in functions]
         self._x0 = problem.span.start
         self._values = [self._value(fn, self._x0, problem.y0) for fn in functions]
+        # The events that were still on their zero when the last step began, and those that are so now.
+        self._were_on_zero: dict[int, Departure] = {}
+        self._on_zero = {i: fn.departure for i, fn in enumerate(functions) if isinstance(fn, Event) and fn.departure}
+        for i, departure in self._on_zero.items():
+            self._values[i] = departure.side * TINY
         self._origin = (self._x0, 0.0) if is_first else None
         self._history = deque([(self._x0, self._values)], maxlen=REMEMBERED_STEPS)
         self.found: list[list[tuple[float, Array]]] = [[] for _ in functions]
@@ -65,21 +84,39 @@ class EventLog:
         """Move to the end of a step. Gives each event that changed sign, with its value before."""
         before, self._values = self._values, [self._value(fn, x, y) for fn in self._functions]
         self._history.append((x, self._values))
-        return [
+        crossed = [
             (i, before[i])
             for i in self._watched
             if i not in self.at_x_star and changes_sign(before[i], self._values[i], self._rules[i][1])
         ]
+        were = self._were_on_zero = self._on_zero
+        if not were:
+            return crossed
+        self._on_zero = {i: departure for i, departure in were.items() if abs(self._values[i]) <= departure.noise}
+        for i in self._on_zero:
+            self._values[i] = before[i]
+        return [(i, old) for i, old in crossed if i not in were or (old and i not in self._on_zero)]
 
     def record(self, crossed: list[tuple[int, float]], interpolant: Interpolant) -> float | None:
         """Locate the crossings in a step. Gives the u of a terminal one, if there is one."""
         # solve_ivp counts a zero on a step's end twice. Where x has stalled, x - c would fire for ever.
         repeats = isinstance(interpolant, OrdinaryInterpolant) or interpolant.frame.start == self._origin
-        roots = [(self._root(self._functions[i], interpolant), i) for i, old in crossed if old or repeats]
-        for u, i in sorted(roots, key=lambda root: abs(root[0] - interpolant.first)):
+        roots = [(self._root(i, interpolant), i, old) for i, old in crossed if old or repeats]
+        roots.sort(key=lambda root: abs(root[0] - interpolant.first))
+        for count, (u, i, _) in enumerate(roots, 1):
             if self._occurs(i, interpolant.x_at(u), interpolant.state(u)):
+                if reset_of(self._functions[i]) is not None:
+                    self._record_simultaneous(u, roots[count:], interpolant)
                 return u
         return None
+
+    def _record_simultaneous(self, u: float, later: list[tuple[float, int, float]], interpolant: Interpolant) -> None:
+        """The run that goes on from u would begin on or past these zeros, and never see them."""
+        x, y = interpolant.x_at(u), interpolant.state(u)
+        apart = SAME_ROOT * (interpolant.root_tolerance() + 4 * EPS * abs(u))
+        for root, i, old in later:
+            if abs(root - u) <= apart or changes_sign(old, self._value(self._functions[i], x, y), 0.0):
+                self._occurs(i, x, y)
 
     def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
         """Record the events whose trend reaches zero within `accuracy` of x, and say if one is terminal."""
@@ -109,20 +146,20 @@ class EventLog:
         self.found[i].append((x, y))
         return len(self.found[i]) >= self._rules[i][0]
 
-    def _value(self, fn: Callable[..., Any], x: float, y: Array) -> float:
-        try:
-            returned = fn(x, np.ascontiguousarray(y), *self._args)
-        except OUT_OF_RANGE as error:
-            if stands_for_nan(error, y):  # we visit states far larger than solve_ivp ever reaches
-                return math.nan
-            raise
-        return event_value(returned)
+    def _value(self, fn: Callable[..., object], x: float, y: Array) -> float:
+        return value_at(fn, x, y, self._args)
 
-    def _root(self, fn: Callable[..., Any], interpolant: Interpolant) -> float:
+    def _root(self, i: int, interpolant: Interpolant) -> float:
         def along(u: float) -> float:
-            return self._value(fn, interpolant.x_at(u), interpolant.state(u))
+            return self._value(self._functions[i], interpolant.x_at(u), interpolant.state(u))
 
         first, last = interpolant.first, interpolant.last
+        if departure := self._were_on_zero.get(i):
+            inside = (interpolant.first + share * (last - interpolant.first) for share in SHARES_OF_STEP)
+            clear = next((u for u in inside if departure.side * along(u) > departure.noise), None)
+            if clear is None:
+                return first
+            first = clear
         old, new = along(first), along(last)
         if not np.sign(old) * np.sign(new) <= 0:  # the interpolant rounds differently from the step
             return first if abs(old) < abs(new) else last

@@ -3,21 +3,34 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, SupportsFloat
+from typing import ClassVar, NamedTuple, SupportsFloat
 
 from .._common.each import Each
 from .._problem.user_functions import real_number
 
 
+class Departure(NamedTuple):
+    """How a solution that starts on an event's zero leaves it."""
+
+    side: float  # the sign that the event takes first; 0 if the slope does not say
+    noise: float  # values no larger than this are still on the zero
+    distance: float  # in x, over which it gets clear of that
+
+
 @dataclass(frozen=True)
 class Event:
-    """A function with the two attributes that solve_ivp reads from an event."""
+    """A function with the two attributes that solve_ivp reads from an event.
+
+    A run does not apply `reset`. It is to be given the event as a terminal one, and the next run a `departure`.
+    """
 
     fn: Callable[..., SupportsFloat]
     terminal: bool | int
     direction: float
+    reset: Callable[..., object] | None = None
+    departure: Departure | None = None
 
-    def __call__(self, x: float, y: Any, /, *args: Any) -> float:
+    def __call__(self, x: float, y: object, /, *args: object) -> float:
         return event_value(self.fn(x, y, *args))
 
 
@@ -30,26 +43,38 @@ class BlowupEvent:
     direction: float = 0.0
     marks_singularities: ClassVar[bool] = True
 
-    def __call__(self, x: float, y: Any, /, *args: Any) -> float:
+    def __call__(self, x: float, y: object, /, *args: object) -> float:
         return 1.0
 
 
-def event(fn: Callable[..., SupportsFloat], terminal: bool | int = False, direction: float = 0) -> Event:
-    """Make an event without setting attributes on a function, which type checkers reject.
+def event(
+    fn: Callable[..., SupportsFloat],
+    terminal: bool | int = False,
+    direction: float = 0,
+    reset: Callable[..., object] | None = None,
+) -> Event:
+    """Make an event, which may stop the solve or reset its state.
+
+    This needs no attributes set on a function, which type checkers reject.
 
     Parameters
     ----------
     fn : callable
         ``fn(x, y, *args)``, with ``y`` of shape (n,), gives a scalar. The event is at its zeros.
     terminal : bool or int, optional
-        Stop at the first occurrence if True, or at that occurrence if a positive integer.
+        Stop at the first occurrence if True, or at that occurrence if a positive integer. The default is False.
     direction : float, optional
         Count only rising zeros if positive, or falling ones if negative, along the direction of travel.
+        The default, 0, counts both.
+    reset : callable, optional
+        Go on from each occurrence with the state ``reset(x, y, *args)``, of shape (n,). ``y_events``
+        holds the state before it. A state that is left on the zero does not count again at once. The
+        default, None, leaves the state alone.
 
     Returns
     -------
     callable
-        An event for `solve_blowup_ivp` or for ``solve_ivp``.
+        An event for `solve_blowup_ivp` or for ``solve_ivp``, which ignores `reset`.
 
     Examples
     --------
@@ -58,10 +83,18 @@ def event(fn: Callable[..., SupportsFloat], terminal: bool | int = False, direct
     >>> result = solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1.0], events=ten, rtol=1e-8)
     >>> print(result.outcome, result.t_events[0].round(6))
     event [0.9]
+
+    A ball that keeps half of its speed at each bounce:
+
+    >>> floor = event(lambda x, y: y[0], reset=lambda x, y: [0, -y[1] / 2])
+    >>> print(solve_blowup_ivp(lambda x, y: [y[1], -2], (0, 2.6), [1, 0], events=floor).t_events[0].round(6))
+    [1.  2.  2.5]
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be a function fn(x, y, *args), not {fn!r}.")
-    made = Event(fn, terminal, direction)
+    if not (reset is None or callable(reset)):
+        raise TypeError(f"`reset` is {reset!r}; it must be a function reset(x, y, *args) that gives the new state.")
+    made = Event(fn, terminal, direction, reset)
     limit_and_direction(made)
     return made
 
@@ -76,7 +109,8 @@ def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object
         through every pole, by a detour in complex x, so `fun` must then be analytic and take complex
         values. The default is True, or False if `reset` is given.
     reset : callable, optional
-        Go on from each x* with the state ``reset(x_star, y_star, *args)``, of shape (n,).
+        Go on from each x* with the state ``reset(x_star, y_star, *args)``, of shape (n,). The default, None,
+        passes only poles.
 
     Returns
     -------
@@ -98,7 +132,7 @@ def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object
     return made
 
 
-def limit_and_direction(fn: Any) -> tuple[float, float]:
+def limit_and_direction(fn: object) -> tuple[float, float]:
     """The occurrence at which an event stops the solve, or inf; and the sign of the zeros that count."""
     given = getattr(fn, "terminal", None), getattr(fn, "direction", None)
     terminal, direction = (0.0 if value is None else real_number(value) for value in given)
@@ -112,9 +146,14 @@ def limit_and_direction(fn: Any) -> tuple[float, float]:
     return terminal or math.inf, direction
 
 
-def goes_on(fn: Any) -> bool:
-    """Whether this is a `blowup_event` that does not stop at the first singularity."""
-    return isinstance(fn, BlowupEvent) and limit_and_direction(fn)[0] > 1
+def reset_of(fn: object) -> Callable[..., object] | None:
+    """That of one of our events. An attribute of that name on a function of the user's means nothing."""
+    return fn.reset if isinstance(fn, Event | BlowupEvent) else None
+
+
+def goes_on(fn: object) -> bool:
+    """Whether this event makes the solve start anew: past a singularity, or from a reset."""
+    return (isinstance(fn, BlowupEvent) or reset_of(fn) is not None) and limit_and_direction(fn)[0] > 1
 
 
 def changes_sign(old: Each, new: Each, direction: float) -> Each:
@@ -122,7 +161,7 @@ def changes_sign(old: Each, new: Each, direction: float) -> Each:
     return ((old <= 0) & (new >= 0) & (direction >= 0)) | ((old >= 0) & (new <= 0) & (direction <= 0))
 
 
-def event_value(returned: Any) -> float:
+def event_value(returned: object) -> float:
     value = real_number(returned)
     if value is None:
         raise TypeError(f"An event in `events` returned {returned!r}; it must return one real number.")
