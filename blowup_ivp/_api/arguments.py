@@ -115,7 +115,7 @@ def make_state(y0: Any, order: int, is_batch: bool = False) -> Array:
     state = state if state.ndim else state.reshape(1)
     if state.ndim > 1 and not is_batch:
         raise ValueError(f"`y0` has shape {state.shape}; it must have shape (n,). Flatten it.")
-    if np.count_nonzero(np.isfinite(state)) < state.size:
+    if np.count_nonzero(state != state):  # an infinite one may be a singular start
         raise ValueError(f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}.")
     if len(state) % order:
         raise ValueError(
@@ -142,7 +142,10 @@ def make_function(fun: Any) -> Any:
 
 def make_problem(fun: Any, span: Span, y0: Any, order: Any, args: Any, vectorized: Any = False) -> Problem:
     fun, order = make_function(fun), whole_number("order", order, 1)
-    return Problem(fun, span, make_state(y0, order), order, make_args(args), flag("vectorized", vectorized))
+    problem = Problem(fun, span, make_state(y0, order), order, make_args(args), flag("vectorized", vectorized))
+    if span.start == span.end and np.isinf(problem.y0).any():
+        raise ValueError(f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}.")
+    return problem
 
 
 def make_t_eval(t_eval: Any, span: Span, bytes_per_point: int) -> Array | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._continuation.chain import solve_through
+from .._continuation.chain import solve_chain
 from .._driver import driver
 from .._driver.runs import Runs
 from .._gradient.gradient import gradient_of
@@ -15,13 +15,20 @@ from .._output.events import event_value, goes_on, limit_and_direction
 from .._output.result import BlowupResult
 from .._output.solution import Solution
 from .._paper.driver import solve_parametric
+from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Request
 from .._problem.problem import Problem
 from .._problem.rhs import BudgetSpentError, RightHandSide, Work
-from .._problem.user_functions import first_call
+from .._problem.user_functions import OUT_OF_RANGE, first_call, stands_for_nan
+from .._starts.solve import first_evaluation, is_singular, solve_from_singular_start
+from .._starts.start import NoStartError, find_start
 from .keywords import make_jacobian
 
 _NO_GRADIENT = "The calls of `fun` that `max_nfev` allows ran out before its gradient was found."
+_SINGULAR_GRADIENT = (
+    "gradient=True needs a regular start, but `fun` or `y0` is not finite at x = {x:.10g}, where not every `y0` has a "
+    "solution. Take central differences of x_star between solves, or start at a later point of this solution."
+)
 
 
 def solve_problem(problem: Problem, options: Options, request: Request, gradient: bool = False) -> BlowupResult[Any]:
@@ -31,19 +38,38 @@ def solve_problem(problem: Problem, options: Options, request: Request, gradient
         _check_gradient(problem, continues)
     with np.errstate(all="ignore"):
         work = Work(options.max_nfev)
-        rhs = RightHandSide(problem, work)
-        runs = Runs(rhs, make_jacobian(rhs, options), options, request)
+        rhs = first_evaluation(problem, work)
+        singular = is_singular(rhs)
+        if gradient and singular:
+            raise ValueError(_SINGULAR_GRADIENT.format(x=problem.span.start))
+        runs = Runs(rhs, _jacobian_beside(rhs, options) if singular else make_jacobian(rhs, options), options, request)
         for fn in events:
             limit_and_direction(fn)
-            event_value(first_call("events", fn, problem.span.start, problem.y0.copy(), problem.args))
+            try:
+                event_value(first_call("events", fn, problem.span.start, problem.y0.copy(), problem.args))
+            except OUT_OF_RANGE as error:
+                if not (singular and stands_for_nan(error, problem.y0)):
+                    raise
         if gradient:
             return _with_gradient(runs)
-        solution = _solve(runs)
-        goes_further = continues and solution.ending.cause == Cause.SINGULAR
-        return assemble(solve_through(runs, solution, _solve) if goes_further else [solution], work)
+        return assemble(solve_chain(runs, _solve) if continues else [_solve(runs)], work)
+
+
+def _jacobian_beside(rhs: RightHandSide, options: Options) -> Jacobian:
+    """A function `jac` has no value at a singular start either, so it is checked where that ends."""
+    if not callable(options.jacobian.get("jac")):
+        return make_jacobian(rhs, options)
+    try:
+        return make_jacobian(RightHandSide(find_start(rhs, options).rest, rhs.work), options)
+    except (NoStartError, BudgetSpentError):  # the solve meets the same, and reports it
+        return Jacobian(rhs, {})
 
 
 def _solve(runs: Runs) -> Solution:
+    return solve_from_singular_start(runs, _solve_regular) if is_singular(runs.rhs) else _solve_regular(runs)
+
+
+def _solve_regular(runs: Runs) -> Solution:
     return solve_parametric(runs) if runs.options.uses_paper and not runs.rhs.problem.is_trivial else driver.solve(runs)
 
 
@@ -54,8 +80,8 @@ def _check_gradient(problem: Problem, continues: bool) -> None:
         )
     if continues:
         raise ValueError(
-            "gradient=True is for the first singularity only, but `events` holds a blowup_event that goes past it. "
-            "Drop one of them."
+            "gradient=True is for the first singularity only, but `events` holds an event that goes past it, or one "
+            "with a `reset`. Drop one of them."
         )
 
 

@@ -1,0 +1,118 @@
+"""Solve from a singular start: find the solution that leaves it, and hand that to a method for regular ones."""
+
+import math
+import reprlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._driver import accuracy
+from .._driver.runs import Runs
+from .._output.collector import OutputCollector
+from .._output.ending import Cause, Ending
+from .._output.events import Event, limit_and_direction
+from .._output.solution import Solution
+from .._problem.jacobian import Jacobian
+from .._problem.options import Request
+from .._problem.problem import Problem
+from .._problem.rhs import BudgetSpentError, RightHandSide, Work
+from .._problem.user_functions import OUT_OF_RANGE, stands_for_nan
+from .joined import Joined
+from .start import NoStartError, Start, find_start
+
+_STARTED = "The start, x = {x:.10g}, is a singular point, and this is the one solution that leaves it."
+_INACCURATE = "Rounding near the start limits its relative accuracy to about {error:.0e}."
+
+
+def first_evaluation(problem: Problem, work: Work) -> RightHandSide:
+    """Its `f0` is NaN where `fun` raises for want of a value, as at a division of Python's floats by zero."""
+    try:
+        return RightHandSide(problem, work)
+    except OUT_OF_RANGE as error:
+        if not stands_for_nan(error, problem.y0):
+            raise
+    limit, work.limit = work.limit, math.inf  # there is no result to return yet
+    rhs = RightHandSide(problem, work, checked=False)
+    work.limit = limit
+    return rhs
+
+
+def is_singular(rhs: RightHandSide) -> bool:
+    """Whether its start is. This makes no call of `fun`."""
+    return bool(np.count_nonzero(rhs.f0 * 0 * rhs.problem.y0)) and not rhs.problem.is_trivial
+
+
+def solve_from_singular_start(runs: Runs, solve: Callable[[Runs], Solution]) -> Solution:
+    """`solve` is for a regular start. Raises ValueError for an infinite state that no single solution leaves."""
+    problem, request, x0 = runs.rhs.problem, runs.request, runs.span.start
+    try:
+        start = find_start(runs.rhs, runs.options)
+        first = start.piece(request)
+        solution = first if first.ending.cause == Cause.EVENT else _go_on(runs, start, first.output, solve)
+    except BudgetSpentError:
+        return Solution(Ending(Cause.BUDGET, runs.start.position), runs.output())
+    except NoStartError as reason:
+        if np.isinf(problem.y0).any():
+            whose = "initial state `y0`" if request.xi0 is None else "state that `reset` returns"
+            raise ValueError(
+                f"All components of the {whose} must be finite, unless just one solution comes from infinity there. "
+                f"It is {reprlib.repr(problem.y0.tolist())} at x = {x0:.10g}, and {reason}"
+            ) from None
+        note = f"`fun` is not finite at the start, x = {x0:.10g}, and {reason}{_raised(runs.rhs)}"
+        return Solution(Ending(Cause.EXPLAINED, runs.start.position), runs.output(), notes=(note,))
+    if request.xi0 is None:
+        solution = solution.noting(_STARTED.format(x=x0))
+    if start.relative_error > runs.options.tolerance.rtol + accuracy.TIGHTEST_RTOL:
+        solution = solution.noting(_INACCURATE.format(error=start.relative_error))
+    return solution
+
+
+def _raised(rhs: RightHandSide) -> str:
+    """What `fun` raises at the start, if anything, since that may be a plain mistake in it."""
+    try:
+        RightHandSide(rhs.problem, rhs.work)
+    except OUT_OF_RANGE as error:
+        return f" There, `fun` raised {error.__cause__ or error!r}."
+    except BudgetSpentError:
+        pass
+    return ""
+
+
+def _go_on(runs: Runs, start: Start, first: OutputCollector, solve: Callable[[Runs], Solution]) -> Solution:
+    options, rhs = runs.options, RightHandSide(start.rest, runs.rhs.work)
+    # A first step that was meant for x0 is of no use here.
+    others = {name: value for name, value in options.for_stepper.items() if name != "first_step"}
+    options, request = replace(options, first_step=None, for_stepper=others), _request_after(first)
+    if options.uses_paper:
+        request = replace(request, xi0=None, xi_scale=None)
+    rest = Runs(rhs, Jacobian(rhs, options.jacobian, like=runs.jacobian), options, request)
+    solution = solve(rest)
+    if options.uses_paper:  # its parameter begins only where the start ends
+        first = start.piece(replace(runs.request, xi0=solution.output.xi0, xi_scale=0.0, progress=None)).output
+    if solution.ending.cause == Cause.SINGULAR:
+        try:
+            solution = replace(solution, error=solution.error + start.error_in_x_star(rest, solution))
+        except BudgetSpentError:
+            solution = Solution(Ending(Cause.BUDGET, solution.output.position), solution.output)
+    return replace(solution, output=Joined(first, solution.output))
+
+
+def _request_after(first: OutputCollector) -> Request:
+    """What is still wanted: the later points, and the events with what is left of their counts."""
+    request, offset = first.request, first.problem.span.travelled(first.position)
+    t_eval = None if request.t_eval is None else request.t_eval[len(first.columns()[0]) :]
+    events = request.events
+    if events is not None and first.events is not None:
+        events = [_after(fn, len(hits)) for fn, hits in zip(events, first.events.found, strict=True)]
+    report = request.progress
+    progress = report and (lambda travelled: report(offset + travelled))
+    return Request(t_eval, request.dense, events, progress, first.xi, first.xi_scale)
+
+
+def _after(fn: Callable[..., float], occurrences: int) -> Callable[..., float]:
+    limit, direction = limit_and_direction(fn)
+    left = int(limit) - occurrences if limit < math.inf else 0
+    if isinstance(fn, Event):
+        return replace(fn, terminal=left, departure=None)
+    return Event(fn, left, direction) if occurrences else fn

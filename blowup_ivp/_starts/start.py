@@ -1,0 +1,118 @@
+"""The singular start of one problem: its output, and its error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._common.arrays import Array, as_real
+from .._common.each import Each
+from .._driver import accuracy
+from .._driver.runs import Runs
+from .._output.collector import OutputCollector
+from .._output.ending import Cause, Ending
+from .._output.interpolants import Interpolant
+from .._output.solution import Solution
+from .._problem.options import Options, Request
+from .._problem.problem import Problem
+from .._problem.rhs import RightHandSide
+from .._problem.span import Point, Position, Span
+from .search import MAX_COMPONENTS, TIGHTER, Finding, Starts, find_starts
+
+# An event may have no value at the start itself, so it is also evaluated at these shares of the first step.
+EVENT_SHARES = 10.0 ** np.array([-32.0, -16, -8, -4, -2, -1])
+
+_BECAUSE = {
+    Finding.NONE: "no solution was found to leave that point. Check `fun` and its domain, and that the state suits "
+    "the singular terms: at r = 0 in polar coordinates, for one, the slope must be zero.",
+    Finding.MANY: "that state does not single out a solution: if one leaves the point, others do too. Start just "
+    "after it, with the state that the series of the one you want gives there.",
+    Finding.UNRESOLVED: "a solution seems to leave that point, but the floats beside it do not resolve it. Put the "
+    "origin of x there, or take a power of the distance from it as x.",
+    Finding.TOO_LARGE: f"a solution from such a point is sought only for up to {MAX_COMPONENTS} real components. "
+    "Check `fun` for a 0/0, as at r = 0 on a grid, or start just after that point.",
+}
+
+
+class NoStartError(Exception):
+    """No single solution leaves the point. The text completes a sentence, and gives the remedy."""
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """The start as a function of the distance. It holds no function of the user's, so that results pickle."""
+
+    states: Callable[[Array], Array]
+
+    def distance(self, u: Each) -> Each:
+        return u
+
+    def locate(self, distance: Each) -> Each:
+        return distance
+
+    def state(self, u: Each) -> Array:
+        with np.errstate(all="ignore"):
+            y: Array = self.states(np.atleast_1d(np.asarray(u, float)))[0].T
+        return y if np.ndim(u) else y[:, 0]
+
+
+@dataclass(frozen=True)
+class Start:
+    """The solution from the singular point of `problem` to a regular one."""
+
+    problem: Problem
+    _found: Starts
+
+    @property
+    def rest(self) -> Problem:
+        """What remains to be solved."""
+        span = Span(float(self._found.x[0]), self.problem.span.end)
+        return replace(self.problem, span=span, y0=self.problem.native(self._found.y[0]))
+
+    @property
+    def relative_error(self) -> float:
+        error, size = self._found.error[0], self._found.size[0]
+        return float((error[size > 0] / size[size > 0]).max(initial=0.0))
+
+    def piece(self, request: Request) -> Solution:
+        """It ends with `Cause.EVENT` if a terminal one lies within it."""
+        output, direction = OutputCollector(self.problem, request), self.problem.span.direction
+        xi0, xi_scale = output.xi, output.xi_scale if request.xi_scale is None else request.xi_scale
+        curve, origin = _Curve(self._found.curves), output.position
+        ends = [float(step.t[0, -1]) for _, step in self._found.steps]
+        inner = self._found.equation.on_floats(ends[0] * EVENT_SHARES) if output.watching else np.empty(0)
+        first = 0.0
+        for last in [*np.unique(inner[inner > 0]).tolist(), *ends]:
+            position, y = Position(origin.x + direction * last, 0.0), self.problem.native(curve.state(last))
+            if output.add(position, xi0 + xi_scale * last, y, partial(Interpolant, curve, first, last)):
+                return Solution(Ending(Cause.EVENT, output.position), output)
+            first = last
+        return Solution(Ending(Cause.ARRIVED, output.position), output)
+
+    def error_in_x_star(self, runs: Runs, solution: Solution) -> float:
+        """What the start adds to the error of a singular `solution` of `rest`, which `runs` made."""
+        tolerance, x_star = accuracy.first_tolerance(runs.options), accuracy.x_star_of(solution.ending, runs.span)
+        rtol = min(tolerance.rtol, solution.rtol) if solution.rtol == solution.rtol else tolerance.rtol
+        if self.relative_error <= math.sqrt(TIGHTER) * rtol:  # no more than one step of that run
+            return self.relative_error / rtol * solution.error
+        position, y, _ = runs.start
+        shifts = []
+        for change in np.diag(self._found.error[0])[self._found.error[0] > 0]:
+            moved = Point(position, y + change, runs.rhs(np.float64(position.x), y + change))
+            other = runs.new(tolerance.at(rtol), start=moved).finish(accuracy.most_calls(solution.ending))
+            shifts.append(float(accuracy.apart(x_star, accuracy.x_star_of(other, runs.span), runs.span)))
+        return accuracy.MARGIN * sum(shifts)
+
+
+def find_start(rhs: RightHandSide, options: Options) -> Start:
+    """Raises NoStartError unless just one solution leaves the start, and BudgetSpentError as any call does."""
+
+    def slopes(members: Array, x: Array, y: Array) -> Array:
+        return np.array([rhs(at, state) for at, state in zip(x, y, strict=True)])
+
+    found = find_starts(slopes, rhs.span, as_real(rhs.problem.y0)[None], options)
+    if found.finding[0] != Finding.ONE:
+        raise NoStartError(_BECAUSE[Finding(found.finding[0])])
+    return Start(rhs.problem, found)
