@@ -1,0 +1,247 @@
+"""Guess coordinates in which the approach to a singularity is an approach to a stable equilibrium.
+
+At a distance s from it, a quantity that goes as s**-a has the *exponent* a. The terms that lead in each equation
+must keep in proportion, which ties the coordinates together by exact linear relations between their logarithms.
+Solving those leaves some coordinates free, the scales, and makes the rest ratios. Nothing here is trusted.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import product
+
+from flint import arb
+
+from .balls import NotProvedError, ball
+from .series import Expander, Series
+from .stepping import Point, log2
+from .system import System
+from .tape import TIME, Form, combination, single
+from .trap import Chart, Ratio
+
+# Two estimates of the distance that agree this well show an approach. A logarithmic factor leaves about 1e-3.
+AGREEMENT = 0.02
+# Exponents this close are taken as equal: first for pure powers, then for powers with a logarithmic factor.
+TOLERANCES = (1e-3, 0.08)
+# A coordinate with no steady exponent gets a bound instead, whose exponent is higher by one of these.
+MARGINS = (0.25, 0.06)
+# The derivative of a logarithm has the exponent 1. That of ln ln(1/s) is within this of it, from s = 1e-3 on.
+NEARLY_LOGARITHMIC = 0.15
+
+
+def distance(series: Sequence[Series]) -> arb | None:
+    """To a singularity ahead, by the ratio test: for a power or a logarithm, k c[k] / c[k-1] rises by 1/s with k."""
+    found = []
+    for c in series:
+        last = len(c) - 1
+        first, second, third = (k * c[k].mid() / c[k - 1].mid() for k in range(last - 2, last + 1))
+        if third - second > 0 and (doubt := abs((second - first) / (third - second) - 1)) < AGREEMENT:
+            found.append((doubt.mid(), (1 / (third - second)).mid()))
+    nearest = min((s for _, s in found), default=None)
+    return None if nearest is None else min(pair for pair in found if pair[1] < 2 * nearest)[1]
+
+
+@dataclass(frozen=True)
+class Sighting:
+    point: Point
+    distance: arb
+
+    def size(self, component: int) -> arb:
+        """Which is not small where an oscillating component passes through zero."""
+        value, slope, *_ = self.point.series[component]
+        return (abs(value) + abs(slope) * self.distance).mid()
+
+
+@dataclass(frozen=True)
+class _Leading:
+    """A node's leading term, as powers of the coordinates, and the relations that keep its rivals in proportion."""
+
+    powers: Form
+    ties: tuple[Form, ...] = ()
+
+
+class _Measurements:
+    """The exponents of the nodes at one point."""
+
+    def __init__(self, system: System, now: Sighting) -> None:
+        enclosure, self.distance = now.point.enclosure, now.distance
+        self.series = Expander(system).expand(ball(enclosure.time), enclosure.centre, 3)
+
+    def exponent(self, node: int, derivative: int = 0) -> float:
+        c = self.series[node]
+        value = float((derivative + 1) * self.distance * c[derivative + 1].mid() / c[derivative].mid())
+        return value if math.isfinite(value) else 0.0
+
+    def unsteadiness(self, node: int) -> float:
+        """The change of the exponent as s falls by a factor of e."""
+        exponent = self.exponent(node)
+        return abs(exponent * (self.exponent(node, 1) - 1 - exponent))
+
+
+def _difference(first: Form, second: Form) -> Form:
+    return combination([(1, first), (-1, second)])
+
+
+def _exponent(powers: Form, exponents: dict[int, float]) -> float:
+    return sum(float(power) * exponents[node] for node, power in powers.items())
+
+
+def _leading_terms(system: System, exponents: dict[int, float], tolerance: float) -> list[_Leading]:
+    """`exponents` holds the coordinates that are not bounded."""
+    found: list[_Leading] = []
+    for index, (operation, operands, numbers) in enumerate(system.tape.nodes):
+        terms = [found[operand] for operand in operands]
+        if index in exponents:
+            found.append(_Leading(single(index)))
+        elif operation == "sum":
+            top = max(terms, key=lambda term: _exponent(term.powers, exponents))
+            rivals = [t for t in terms if _exponent(_difference(top.powers, t.powers), exponents) < tolerance]
+            ties = [tie for rival in rivals for tie in (_difference(top.powers, rival.powers), *rival.ties)]
+            found.append(_Leading(top.powers, _distinct(ties)))
+        elif operation in ("product", "power"):
+            powers = combination(zip(numbers or (1, 1), (term.powers for term in terms), strict=True))
+            found.append(_Leading(powers, _distinct([tie for term in terms for tie in term.ties])))
+        elif operation == "exp":
+            parts = system.tape.form(operands[0]).items()
+            factors = [
+                (weight, system.tape.find(system.tape.nodes[index]._replace(operands=(u,)))) for u, weight in parts
+            ]
+            found.append(_Leading(combination((w, single(f)) for w, f in factors if f is not None and f in exponents)))
+        else:
+            found.append(_Leading({}))
+    return found
+
+
+def _distinct(ties: list[Form]) -> tuple[Form, ...]:
+    return tuple({frozenset(tie.items()): tie for tie in ties if tie}.values())
+
+
+def _divisors(system: System) -> list[int]:
+    """The factors of all that must not vanish."""
+    nodes = system.tape.nodes
+    found = {node.operands[0] for node in nodes if node.operation in ("power", "log")}
+    for index in reversed(range(len(nodes))):
+        operation, operands, _ = nodes[index]
+        if index in found and (operation in ("product", "power") or (operation == "sum" and len(operands) == 1)):
+            found.remove(index)
+            found.update(operands)
+    return sorted(found)
+
+
+def _coordinates(system: System, now: Sighting, tolerance: float, keeps_small: bool) -> dict[int, float]:
+    """t, the state, and the nodes whose growth does not follow from theirs, with their exponents.
+
+    Those are exponentials of logarithms, logarithms of powers, and divisors that vanish by cancellation.
+    Unless `keeps_small`, a vanishing component that is no divisor counts as merely bounded.
+    """
+    tape, measured, divisors = system.tape, _Measurements(system, now), _divisors(system)
+    exponents = {TIME: 0.0, **{node: measured.exponent(node) for node in tape.state}}
+    if not keeps_small:
+        exponents.update({node: 0.0 for node in tape.state if exponents[node] < 0 and node not in divisors})
+    for operation, operands, _ in tape.nodes.copy():
+        if operation == "exp":
+            for term in tape.form(operands[0]):
+                if abs(measured.exponent(term, 1) - 1) < NEARLY_LOGARITHMIC:
+                    growth = float(measured.series[term][1] * now.distance)
+                    exponents[tape.node(tape.apply("exp", single(term)))] = growth
+    for index, (operation, operands, _) in enumerate(tape.nodes[: len(measured.series)]):
+        if operation == "log" and abs(measured.exponent(operands[0])) > tolerance:
+            exponents[index] = measured.exponent(index)
+        elif index in divisors and index not in exponents:
+            expected = _exponent(_leading_terms(system, exponents, tolerance)[index].powers, exponents)
+            if measured.exponent(index) < expected - TOLERANCES[-1]:
+                exponents[index] = measured.exponent(index)
+    return exponents
+
+
+def _solved(ties: list[Form], preference: list[int]) -> dict[int, Form]:
+    """Gauss-Jordan elimination: as many coordinates as possible, in order of preference, as powers of the others."""
+    solved: dict[int, Form] = {}
+    for node in preference:
+        if (pivot := next((tie for tie in ties if node in tie), None)) is not None:
+            ties = [combination([(1, tie), (-tie.get(node, 0) / pivot[node], pivot)]) for tie in ties]
+            solved[node] = single(node)
+            solved = {n: combination([(1, f), (-f.get(node, 0) / pivot[node], pivot)]) for n, f in solved.items()}
+    return solved
+
+
+def _chart(
+    system: System, now: Sighting, before: Sighting, tolerance: float, keeps_small: bool, margin: float | None
+) -> Chart | None:
+    system = system.copy()
+    exponents = _coordinates(system, now, tolerance, keeps_small)
+    slopes = dict(zip(exponents, system.derivatives(list(exponents)), strict=True))
+    measured, state = _Measurements(system, now), system.tape.state
+
+    # A component whose exponent will not settle gets one from its growth over the whole approach.
+    erratic = [
+        node for node in state if margin and exponents[node] and measured.unsteadiness(node) > tolerance**2 * 100
+    ]
+    depth = log2(before.distance) - log2(now.distance)
+    if margin and not (erratic and depth > 0):
+        return None
+    for node in erratic:
+        exponents[node] = (log2(now.size(state.index(node))) - log2(before.size(state.index(node)))) / depth
+
+    # A coordinate is bounded if its slope is integrable, and it does not tend to zero.
+    leading = _leading_terms(system, exponents, tolerance)
+    decay = {node: 1 - _exponent(leading[slope].powers, exponents) for node, slope in slopes.items()}
+    bounded = [node for node in slopes if decay[node] > max(tolerance, 4 * abs(exponents[node]))]
+    exponents = {node: exponent for node, exponent in exponents.items() if node not in bounded}
+    erratic = [node for node in erratic if node in exponents]
+    steady = [node for node in exponents if node not in erratic]
+    if not steady:
+        return None
+    main = min(steady, key=lambda node: (measured.unsteadiness(node) > tolerance, -abs(exponents[node])))
+    if not exponents[main]:
+        return None
+    ties, top = [], max(exponents[node] for node in steady)
+    for node in erratic:
+        raised = exponents[node] + (margin or 0)
+        exponents[node] = top if exponents[node] < top < raised else raised
+        share = Fraction(exponents[node] / exponents[main]).limit_denominator(1000)
+        ties.append(combination([(1, single(node)), (-share, single(main))]))
+
+    # The logarithmic derivatives that are as large as the main one's keep in proportion to it.
+    leading = _leading_terms(system, exponents, tolerance)
+    rates = {node: _difference(leading[slopes[node]].powers, single(node)) for node in steady}
+    gaps = {node: _difference(rates[main], rates[node]) for node in steady}
+    fast = [node for node in steady if _exponent(gaps[node], exponents) < tolerance]
+    slow = [node for node in steady if node not in fast]
+    ties += [
+        tie for node in fast for tie in (gaps[node], *leading[slopes[node]].ties) if tie.keys().isdisjoint(erratic)
+    ]
+    fast.sort(key=lambda node: (abs(measured.exponent(node, 1) - 1) < NEARLY_LOGARITHMIC / 2, abs(exponents[node])))
+    solved = _solved(ties, erratic + fast + slow)
+    scales = tuple(node for node in exponents if node not in solved)
+
+    def in_scales(powers: Form) -> tuple[Fraction, ...]:
+        form = combination((power, solved.get(node, single(node))) for node, power in powers.items())
+        return tuple(form.get(scale, Fraction(0)) for scale in scales)
+
+    ratios = []
+    for node in solved:
+        if node in erratic:  # it starts as far below its bound as it has fallen during the approach
+            unit = now.size(state.index(node)) * (ball(now.point.enclosure.time) / now.distance) ** (margin or 0)
+        else:
+            unit = measured.series[node][0]
+        ratios.append(Ratio(node, unit.mid(), int(node not in erratic), in_scales(single(node))))
+    return Chart(system, scales, tuple(ratios), tuple(bounded), now.distance, tuple(-q for q in in_scales(rates[main])))
+
+
+def charts(system: System, now: Sighting, before: Sighting) -> Iterator[Chart]:
+    """Distinct guesses, the likeliest first. `before` is from much earlier in the approach."""
+    seen = set()
+    for margin, keeps_small, tolerance in product((None, *MARGINS), (True, False), TOLERANCES):
+        try:
+            chart = _chart(system, now, before, tolerance, keeps_small, margin)
+        except NotProvedError:
+            continue
+        if (
+            chart
+            and (key := (chart.scales, chart.pace_exponents, *((r.node, r.exponents) for r in chart.ratios)))
+            not in seen
+        ):
+            seen.add(key)
+            yield chart
