@@ -23,6 +23,7 @@ from .._problem.user_functions import OUT_OF_RANGE, first_call, stands_for_nan
 from .._starts.solve import first_evaluation, is_singular, solve_from_singular_start
 from .._starts.start import NoStartError, find_start
 from .keywords import make_jacobian
+from .panels import NAMES_TRANSFORMATION
 
 _NO_GRADIENT = "The calls of `fun` that `max_nfev` allows ran out before its gradient was found."
 _SINGULAR_GRADIENT = (
@@ -32,6 +33,13 @@ _SINGULAR_GRADIENT = (
 
 
 def solve_problem(problem: Problem, options: Options, request: Request, gradient: bool = False) -> BlowupResult[Any]:
+    result = _result_of(problem, options, request, gradient)
+    if options.uses_paper:
+        vars(result)[NAMES_TRANSFORMATION] = True
+    return result
+
+
+def _result_of(problem: Problem, options: Options, request: Request, gradient: bool) -> BlowupResult[Any]:
     events = request.events or ()
     continues = bool(events) and any(map(goes_on, events))
     if gradient:

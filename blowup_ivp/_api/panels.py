@@ -1,15 +1,23 @@
-"""The three panels of `plot_blowup`."""
+"""The panels of `plot_blowup`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypedDict
 
 import numpy as np
 
 from .._common.arrays import EPS, Array
+from .._critical.result import CriticalResult, to_its_error
 from .._output.result import BlowupResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Result: TypeAlias = BlowupResult[np.float64] | BlowupResult[np.complex128]
+Critical: TypeAlias = CriticalResult[np.float64] | CriticalResult[np.complex128]
+
+# Set in ``vars(result)`` if the user chose the new variable. It is no field, since only the plot asks.
+NAMES_TRANSFORMATION = "_names_transformation"
 
 CURVE_POINTS = 600
 # The first panel leaves out the last share of each approach, which would flatten all else. That is where a
@@ -37,7 +45,12 @@ MAX_TICKS = 7
 LABEL_DIGITS = 7
 
 
-def solution(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> None:
+class _Style(TypedDict, total=False):
+    marker: str
+    markersize: float
+
+
+def solution(panel: "Axes", result: Result, chosen: list[int]) -> None:
     x, y = _curve(result)
     y = abs(y[chosen]) if np.iscomplexobj(y) else y[chosen]
     shown = np.array([np.where(_is_shown(result, i, x), row, np.nan) for i, row in zip(chosen, y, strict=True)])
@@ -50,20 +63,22 @@ def solution(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> Non
             x, np.where(abs(row) * 10**decade < LARGEST_SHOWN, row * 10**decade, np.nan), label=label, **_style(result)
         )
     scaled = shown.reshape(y.shape) * 10 ** decades[:, None]
-    if result.singularities and np.isfinite(scaled).any() and (spread := np.nanmax(scaled) - np.nanmin(scaled)):
+    is_unbounded = result.singularities or _starts_at_infinity(result).any()
+    if is_unbounded and np.isfinite(scaled).any() and (spread := np.nanmax(scaled) - np.nanmin(scaled)):
         panel.set_ylim(np.nanmin(scaled) - MARGIN * spread, np.nanmax(scaled) + MARGIN * spread)
     _mark_singularities(panel.axvline, result)
     panel.set(xlabel="x", ylabel="y", title=f"Outcome: {result.outcome}")
     _finish(panel)
 
 
-def approach(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> None:
+def approach(panel: "Axes", result: Result, chosen: list[int]) -> None:
     if not result.singularities:
         _size(panel, result, chosen)
         return
     found, (s, y) = result.singularities[-1], _last_approach(result)
     everywhere = np.geomspace(s.max(), s.min(), CURVE_POINTS) if len(s) > 1 else np.logspace(0, -DECADES)
     unbounded = [i for i in chosen if np.isinf(found.y_star[i])]
+    has_constant = False
     for colour, i in enumerate(chosen):
         limit = 0.0 if i in unbounded else found.y_star[i]
         exponent, amplitude = found.exponent[i], found.amplitude[i]
@@ -73,6 +88,7 @@ def approach(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> Non
         size = abs(y[i] - limit)
         if (len(chosen) > MAX_LAWS and unbounded and i not in unbounded) or not (size.any() or exponent == exponent):
             continue
+        has_constant |= bool(limit)
         label = _law_in_words(f"y[{i}]", limit, exponent, amplitude)
         panel.loglog(s, _loggable(size), f"C{colour}", label=label, **_style(result))
         law = abs(amplitude) * (everywhere**-exponent if exponent else np.log(1 / everywhere))
@@ -81,16 +97,17 @@ def approach(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> Non
         panel.invert_xaxis()
     panel.tick_params(axis="x", which="minor", labelbottom=len(s) > 1 and s.max() < NARROW_RANGE * s.min())
     title = "Approach" if len(result.singularities) == 1 else "Last approach"
-    panel.set(xlabel="s = |x* - x|", ylabel="|y|, less the law's constant", title=f"{title} (dashed: the law)")
+    name = "|y - the constant in the legend|" if has_constant else "|y|"
+    panel.set(xlabel="s, the distance to x*", ylabel=name, title=f"{title} to x* (dashed: growth law)")
     _finish(panel)
 
 
-def parameter(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> None:
+def parameter(panel: "Axes", result: Result, chosen: list[int]) -> None:
     xi, x = result.xi, result.t
     known = xi[np.isfinite(xi)]
     if len(known) < 2:
         panel.plot(x, **_style(result))
-        panel.set(xlabel="point", ylabel="x", title="The points")
+        panel.set(xlabel="number of the point", ylabel="x", title="The points")
     else:
         if result.parametric_sol is not None:
             xi = np.union1d(np.linspace(known[0], known[-1], CURVE_POINTS), known)
@@ -100,7 +117,7 @@ def parameter(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> No
         if len(size) and size.max() > LINEAR_RANGE * np.median(size):  # t and the arc length grow as powers
             panel.set_xscale("log" if (known > 0).all() else "symlog")
             panel.locator_params(axis="x", numticks=MAX_TICKS)
-        panel.set(xlabel=r"parameter ($\xi$ or t)", ylabel="x", title="The change of variable")
+        panel.set(xlabel="the new variable, result.xi", ylabel="x", title="The change of variable")
     _mark_singularities(panel.axhline, result)
     _finish(panel)
 
@@ -108,7 +125,30 @@ def parameter(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> No
 PANELS = solution, approach, parameter
 
 
-def _size(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> None:
+def sides(panels: "Sequence[Axes]", found: Critical, chosen: list[int]) -> None:
+    """The solutions below and above a critical value, on two axes or together on one."""
+    value = to_its_error(found.value, found.error)
+    solution(panels[0], found.below, chosen)
+    if len(panels) > 1:
+        solution(panels[1], found.above, chosen)
+        panels[0].set_title(f"Just below p = {value}: {found.below.outcome}")
+        panels[1].set_title(f"Just above: {found.above.outcome}")
+        return
+    panel = panels[0]
+    below, limits = list(panel.lines), panel.get_ylim()
+    solution(panel, found.above, chosen)
+    above = panel.lines[len(below) :]
+    for line, twin in zip(above[: len(chosen)], below, strict=False):
+        line.set(linestyle="--", color=twin.get_color())
+    for side, lines in ("below", below), ("above", above):
+        for line in lines:
+            line.set_label(f"{line.get_label()}, {side}")
+    panel.set_ylim(min(limits[0], panel.get_ylim()[0]), max(limits[1], panel.get_ylim()[1]))
+    panel.set_title(f"p = {value}: {found.below.outcome} below, {found.above.outcome} above")
+    _finish(panel)
+
+
+def _size(panel: "Axes", result: Result, chosen: list[int]) -> None:
     x, y = _curve(result)
     size = _loggable(abs(y[chosen]))
     is_wide = np.isfinite(size).any() and np.nanmax(size) > LINEAR_RANGE * np.nanmedian(size)
@@ -118,16 +158,16 @@ def _size(panel: "Axes", result: BlowupResult[Any], chosen: list[int]) -> None:
     _finish(panel)
 
 
-def _places(result: BlowupResult[Any]) -> Array:
+def _places(result: Result) -> Array:
     return np.array([found.x_star for found in result.singularities])
 
 
-def _start(result: BlowupResult[Any]) -> float:
+def _start(result: Result) -> float:
     """As far as the result tells."""
     return float(result.sol.ts[0] if result.sol is not None else (*result.t[:1], *_places(result), 0.0)[0])
 
 
-def _curve(result: BlowupResult[Any]) -> tuple[Array, Array]:
+def _curve(result: Result) -> tuple[Array, Array]:
     """Points of the solution in rising x, which crowd where its steps do, and a NaN at each x*."""
     x, y, places = result.t, result.y, _places(result)
     if result.sol is not None:
@@ -140,18 +180,27 @@ def _curve(result: BlowupResult[Any]) -> tuple[Array, Array]:
     return np.append(x, places)[order], np.hstack([y, np.full((len(y), len(places)), np.nan)])[:, order]
 
 
-def _is_shown(result: BlowupResult[Any], i: int, x: Array) -> Array:
+def _starts_at_infinity(result: Result) -> Array:
+    """For each component."""
+    first = result.sol(_start(result))[:, None] if result.sol is not None else result.y[:, :1]
+    return np.asarray(np.isinf(first).any(axis=1))
+
+
+def _is_shown(result: Result, i: int, x: Array) -> Array:
     """Which of the rising points x are clear of the singularities at which this component diverges."""
     shown, places = np.ones(len(x), bool), _places(result)
     gaps = abs(np.diff(places, prepend=_start(result)))
-    for found, gap in zip(result.singularities, gaps, strict=True):
+    if _starts_at_infinity(result)[i]:
+        shown = abs(x - _start(result)) > (gaps[0] if len(gaps) else x[-1] - x[0]) / SHOWN_GROWTH
+    for k, gap in enumerate(gaps):
+        found = result.singularities[k]
         if np.isinf(found.y_star[i]):
             share = np.clip(SHOWN_GROWTH ** (-1 / np.fmax(found.exponent[i], 0.0)), LEAST_SHARE, MOST_SHARE)
             shown[slice(*x.searchsorted([found.x_star - share * gap, found.x_star + share * gap]))] = False
     return shown
 
 
-def _last_approach(result: BlowupResult[Any]) -> tuple[Array, Array]:
+def _last_approach(result: Result) -> tuple[Array, Array]:
     """Distances before the last singularity, and the solution there."""
     found = result.singularities[-1]
     before = float(np.append(_start(result), _places(result))[-2])
@@ -182,15 +231,15 @@ def _loggable(values: Array) -> Array:
     return np.where((values > 0) & (values < LARGEST_SHOWN), values, np.nan)
 
 
-def _name(result: BlowupResult[Any], i: int) -> str:
+def _name(result: Result, i: int) -> str:
     return f"|y[{i}]|" if np.iscomplexobj(result.y) else f"y[{i}]"
 
 
-def _style(result: BlowupResult[Any]) -> dict[str, Any]:
+def _style(result: Result) -> _Style:
     return {"marker": ".", "markersize": 4} if result.sol is None and len(result.t) < CURVE_POINTS else {}
 
 
-def _mark_singularities(draw_line: Any, result: BlowupResult[Any]) -> None:
+def _mark_singularities(draw_line: Callable[..., object], result: Result) -> None:
     places = _places(result)
     for place in places[:-1]:
         draw_line(place, color="0.3", linestyle=":", linewidth=1)

@@ -39,6 +39,8 @@ MISSES = 8
 LEAST_ULPS = 16.0
 # The equation is tested at these shares of an accurate first step, for a layer that is thinner than its first stage.
 PROBES = 10.0 ** -np.arange(3.0, 17.0)
+# A start should end this share of |x0| from x0, or the rounding of x would be noise to the run that follows.
+CLEARANCE = 1e-2
 # Later steps have lengths in ln t between these. Where they would be shorter, the start has ended.
 SHORTEST_STEP, LONGEST_STEP = 1.0, 12.0
 # Nor is another worth its cost within this ratio of the start's length.
@@ -136,7 +138,7 @@ def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options) -> Star
         finding[some[is_many]] = Finding.MANY
     if len(some := np.flatnonzero(finding == Finding.ONE)):
         finding[some[uniqueness.has_branches(equation[some], near[some])]] = Finding.MANY
-    return _ascend(equation, finding, best, aim)
+    return _ascend(equation, finding, best, longest, aim)
 
 
 def _rate_at_y0(equation: Equation, t: Array) -> Array:
@@ -228,16 +230,13 @@ def _defect(equation: Equation, step: Step) -> Array:
     return largest
 
 
-def _ascend(equation: Equation, finding: Array, best: _Descent, aim: float) -> Starts:
+def _ascend(equation: Equation, finding: Array, best: _Descent, longest: float, aim: float) -> Starts:
     """Take steps in ln t from the first step to the length of the start, or for as long as they are easy."""
     active, infinite = np.flatnonzero(finding == Finding.ONE), equation.infinite
     steps = [(active, best.step.take(active))]
     t, u, power = best.step.t[:, -1].copy(), best.step.u[:, -1].copy(), best.power.copy()
-    goal, error, stride = (
-        equation.on_floats(best.length),
-        best.error.copy(),
-        np.full(len(t), LONGEST_STEP / MOST_CHANGE),
-    )
+    goal = equation.on_floats(np.maximum(best.length, min(CLEARANCE * abs(equation.span.start), longest)))
+    error, stride = best.error.copy(), np.full(len(t), LONGEST_STEP / MOST_CHANGE)
     allowed = np.maximum(best.error.max(axis=1, keepdims=True), aim)
     while len(active := active[(stride[active] > 0) & (NEAR_ENOUGH * t[active] < goal[active])]):
         part = equation[active]
@@ -259,9 +258,9 @@ def _ascend(equation: Equation, finding: Array, best: _Descent, aim: float) -> S
             secant = np.log(step.u[:, -1] / step.u[:, 0]) / taken[is_good, None]
             t[moved], u[moved] = step.t[:, -1], step.u[:, -1]
             power[moved] = np.where(abs(secant) < STAGES, secant, power[moved])
-            weight = np.where(infinite[moved], (t / goal)[moved, None], 1.0)
+            weight = np.where(infinite[moved], (t / best.length)[moved, None], 1.0)
             error[moved] += weight * np.where(local == 0, 0.0, local / size)[is_good]
     y = equation.origin + u
     size = np.where(infinite, abs(y), best.size)
-    error *= np.where(infinite, (goal / t)[:, None], 1.0)
+    error *= np.where(infinite, (best.length / t)[:, None], 1.0)
     return Starts(equation, finding, t, y, error * size, size, steps)

@@ -1,10 +1,12 @@
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import heat, square, tangent
 
-from blowup_ivp import blowup_event, plot_blowup, solve_blowup_ivp
+from blowup_ivp import blowup_event, find_critical, plot_blowup, solve_blowup_ivp
 
 
 @pytest.fixture(autouse=True)
@@ -95,3 +97,30 @@ def test_a_logarithm_is_drawn_without_its_constant():
 def test_no_panel_is_empty_without_a_singularity():
     for panel in plot_blowup(solve_blowup_ivp(square, (0, 2), [-1.0])):
         assert np.isfinite(panel.lines[0].get_ydata()).sum() > 2
+
+
+@pytest.mark.parametrize(("options", "shown"), [({}, False), ({"g": "f/y"}, True), ({"method": "differential"}, True)])
+def test_the_new_variable_is_shown_only_if_it_was_chosen(options, shown):
+    result = pickle.loads(pickle.dumps(solve_blowup_ivp(square, (0, 2), [1.0], **options)))
+    assert [panel.get_visible() for panel in plot_blowup(result)] == [True, True, shown]
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_a_start_at_infinity_does_not_flatten_the_curve(dense):
+    solution, *_ = plot_blowup(solve_blowup_ivp(lambda x, y: -(y**3), (0, 2), [np.inf], dense_output=dense))
+    solution.figure.canvas.draw()
+    assert 0 < solution.get_ylim()[0] < 0.5 < solution.get_ylim()[1] < 3
+
+
+def test_the_two_sides_of_a_critical_value():
+    found = find_critical(lambda x, y, p: y**3, (0, 2), lambda p: [p], (0.1, 1), dense_output=True)
+    below, above = plot_blowup(found)
+    assert below.get_title().startswith("Just below p = 0.")
+    assert above.get_title() == "Just above: blowup"
+    (both,) = plot_blowup(found, plt.subplots()[1])
+    assert [line.get_linestyle() for line in both.lines[:2]] == ["-", "--"]
+    for line in below.lines[0], above.lines[0], *both.lines[:2]:
+        x, y = line.get_data()
+        assert_allclose(y[x < 1.9], (4 - 2 * x[x < 1.9]) ** -0.5, rtol=1e-6)
+    with pytest.raises(ValueError, match="one to 2"):
+        plot_blowup(found, plt.subplots(1, 3)[1])

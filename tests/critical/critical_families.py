@@ -74,4 +74,12 @@ def eigenvalue_from_a_singular_start(rng):
     return value, problem, {"events": zero}
 
 
-FAMILIES = [blows_up_within_the_span, event_within_the_span, just_reaches_an_event, fold, separatrix, which_event]
+FAMILIES = [
+    blows_up_within_the_span,
+    event_within_the_span,
+    just_reaches_an_event,
+    fold,
+    separatrix,
+    which_event,
+    eigenvalue_from_a_singular_start,
+]

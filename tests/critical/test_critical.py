@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from critical_families import FAMILIES
 
-from blowup_ivp import event
-from blowup_ivp._api.critical import find_critical
+from blowup_ivp import event, find_critical
 
 TANGENT = (math.pi / 4) ** 2
 
