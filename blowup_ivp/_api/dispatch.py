@@ -7,10 +7,8 @@ import numpy as np
 from .._continuation.chain import solve_chain
 from .._driver import driver
 from .._driver.runs import Runs
-from .._gradient.gradient import gradient_of
-from .._gradient.parameters import Parameters
+from .._gradient.gradient import solve_with_gradient
 from .._output.assembly import assemble
-from .._output.ending import Cause
 from .._output.events import event_value, goes_on, limit_and_direction
 from .._output.result import BlowupResult
 from .._output.solution import Solution
@@ -25,7 +23,6 @@ from .._starts.start import NoStartError, find_start
 from .keywords import make_jacobian
 from .panels import NAMES_TRANSFORMATION
 
-_NO_GRADIENT = "The calls of `fun` that `max_nfev` allows ran out before its gradient was found."
 _SINGULAR_GRADIENT = (
     "gradient=True needs a regular start, but `fun` or `y0` is not finite at x = {x:.10g}, where not every `y0` has a "
     "solution. Take central differences of x_star between solves, or start at a later point of this solution."
@@ -59,7 +56,10 @@ def _result_of(problem: Problem, options: Options, request: Request, gradient: b
                 if not (singular and stands_for_nan(error, problem.y0)):
                     raise
         if gradient:
-            return _with_gradient(runs)
+            solution, found = solve_with_gradient(runs, _solve)
+            result = assemble([solution], work)
+            result.x_star_gradient = found
+            return result
         return assemble(solve_chain(runs, _solve) if continues else [_solve(runs)], work)
 
 
@@ -91,16 +91,3 @@ def _check_gradient(problem: Problem, continues: bool) -> None:
             "gradient=True is for the first singularity only, but `events` holds an event that goes past it, or one "
             "with a `reset`. Drop one of them."
         )
-
-
-def _with_gradient(runs: Runs) -> BlowupResult[Any]:
-    parameters = Parameters(runs.rhs)
-    solution, gradient = _solve(runs), None
-    if solution.ending.cause == Cause.SINGULAR:
-        try:
-            gradient = gradient_of(runs, solution, parameters)
-        except BudgetSpentError:
-            solution = solution.noting(_NO_GRADIENT)
-    result = assemble([solution], runs.rhs.work)
-    result.x_star_gradient = gradient
-    return result

@@ -1,5 +1,6 @@
 """A solve that goes on past singularities or resets: its tolerance, and which chains it takes."""
 
+import contextlib
 from dataclasses import replace
 
 from .._driver import accuracy
@@ -8,10 +9,12 @@ from .._output.ending import Cause
 from .._output.events import BlowupEvent, Event, goes_on, reset_of
 from .._output.solution import Solution
 from .._problem.options import Tolerance
+from .._problem.rhs import BudgetSpentError
 from .passages import Chain, InaccurateError, Solve
 from .reset_errors import with_inherited_errors
 from .resets import Resets
 from .track import default_method
+from .zeros import zero_over_zero
 
 # Errors add up from pole to pole, so the tolerance is at least this tight.
 POLE_RTOL = 1e-8
@@ -25,7 +28,11 @@ def solve_chain(runs: Runs, solve: Solve) -> list[Solution]:
     if any(map(goes_on, marks)) and not any(map(reset_of, marks)):
         tolerance = tolerance.at(min(tolerance.rtol, POLE_RTOL))
     if not resets:
-        return _through_poles(runs, solve, tolerance)
+        pieces = _through_poles(runs, solve, tolerance)
+        with contextlib.suppress(BudgetSpentError):
+            if note := zero_over_zero(runs, pieces):
+                pieces[-1] = pieces[-1].noting(note)
+        return pieces
     # Only a singularity makes a solve at the defaults accurate, and each reset inherits the errors before it.
     if options.stepper is None and not options.uses_paper and any(isinstance(fn, Event) and fn.reset for fn in events):
         options = default_method(options, tolerance)
@@ -48,8 +55,3 @@ def _through_poles(runs: Runs, solve: Solve, tolerance: Tolerance) -> list[Solut
         except InaccurateError:
             assert tighter is not None
             tolerance = tighter
-
-
-def solve_through(runs: Runs, first: Solution, solve: Solve) -> list[Solution]:
-    """For a caller that has solved the `first` piece already."""
-    return solve_chain(runs, lambda given: first if given is runs else solve(given))

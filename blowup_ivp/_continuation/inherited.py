@@ -24,9 +24,9 @@ PROPORTIONAL = 1e-3
 
 
 class InheritedError:
-    def __init__(self, runs: Runs, tolerance: Tolerance) -> None:
+    def __init__(self, runs: Runs, tolerance: Tolerance, x: float, y: Array) -> None:
         self._runs, self._tolerance = runs, tolerance.at(tolerance.rtol * LOOSER)
-        self._track: Track | None = Track(runs, runs.span.start, runs.rhs.problem.y0, self._tolerance)
+        self._track: Track | None = Track(runs, x, y, self._tolerance)
         self._landings: dict[Circle, Array] = {}
         self._shift: float | None = None  # of the pole ahead, if a circle about it has shown that
         self._largest = self._sum = 0.0

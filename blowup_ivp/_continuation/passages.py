@@ -23,6 +23,7 @@ from .._output.solution import Solution
 from .._problem.options import Options, Tolerance
 from .._problem.rhs import BudgetSpentError
 from .._problem.span import Span
+from .._starts.joined import regular_start
 from .departure import departure
 from .far_side import FarSide
 from .inherited import InheritedError
@@ -144,7 +145,7 @@ class Chain:
         pieces, piece = self._pieces, self._pieces.last
         is_first, gap = self._poles.last is None, self._poles.gap_to(x_star)
         if is_first and self._reset is None and not stops:
-            self._inherited = InheritedError(self._runs, self._tolerance)
+            self._inherited = InheritedError(self._runs, self._tolerance, *regular_start(piece))
         far_side = None
         if not stops:
             try:

@@ -17,6 +17,8 @@ RADIUS_SHARE = 0.35
 # A pole's own rates are under this many over the radius. A faster one belongs to a stiff or oscillating component,
 # which would swell off the real axis or on the way back, unless the radius is cut to the next number over that rate.
 POLE_RATE, BEARABLE_RATE = 20.0, 4.0
+# An analytic `fun` fails the test beside a pole or a 0/0 of its own, so it is tried at this many departures.
+ANALYTIC_TRIES = 4
 # A circle that meets trouble is shrunk by this factor, or its square if it cannot be followed, at most this
 # many times. For those that cannot be followed, as across a branch cut, that ends at this share of the first.
 SHRINK = 0.55
@@ -129,7 +131,7 @@ def _find_circles(
     radius = min(RADIUS_SHARE * gap, direction * (x_star - near_side.start), direction * (span.end - x_star))
     far_sides: list[FarSide] = []
     branching: tuple[float, float] | None = None  # the last radius whose halves disagreed, and by how much
-    fading, failed = 0, 1.0
+    fading, failed, is_tested = 0, 1.0, False
     on_arcs = tolerance.at(min(tolerance.rtol, ARC_RTOL))
     for attempt in range(MAX_CIRCLES):
         near = match_distance(x_star, error, radius)
@@ -138,11 +140,15 @@ def _find_circles(
             break
         radius *= SHRINK
         try:
-            if attempt == 0 and not is_analytic(runs, circle.departure, y, circle.radius):
-                raise NoWayOnError(_NOT_ANALYTIC.format("is not analytic"))
-            if attempt == 0 and (rate := spectral_radius(runs, circle, y)) * circle.radius > POLE_RATE:
-                radius = max(BEARABLE_RATE / rate, 2 * near)
-                continue
+            if not is_tested:
+                if not is_analytic(runs, circle.departure, y, circle.radius):
+                    if attempt + 1 == ANALYTIC_TRIES:
+                        raise NoWayOnError(_NOT_ANALYTIC.format("is not analytic"))
+                    continue
+                is_tested, rate = True, spectral_radius(runs, circle, y)
+                if rate * circle.radius > POLE_RATE:
+                    radius = max(BEARABLE_RATE / rate, 2 * near)
+                    continue
             landing = _single_valued(runs, circle, y, on_arcs)
         except NotComplexError as refusal:
             raise NoWayOnError(_NOT_ANALYTIC.format(f"cannot take them ({refusal})")) from None

@@ -34,9 +34,9 @@ def new_state(reset: Callable[..., object], problem: Problem, x: float, y: Array
         raise ValueError(
             f"{_shown(returned, x)}, of shape {state.shape}; it must return the whole state, of shape {y.shape}."
         )
-    if not np.isfinite(state).all():
+    if np.isnan(state).any():
         raise ValueError(
-            f"{_shown(returned, x)}; the new state must be finite, so give a value to each component that is "
+            f"{_shown(returned, x)}; the new state must not hold NaN, so give a value to each component that is "
             "infinite in y_star."
         )
     return state.astype(problem.y0.dtype).reshape(-1)

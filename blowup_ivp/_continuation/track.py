@@ -13,6 +13,7 @@ from .._problem.jacobian import Jacobian
 from .._problem.options import COMMON_OPTIONS, Options, Request, Tolerance
 from .._problem.rhs import RightHandSide
 from .._problem.span import Span
+from .._starts.joined import regular_start
 
 
 def default_method(given: Options, tolerance: Tolerance) -> Options:
@@ -65,11 +66,13 @@ class NearSide:
     """The states of a piece before its singularity, more accurate than its interpolants would give them."""
 
     def __init__(self, runs: Runs, piece: Solution, tolerance: Tolerance) -> None:
-        self._runs, self._tolerance, problem = runs, tolerance, piece.output.problem
-        self.start = problem.span.start
-        self._x, self._y = np.array([self.start]), problem.y0[:, None]
+        self._runs, self._tolerance = runs, tolerance
+        self.start, y = regular_start(piece)
+        self._x, self._y = np.array([self.start]), y[:, None]
         if piece.output.request.t_eval is None and piece.rtol <= tolerance.rtol and not runs.options.uses_paper:
-            self._x, _, self._y = piece.output.columns()
+            x, _, y = piece.output.columns()
+            is_regular = runs.span.direction * (x - self.start) >= 0
+            self._x, self._y = x[is_regular], y[:, is_regular]
         self._track: Track | None = None
 
     def state_at(self, x: float) -> Array | None:

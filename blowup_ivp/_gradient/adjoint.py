@@ -6,24 +6,28 @@ whether they move or are fixed. The adjoint carries the sensitivity of that plac
 in tau = log(s), where a power law has constant coefficients.
 """
 
+import itertools
 import math
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from .._common.arrays import SMALL_SYSTEM, Array
+from .._asymptotics.fit import SINGULAR_POWER
+from .._common.arrays import EPS, SMALL_SYSTEM, Array
+from .._driver import accuracy
 from .._driver.runs import Finished, Runs
+from .._output.collector import OutputCollector
 from .._output.dense import ByDistance
-from .._output.ending import Cause
+from .._output.ending import Cause, Ending
+from .._output.interpolants import Interpolant
 from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Request, Tolerance
 from .._problem.problem import Problem
 from .._problem.rhs import RightHandSide, Work
 from .._problem.span import Span
 from .._stepping.linear_algebra import identity_like
-from .differences import central
+from .differences import STEP_SHARE, Matrix, central
 from .parameters import Parameters
 
 # The adjoint starts at this share of the s at which the law had settled,
@@ -39,29 +43,33 @@ TAIL_SHARE = 1e-2
 # The parameters' share is an integral, taken by Gauss's rule over the steps of both runs, cut to this length.
 GAUSS_NODES, GAUSS_WEIGHTS = leggauss(4)
 LONGEST_PANEL = 0.7
+# Without `jac` the tolerance is renewed after this much of tau, and is at least this many times the noise.
+STAGE, NOISE_GAIN = 3.0, 40.0
 # Radau returns to the same three values of tau in each iteration.
 POINTS_REMEMBERED = 4
 
 
 class Adjoint:
-    """For a `forward` run that is singular, and has dense output."""
+    """For a run whose `ending` is singular, and whose `output` is dense."""
 
-    def __init__(self, runs: Runs, forward: Finished, parameters: Parameters) -> None:
-        singular, span = forward.ending.singular, runs.span
+    def __init__(
+        self, runs: Runs, ending: Ending, output: OutputCollector, tolerance: Tolerance, parameters: Parameters
+    ) -> None:
+        singular, span = ending.singular, runs.span
         assert singular is not None
-        assert forward.output is not None
         self._runs, self._parameters = runs, parameters
-        self._rtol = max(LOOSER * forward.tolerance.rtol, FINEST_RTOL)
-        self._solution = ByDistance(forward.output.interpolants, singular)
+        self._rtol = max(LOOSER * tolerance.rtol, FINEST_RTOL)
+        # A component that diverges only just after x* is as steep until the very end, but keeps another time.
+        self._is_singular = ~(singular.law.power <= SINGULAR_POWER) | (singular.law.power <= SINGULAR_POWER).all()
+        self._calls_left = accuracy.most_calls(ending)
+        self._solution = ByDistance(output.interpolants, singular)
         self._x_star, self._length = singular.position(span.direction), self._solution.length
-        settled = (
-            forward.ending.checkpoint.s if forward.ending.checkpoint.x == forward.ending.checkpoint.x else self._length
-        )
+        settled = ending.checkpoint.s if ending.checkpoint.x == ending.checkpoint.x else self._length
         self._first_s = min(
             max(START_SHARE * settled, BLURRED_MARGIN * singular.s * singular.blurred), self._length / 10
         )
         self._last_tau = math.log(self._length / self._first_s)
-        self._peak = abs(np.array([step.state(step.first) for step in forward.output.interpolants[:3]])).max(axis=0)
+        self._peak = abs(np.array([step.state(step.first) for step in output.interpolants[:3]])).max(axis=0)
         self._jacobian_at = lru_cache(POINTS_REMEMBERED)(self._transposed_jacobian)
 
     def gradient(self) -> Array:
@@ -70,17 +78,24 @@ class Adjoint:
         s, x, y = self._point(0.0)
         slope = rhs(x, y)
         size = abs(slope).max()
-        nearer, further = (np.linalg.norm(rhs(*self._point(tau)[1:]) / size) for tau in (-CLOCK_STEP, CLOCK_STEP))
-        power, unit = np.log(nearer / further) / (2 * CLOCK_STEP), slope / size
+        counts = self._is_singular / size
+        nearer, further = (np.linalg.norm(rhs(*self._point(tau)[1:]) * counts) for tau in (-CLOCK_STEP, CLOCK_STEP))
+        power, unit = np.log(nearer / further) / (2 * CLOCK_STEP), slope * counts
         # A change of the slope by df moves x* by `s * clock @ df`.
         clock = -unit / (unit @ unit) / size / power
         start, share = self._jacobian_at(0.0) @ clock, (clock * s) @ self._by_parameters(x, y, slope)
-        solved = self._solve(start, power) if np.isfinite(start).all() else None
-        if solved is None or solved.ending.cause != Cause.ARRIVED or solved.output is None:
-            return np.full(len(y) + count, np.nan)
+        # The noise of differences falls with s, so a tolerance that allows for it is renewed at intervals.
+        stages = 1 if self._runs.jacobian.given else math.ceil(self._last_tau / STAGE)
+        adjoint, steps = start, list[Interpolant]()
+        for first, last in itertools.pairwise(np.linspace(0.0, self._last_tau, stages + 1).tolist()):
+            solved = self._solve(Span(first, last), adjoint, power) if np.isfinite(adjoint).all() else None
+            if solved is None or solved.ending.cause != Cause.ARRIVED or solved.output is None:
+                return np.full(len(y) + count, np.nan)
+            adjoint, steps = solved.output.y, steps + solved.output.interpolants
+            self._calls_left -= solved.ending.calls
         if count:
-            share = share + self._integrate(solved.output.interpolants, power)
-        by_start = solved.output.y * np.exp(power * self._last_tau)
+            share = share + self._integrate(steps, power)
+        by_start = adjoint * np.exp(power * self._last_tau)
         gradient: Array = self._runs.span.direction * np.append(by_start, share)
         return gradient
 
@@ -90,39 +105,56 @@ class Adjoint:
         x = min(max(self._x_star.moved(-s, span.direction).x, span.bounds[0]), span.bounds[1])
         return s, x, self._solution.at(s)
 
-    def _transposed_jacobian(self, tau: float) -> Any:
+    def _transposed_jacobian(self, tau: float) -> Matrix:
         """Of the slope, times s."""
         (s, x, y), jacobian = self._point(tau), self._runs.jacobian
         self._runs.rhs.work.njev += 1
         if jacobian.given:
-            return (s * jacobian.real_matrix(x, y)).T
+            given: Matrix = jacobian.real_matrix(x, y)
+            return (given * s).T
         slope = self._runs.rhs(x, y)
-        scale = np.maximum(abs(y), abs(slope) * s)
-        scale = np.where(scale > 0, scale, np.where(self._peak > 0, self._peak, 1.0))
-        return (s * central(partial(jacobian.differences, x, y, slope), y, scale, slope)).T
+        return (central(partial(jacobian.differences, x, y, slope), y, self._scale(s, y, slope), slope) * s).T
 
-    def _by_parameters(self, x: float, y: Array, slope: Array) -> Any:
+    def _scale(self, s: float, y: Array, slope: Array) -> Array:
+        scale = np.maximum(abs(y), abs(slope) * s)
+        return np.where(scale > 0, scale, np.where(self._peak > 0, self._peak, 1.0))
+
+    def _noise(self, tau: float, adjoint: Array) -> Array:
+        """What rounding in a Jacobian by differences puts into each slope of the adjoint.
+
+        A small term beside one that diverges, as w in v**2 + w, is lost in its last digits.
+        """
+        s, x, y = self._point(tau)
+        slope = self._runs.rhs(x, y)
+        noise: Array = EPS * s * (abs(adjoint) @ abs(slope)) / (STEP_SHARE * self._scale(s, y, slope))
+        return noise
+
+    def _by_parameters(self, x: float, y: Array, slope: Array) -> Array:
         parameters = self._parameters
         if not len(parameters.values):
             return np.empty((len(y), 0))
-        return central(partial(parameters.differences, x, y, slope), parameters.values, parameters.scale, slope)
+        differences = partial(parameters.differences, x, y, slope)
+        return np.asarray(central(differences, parameters.values, parameters.scale, slope))
 
-    def _solve(self, start: Array, power: float) -> Finished:
+    def _solve(self, span: Span, start: Array, power: float) -> Finished:
         """For the adjoint over ``exp(power * tau)``, which is constant while the law holds."""
 
-        def slopes(tau: float, adjoint: Array) -> Any:
+        def slopes(tau: float, adjoint: Array) -> object:
             return self._jacobian_at(float(tau)) @ adjoint - power * adjoint
 
-        def jac(tau: float, _: Array) -> Any:
+        def jac(tau: float, _: Array) -> object:
             matrix = self._jacobian_at(float(tau))
             return matrix - power * identity_like(matrix)
 
-        rhs = RightHandSide(Problem(slopes, Span(0.0, self._last_tau), start), Work())
+        rhs = RightHandSide(Problem(slopes, span, start), Work())
         atol = np.full(len(start), TAIL_SHARE * self._rtol * abs(start).max() * (len(start) > SMALL_SYSTEM))
+        if not self._runs.jacobian.given:
+            atol += NOISE_GAIN * self._noise(span.start, start)
         tolerance, dense = Tolerance(self._rtol, atol, holds_motion=False), len(self._parameters.values) > 0
-        return Runs(rhs, Jacobian(rhs, {"jac": jac}), Options(tolerance), Request(dense=dense)).complete(tolerance)
+        runs = Runs(rhs, Jacobian(rhs, {"jac": jac}), Options(tolerance), Request(dense=dense))
+        return runs.complete(tolerance, self._calls_left)
 
-    def _integrate(self, steps: list[Any], power: float) -> Array:
+    def _integrate(self, steps: list[Interpolant], power: float) -> Array:
         """The integral of s * adjoint @ df/dp over tau."""
         starts = np.array([step.frame.start.x for step in steps])
         forward = np.log(self._solution.starts / self._first_s)

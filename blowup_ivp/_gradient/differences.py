@@ -1,11 +1,24 @@
 """Derivatives of `fun` by central differences, with steps that adapt as the singularity nears."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
+from scipy import sparse
 
-from .._common.arrays import EPS, TINY, Array, is_sparse
+from .._common.arrays import EPS, TINY, Array
+
+
+class Matrix(Protocol):
+    """What is used of a dense or a sparse one."""
+
+    @property
+    def T(self) -> "Matrix": ...
+    def __add__(self, other: "Matrix", /) -> "Matrix": ...
+    def __sub__(self, other: "Matrix", /) -> "Matrix": ...
+    def __mul__(self, factor: float, /) -> "Matrix": ...
+    def __matmul__(self, vector: Array, /) -> Array: ...
+
 
 # The first step is this share of a value's scale, where truncation and rounding are both about 1e-10.
 STEP_SHARE = 1e-5
@@ -18,20 +31,25 @@ MAX_ROUNDS = 5
 LEAST_ULPS = 64.0
 
 
-def _column_sizes(matrix: Any) -> Array:
-    sizes: Array = np.ravel(abs(matrix).max(axis=0).toarray()) if is_sparse(matrix) else abs(matrix).max(axis=0)
+def _column_sizes(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        sizes: Array = abs(matrix).max(axis=0)
+        return sizes
+    entries = cast(sparse.csc_array, matrix).tocoo()
+    sizes = np.zeros(entries.shape[1])
+    np.maximum.at(sizes, entries.col, abs(entries.data))
     return sizes
 
 
-def central(one_sided: Callable[[Array], Any], values: Array, scale: Array, slope: Array) -> Any:
+def central(one_sided: Callable[[Array], Matrix | Array], values: Array, scale: Array, slope: Array) -> Matrix:
     """``one_sided(steps)`` gives the matrix of differences of the slope by the values, dense or sparse."""
     steps, longest = STEP_SHARE * scale, STEP_SHARE * np.maximum(scale, 1.0)
     size, may_grow = abs(slope).max(), np.ones(len(values), bool)
     for _ in range(MAX_ROUNDS):
         steps = np.maximum(steps, LEAST_ULPS * EPS * abs(values) + TINY**0.5)
         steps = (abs(values) + steps) - abs(values)  # exact on both sides
-        forward, backward = one_sided(steps), one_sided(-steps)
-        matrix = (forward + backward) / 2
+        forward, backward = cast(Matrix, one_sided(steps)), cast(Matrix, one_sided(-steps))
+        matrix = (forward + backward) * 0.5
         curvature = _column_sizes(forward - backward) * steps / (size or np.inf)
         too_long = ~(curvature <= MAX_CURVATURE) & (steps > 2 * LEAST_ULPS * EPS * abs(values))
         may_grow &= ~too_long

@@ -1,88 +1,120 @@
-"""The gradient of x*: by the adjoint, which one more solve then checks."""
+"""The gradient of x*: a quick estimate, a check of it, and careful differences if that fails.
+
+The quick estimate takes one more run for each input if there are few, and the adjoint if there are many.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._common.arrays import EPS, Array
+from .._common.arrays import Array
 from .._driver import accuracy
-from .._driver.runs import Finished, Runs
+from .._driver.runs import Runs
+from .._output.ending import Cause
 from .._output.result import Gradient
 from .._output.solution import Solution
-from .._problem.jacobian import Jacobian
-from .._problem.options import Request, Tolerance
-from .._problem.problem import Problem
-from .._problem.rhs import RightHandSide
+from .._problem.options import Request
+from .._problem.rhs import BudgetSpentError
 from .adjoint import Adjoint
+from .extrapolation import Estimate
+from .neighbours import Neighbours, largest_term, quick_differences, reach
 from .parameters import Parameters
+from .review import Review
 
-# The check changes every input by up to this share, and must find the change of x* that the gradient
-# predicts to within this share of its terms. A jump in `fun`, which the adjoint cannot see, fails it.
-CHECK_SHARE = 1e-4
-CHECK_AGREEMENT = 1e-2
-# After many oscillations x* is far from linear. So it is tried again, both ways and with this change, if the error
-# of x* is under this share of the effect.
-FINER_SHARE, COARSEST_CHECK = 1e-5, 0.1
-# Failing that, each input gets two solves of its own, with a step that suits their accuracy, if there are this few.
-MAX_DIFFERENCED = 100
+# The adjoint costs about as many runs as this on a small system, and so is for more inputs.
+FEW_INPUTS = 32
+# The accuracy that is aimed at, as a share of the largest term: this many rtol, but no finer than the next.
+TOLERANCES, FINEST = 30.0, 2e-6
+# A gradient whose error is over this many times that says so, and one whose error is over this share is NaN.
+WORTH_SAYING, USELESS = 10.0, 1e-3
+# The adjoint passes its check with errors this many times the aim, since they add up over its many terms.
+ADJOINT_LEEWAY = 10.0
+# Every run starts with a step of this share of |x* - x0|. Our usual choice jumps where an input leaves zero.
+FIRST_STEP = 1e-2
+# A message lists this many inputs, and counts the rest.
+LISTED = 4
 
-
-def gradient_of(runs: Runs, solution: Solution, parameters: Parameters) -> Gradient:
-    """Of a solution that has ended at a singularity."""
-    problem, tolerance = runs.rhs.problem, accuracy.first_tolerance(runs.options)
-    tolerance = replace(tolerance.at(min(tolerance.rtol, solution.rtol)), has_floor=solution.has_floor)
-    forward = Runs(runs.rhs, runs.jacobian, runs.options, Request(dense=True)).complete(tolerance)
-    scale = np.append(np.where(problem.y0 == 0, abs(problem.y0).max() or 1.0, abs(problem.y0)), parameters.scale)
-    vector = np.full(len(scale), math.nan)
-    if forward.ending.singular is not None:
-        vector = Adjoint(runs, forward, parameters).gradient()
-        if not _is_confirmed(runs, forward, parameters, vector, scale, solution.error):
-            vector = _by_solves(runs, tolerance, parameters, scale)
-    return Gradient(vector[: len(problem.y0)], parameters.beside_args(vector[len(problem.y0) :]))
-
-
-def _x_star(runs: Runs, problem: Problem, tolerance: Tolerance) -> float:
-    """That of a changed problem; NaN if it has none."""
-    rhs = RightHandSide(problem, runs.rhs.work, checked=False)
-    if not np.isfinite(rhs.f0).all():
-        return math.nan
-    run = Runs(rhs, Jacobian(rhs, runs.options.jacobian, like=runs.jacobian), runs.options, Request()).new(tolerance)
-    return float(accuracy.x_star_of(run.finish(), runs.span).x)
+_NO_BUDGET = "The calls of `fun` that `max_nfev` allows ran out before its gradient was found."
+_NOT_FOUND_AGAIN = "Its gradient is NaN: the runs for it did not find the singularity again. Give a tighter `rtol`."
+_TOO_MANY = (
+    "Its gradient is NaN: solves with changed inputs do not confirm the adjoint's, and there are too many inputs to "
+    "difference one by one. `jac` may be wrong, or `fun` may jump at some y."
+)
+_CORNER = (
+    "Its derivative by {} is NaN: x* has a corner there, with another slope on each side, as when two components "
+    "diverge together. Move the inputs slightly to one side."
+)
+_UNSETTLED = (
+    "Its derivative by {} is NaN: differences of x* do not settle as their step shrinks. x* may jump or vanish "
+    "nearby, or `fun` may be noisy."
+)
+_COARSE = "Its gradient is good to only about {:.0e} of the largest term, since x* is not smooth or not precise here."
 
 
-def _is_confirmed(
-    runs: Runs, forward: Finished, parameters: Parameters, vector: Array, scale: Array, error: float
-) -> bool:
-    if not np.isfinite(vector).all():
-        return False
-    x_star = float(accuracy.x_star_of(forward.ending, runs.span).x)
-    distance, terms = abs(x_star - runs.span.start), abs(vector) @ scale
-    # Each term has one sign, so that none cancels another.
-    whole = -runs.span.direction * np.where(vector < 0, -scale, scale) * min(1.0, distance / (terms or distance))
-    noise, rate = accuracy.MARGIN * error, float(vector @ whole)
-
-    def moved(share: float) -> float:
-        return _x_star(runs, parameters.moved(share * whole), forward.tolerance)
-
-    def agrees(change: float, share: float) -> bool:
-        return not abs(change - share * rate) > CHECK_AGREEMENT * abs(share * rate) + noise
-
-    if agrees(moved(CHECK_SHARE) - x_star, CHECK_SHARE):
-        return True
-    is_resolved = noise < COARSEST_CHECK * abs(FINER_SHARE * rate)
-    return is_resolved and agrees((moved(FINER_SHARE) - moved(-FINER_SHARE)) / 2, FINER_SHARE)
+def solve_with_gradient(runs: Runs, solve: Callable[[Runs], Solution]) -> tuple[Solution, Gradient | None]:
+    """The gradient is None unless the solution ends at a singularity."""
+    n, parameters = len(runs.rhs.problem.y0), Parameters(runs.rhs)
+    if not runs.jacobian.affordable:
+        raise ValueError(
+            f"gradient=True needs the Jacobian, and with {n:,} states in `y0` a dense one is too large. Give a sparse "
+            "`jac`, or `jac_sparsity`."
+        )
+    solution = solve(runs)
+    if solution.ending.cause != Cause.SINGULAR:
+        return solution, None
+    try:
+        vector, notes = _gradient(runs, solution, parameters)
+    except BudgetSpentError:
+        return solution.noting(_NO_BUDGET), None
+    return replace(solution, notes=(*solution.notes, *notes)), Gradient(vector[:n], parameters.beside_args(vector[n:]))
 
 
-def _by_solves(runs: Runs, tolerance: Tolerance, parameters: Parameters, scale: Array) -> Array:
-    if len(scale) > MAX_DIFFERENCED:
-        return np.full(len(scale), math.nan)
-    tolerance = accuracy.tighter(tolerance) or tolerance
-    steps = np.diag(scale * max(tolerance.rtol, 1e3 * EPS) ** (1 / 3))
-    return np.array(
-        [
-            (_x_star(runs, parameters.moved(step), tolerance) - _x_star(runs, parameters.moved(-step), tolerance))
-            / (2 * step.sum())
-            for step in steps
-        ]
-    )
+def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[Array, list[str]]:
+    """By all inputs, with sentences for the message."""
+    y0, tolerance = runs.rhs.problem.y0, accuracy.first_tolerance(runs.options)
+    scale = np.append(np.where(y0 == 0, abs(y0).max() or 1.0, abs(y0)), parameters.scale)
+    is_few, rtol = len(scale) <= FEW_INPUTS, min(tolerance.rtol, solution.rtol)
+    aim = max(TOLERANCES * rtol, FINEST)
+    tolerance = tolerance.at(min(rtol, accuracy.ACCURATE_RTOL) if is_few else rtol)
+    tolerance = replace(tolerance, has_floor=solution.has_floor)
+    distance = runs.span.travelled(accuracy.x_star_of(solution.ending, runs.span))
+    options = replace(runs.options, first_step=FIRST_STEP * distance)
+    runs = Runs(runs.rhs, runs.jacobian, options, Request(dense=True))
+    output = None if is_few else runs.output()
+    ending = runs.new(tolerance, output).finish(accuracy.most_calls(solution.ending))
+    if ending.cause != Cause.SINGULAR:
+        return scale * math.nan, [_NOT_FOUND_AGAIN]
+    near = Neighbours(runs, parameters, tolerance, ending)
+    if output is None:
+        # Errors do not cancel between runs that step over a jump or iterate, and so call for longer steps.
+        is_rough = ending.rejections > 1 or ending.was_stiff
+        is_fine = runs.options.tolerance_given and TOLERANCES * rtol < FINEST
+        vector = quick_differences(near, scale, is_central=is_rough or is_fine)
+    else:
+        vector = Adjoint(runs, ending, output, tolerance, parameters).gradient()
+    review = Review(near, vector, scale, aim if is_few else ADJOINT_LEEWAY * aim)
+    if (estimates := review.replacements(is_cheap=is_few)) is None:
+        return scale * math.nan, [_TOO_MANY]
+    return _with_replacements(near, vector, scale, estimates, aim, parameters.names(len(y0)))
+
+
+def _with_replacements(
+    near: Neighbours, vector: Array, scale: Array, estimates: dict[int, Estimate], aim: float, names: list[str]
+) -> tuple[Array, list[str]]:
+    if not estimates:
+        return vector, []
+    vector, errors = vector.copy(), np.zeros(len(vector))
+    for i, estimate in estimates.items():
+        vector[i], errors[i] = estimate.value, estimate.error
+    known = np.where(errors < abs(vector), vector, 0.0)
+    shares = errors * reach(near, known, scale) / largest_term(near, known, scale)
+    unknown = [i for i, estimate in estimates.items() if estimate.has_corner or not shares[i] <= USELESS]
+    vector[unknown], shares[unknown] = math.nan, 0.0
+    notes = []
+    for text, has_corner in ((_CORNER, True), (_UNSETTLED, False)):
+        if listed := [names[i] for i in unknown if estimates[i].has_corner == has_corner]:
+            more = f" and {len(listed) - LISTED} more" * (len(listed) > LISTED)
+            notes.append(text.format(", ".join(listed[:LISTED]) + more))
+    return vector, notes + [_COARSE.format(shares.max())] * bool(shares.max() > WORTH_SAYING * aim)

@@ -1,7 +1,6 @@
 """The real numbers among `args`, as one vector."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,14 @@ from .._problem.user_functions import OUT_OF_RANGE, as_numbers, derivatives
 MAX_PARAMETERS = 10_000
 
 
-def _as_reals(arg: Any) -> Array | None:
+def _as_reals(arg: object) -> Array | None:
     if not isinstance(arg, int | float | list | tuple | np.number | np.ndarray) or isinstance(arg, bool):
         return None
     array = as_numbers(arg)
     return array.astype(float) if array is not None and array.dtype.kind in "iuf" else None
 
 
-def _like(arg: Any, values: Array) -> Any:
+def _like(arg: object, values: Array) -> object:
     if isinstance(arg, list | tuple):
         return arg._make(values.tolist()) if hasattr(arg, "_make") else type(arg)(values.tolist())
     return values if isinstance(arg, np.ndarray) else np.float64(values)
@@ -58,10 +57,10 @@ class Parameters:
         except (TypeError, AttributeError, AssertionError):
             return False
 
-    def _replaced(self, changes: dict[int, Array]) -> tuple[Any, ...]:
+    def _replaced(self, changes: dict[int, Array]) -> tuple[object, ...]:
         return tuple(_like(arg, changes[i]) if i in changes else arg for i, arg in enumerate(self._args))
 
-    def _slope(self, x: float, y: Array, args: tuple[Any, ...]) -> Array:
+    def _slope(self, x: float, y: Array, args: tuple[object, ...]) -> Array:
         problem = self._rhs.problem
         self._rhs.work.spend()
         state = y[:, None].copy() if problem.vectorized else y.copy()
@@ -93,7 +92,14 @@ class Parameters:
         changes = {i: part + self._reals[i] for i, part in self._split(change[n:]).items() if part.any()}
         return replace(problem, y0=problem.y0 + change[:n], args=self._replaced(changes))
 
-    def beside_args(self, vector: Array) -> tuple[Any, ...]:
+    def names(self, n: int) -> list[str]:
+        """Of the n components of the initial state, and then of the parameters."""
+        names = [f"y0[{i}]" for i in range(n)]
+        for i, values in self._reals.items():
+            names += [f"args[{i}]" + (str(list(index)) if index else "") for index in np.ndindex(values.shape)]
+        return names
+
+    def beside_args(self, vector: Array) -> tuple[float | Array | None, ...]:
         parts = self._split(vector)
         return tuple(
             None if i not in parts else parts[i] if parts[i].ndim or isinstance(arg, np.ndarray) else float(parts[i])

@@ -1,0 +1,83 @@
+"""Check an estimate of the gradient against solves, and replace the entries that are wrong.
+
+Neither quick estimate sees a jump in `fun` that moves with an input. Such inputs are usually few, so they are found
+by halving the set that fails the check.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._common.arrays import EPS, Array
+from .._driver import accuracy
+from .extrapolation import Estimate, derivative
+from .neighbours import Neighbours, largest_term, reach
+
+# A check moves inputs both ways by up to this share: far enough to feel a jump in `fun` that shorter steps miss.
+CHECK_STEP = 1e-4
+# A smooth x* has nearly one slope both ways. At a corner the adjoint gives the mean of two, which differ by over this.
+MAX_BEND = 5e-3
+# Careful differences cost about six runs an input, and are made for all if there are no more than this many.
+MAX_DIFFERENCED = 100
+# If there are more, the search ends after this many checks, which find a handful of wrong entries among thousands.
+MAX_CHECKS = 60
+
+
+class Review:
+    """`aim` is the error that is allowed, as a share of the largest term."""
+
+    def __init__(self, near: Neighbours, vector: Array, scale: Array, aim: float) -> None:
+        self._near, self._vector, self._aim = near, vector, aim
+        self._reach, self._largest = reach(near, vector, scale), largest_term(near, vector, scale)
+        # No term cancels another, and the weights differ, so that a wrong split between two inputs shows.
+        self._change = self._reach * np.where(vector < 0, -1.0, 1.0) * (1 + np.cos(np.arange(len(scale)) ** 2.0) / 2)
+
+    def replacements(self, is_cheap: bool) -> dict[int, Estimate] | None:
+        """None if too many are needed. If runs are not cheap, a failed check is first repeated with more care."""
+        everything = np.arange(len(self._vector))
+        if self._holds(everything) or (not is_cheap and self._holds(everything, carefully=True)):
+            return {}
+        failed, wrong, checks = [everything], [], 0
+        while failed:
+            if len(inputs := failed.pop()) == 1:
+                wrong.append(int(inputs[0]))
+                continue
+            checks += 2
+            if checks > MAX_CHECKS:
+                if len(everything) > MAX_DIFFERENCED:
+                    return None
+                wrong += inputs.tolist()
+                continue
+            halves = np.array_split(inputs, 2)
+            # If each half holds alone, the two meet at a corner or err together.
+            failed += [half for half in halves if not self._holds(half)] or halves
+        return {i: self._careful(i) for i in sorted(wrong)}
+
+    @cached_property
+    def _precise(self) -> Neighbours:
+        return self._near.at(max(self._near.tolerance.rtol * accuracy.TIGHTER, accuracy.TIGHTEST_RTOL))
+
+    def _holds(self, inputs: Array, carefully: bool = False) -> bool:
+        """Whether a change of these inputs moves x* as the estimate says."""
+        near, change = self._near, np.zeros(len(self._vector))
+        change[inputs] = self._change[inputs]
+        rate = float(self._vector[inputs] @ change[inputs])
+        if not np.isfinite(rate):
+            return False
+        share = min(1.0, near.distance / (rate + EPS * near.distance))
+        change, rate = share * change, share * rate
+        wanted = self._aim * max(rate, min(self._largest, near.distance))
+        if carefully:
+            found, error, _ = self._along(change, wanted / 2)
+            return abs(found - rate) + error <= wanted
+        up, down = near.shift(CHECK_STEP * change) / CHECK_STEP, near.shift(-CHECK_STEP * change) / CHECK_STEP
+        return abs((up - down) / 2 - rate) <= wanted and abs(up + down) <= MAX_BEND * rate + wanted
+
+    def _along(self, change: Array, wanted: float) -> Estimate:
+        return derivative(lambda step: self._precise.shift(step * change), self._precise.noise, wanted)
+
+    def _careful(self, i: int) -> Estimate:
+        size = self._reach[i]
+        wanted = self._aim * min(self._largest, self._near.distance)
+        value, error, has_corner = self._along(size * (np.arange(len(self._vector)) == i), wanted)
+        return Estimate(value / size, error / size, has_corner)
