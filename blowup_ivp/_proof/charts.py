@@ -6,51 +6,30 @@ Solving those leaves some coordinates free, the scales, and makes the rest ratio
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import product
 
-from flint import arb
-
+from .approach import Sighting
 from .balls import NotProvedError, ball
-from .series import Expander, Series
-from .stepping import Point, log2
+from .growth import negated
+from .series import Expander
+from .stepping import log2
 from .system import System
 from .tape import TIME, Form, combination, single
 from .trap import Chart, Ratio
 
-# Two estimates of the distance that agree this well show an approach. A logarithmic factor leaves about 1e-3.
-AGREEMENT = 0.02
 # Exponents this close are taken as equal: first for pure powers, then for powers with a logarithmic factor.
 TOLERANCES = (1e-3, 0.08)
 # A coordinate with no steady exponent gets a bound instead, whose exponent is higher by one of these.
 MARGINS = (0.25, 0.06)
+# An exponent is not steady if it moves by this fraction of the tolerance while s falls by a factor of e.
+UNSTEADY = 0.1
+# With a slope of s**(b - 1), a quantity that tends to zero has the exponent -b. One under this fraction of b settles.
+SETTLED = 0.25
 # The derivative of a logarithm has the exponent 1. That of ln ln(1/s) is within this of it, from s = 1e-3 on.
 NEARLY_LOGARITHMIC = 0.15
-
-
-def distance(series: Sequence[Series]) -> arb | None:
-    """To a singularity ahead, by the ratio test: for a power or a logarithm, k c[k] / c[k-1] rises by 1/s with k."""
-    found = []
-    for c in series:
-        last = len(c) - 1
-        first, second, third = (k * c[k].mid() / c[k - 1].mid() for k in range(last - 2, last + 1))
-        if third - second > 0 and (doubt := abs((second - first) / (third - second) - 1)) < AGREEMENT:
-            found.append((doubt.mid(), (1 / (third - second)).mid()))
-    nearest = min((s for _, s in found), default=None)
-    return None if nearest is None else min(pair for pair in found if pair[1] < 2 * nearest)[1]
-
-
-@dataclass(frozen=True)
-class Sighting:
-    point: Point
-    distance: arb
-
-    def size(self, component: int) -> arb:
-        """Which is not small where an oscillating component passes through zero."""
-        value, slope, *_ = self.point.series[component]
-        return (abs(value) + abs(slope) * self.distance).mid()
 
 
 @dataclass(frozen=True)
@@ -166,82 +145,84 @@ def _solved(ties: list[Form], preference: list[int]) -> dict[int, Form]:
     return solved
 
 
-def _chart(
-    system: System, now: Sighting, before: Sighting, tolerance: float, keeps_small: bool, margin: float | None
-) -> Chart | None:
-    system = system.copy()
-    exponents = _coordinates(system, now, tolerance, keeps_small)
-    slopes = dict(zip(exponents, system.derivatives(list(exponents)), strict=True))
-    measured, state = _Measurements(system, now), system.tape.state
+def _erratic(system: System, now: Sighting, before: Sighting, tolerance: float) -> dict[int, float]:
+    """The components whose exponents will not settle, each with its mean exponent over the approach."""
+    measured, depth = _Measurements(system, now), log2(before.distance) - log2(now.distance)
+    means = {
+        node: (log2(now.size(i)) - log2(before.size(i))) / depth
+        for i, node in enumerate(system.tape.state)
+        if depth > 0 and measured.unsteadiness(node) > UNSTEADY * tolerance
+    }
+    # Those that turn about each other need the very same bound.
+    return {node: max(other for other in means.values() if other <= mean + MARGINS[0]) for node, mean in means.items()}
 
-    # A component whose exponent will not settle gets one from its growth over the whole approach.
-    erratic = [
-        node for node in state if margin and exponents[node] and measured.unsteadiness(node) > tolerance**2 * 100
-    ]
-    depth = log2(before.distance) - log2(now.distance)
-    if margin and not (erratic and depth > 0):
-        return None
-    for node in erratic:
-        exponents[node] = (log2(now.size(state.index(node))) - log2(before.size(state.index(node)))) / depth
+
+def _ties(
+    system: System, exponents: dict[int, float], slopes: dict[int, int], main: int, tolerance: float
+) -> tuple[Form, dict[int, tuple[Form, ...]]]:
+    """The main coordinate's logarithmic derivative; and for each that is as large, what keeps it in proportion."""
+    leading = _leading_terms(system, exponents, tolerance)
+    rates = {node: _difference(leading[slope].powers, single(node)) for node, slope in slopes.items()}
+    gaps = {node: _difference(rates[main], rate) for node, rate in rates.items()}
+    fast = [node for node in slopes if _exponent(gaps[node], exponents) < tolerance]
+    return rates[main], {node: (gaps[node], *leading[slopes[node]].ties) for node in fast}
+
+
+def _chart(
+    system: System, now: Sighting, erratic: dict[int, float], margin: float, tolerance: float, keeps_small: bool
+) -> Chart | None:
+    exponents = _coordinates(system, now, tolerance, keeps_small)
+    exponents.update({node: mean for node, mean in erratic.items() if keeps_small or mean > 0})
+    slopes = dict(zip(exponents, system.derivatives(list(exponents)), strict=True))
+    measured = _Measurements(system, now)
 
     # A coordinate is bounded if its slope is integrable, and it does not tend to zero.
     leading = _leading_terms(system, exponents, tolerance)
     decay = {node: 1 - _exponent(leading[slope].powers, exponents) for node, slope in slopes.items()}
-    bounded = [node for node in slopes if decay[node] > max(tolerance, 4 * abs(exponents[node]))]
+    bounded = [node for node in slopes if decay[node] > max(tolerance, abs(exponents[node]) / SETTLED)]
     exponents = {node: exponent for node, exponent in exponents.items() if node not in bounded}
-    erratic = [node for node in erratic if node in exponents]
-    steady = [node for node in exponents if node not in erratic]
-    if not steady:
+    steady = {node: slopes[node] for node in exponents if node not in erratic}
+    if not any(exponents[node] for node in steady):
         return None
     main = min(steady, key=lambda node: (measured.unsteadiness(node) > tolerance, -abs(exponents[node])))
-    if not exponents[main]:
-        return None
-    ties, top = [], max(exponents[node] for node in steady)
-    for node in erratic:
-        raised = exponents[node] + (margin or 0)
-        exponents[node] = top if exponents[node] < top < raised else raised
-        share = Fraction(exponents[node] / exponents[main]).limit_denominator(1000)
-        ties.append(combination([(1, single(node)), (-share, single(main))]))
 
-    # The logarithmic derivatives that are as large as the main one's keep in proportion to it.
-    leading = _leading_terms(system, exponents, tolerance)
-    rates = {node: _difference(leading[slopes[node]].powers, single(node)) for node in steady}
-    gaps = {node: _difference(rates[main], rates[node]) for node in steady}
-    fast = [node for node in steady if _exponent(gaps[node], exponents) < tolerance]
-    slow = [node for node in steady if node not in fast]
-    ties += [
-        tie for node in fast for tie in (gaps[node], *leading[slopes[node]].ties) if tie.keys().isdisjoint(erratic)
-    ]
-    fast.sort(key=lambda node: (abs(measured.exponent(node, 1) - 1) < NEARLY_LOGARITHMIC / 2, abs(exponents[node])))
-    solved = _solved(ties, erratic + fast + slow)
+    # An erratic coordinate is bounded by a power of the main one, and starts well below that bound.
+    ties, units, top = [], {}, max(exponents[node] for node in steady)
+    for node in sorted(exponents.keys() & erratic):
+        exponents[node] = top if exponents[node] < top < exponents[node] + margin else exponents[node] + margin
+        ties.append(combination([(1, single(node)), (-Fraction(exponents[node] / exponents[main]), single(main))]))
+        room = (ball(now.point.enclosure.time) / now.distance) ** margin
+        units[node] = now.size(system.tape.state.index(node)) * room
+
+    rate, fast = _ties(system, exponents, steady, main, tolerance)
+    ties += [tie for own in fast.values() for tie in own if tie.keys().isdisjoint(units)]
+    solved = _solved(ties, [*units, *sorted(steady, key=lambda node: (node not in fast, abs(exponents[node])))])
     scales = tuple(node for node in exponents if node not in solved)
 
     def in_scales(powers: Form) -> tuple[Fraction, ...]:
         form = combination((power, solved.get(node, single(node))) for node, power in powers.items())
         return tuple(form.get(scale, Fraction(0)) for scale in scales)
 
-    ratios = []
-    for node in solved:
-        if node in erratic:  # it starts as far below its bound as it has fallen during the approach
-            unit = now.size(state.index(node)) * (ball(now.point.enclosure.time) / now.distance) ** (margin or 0)
-        else:
-            unit = measured.series[node][0]
-        ratios.append(Ratio(node, unit.mid(), int(node not in erratic), in_scales(single(node))))
-    return Chart(system, scales, tuple(ratios), tuple(bounded), now.distance, tuple(-q for q in in_scales(rates[main])))
+    ratios = tuple(
+        Ratio(node, units.get(node, measured.series[node][0]).mid(), int(node in steady), in_scales(single(node)))
+        for node in solved
+    )
+    return Chart(system, scales, ratios, tuple(bounded), now.distance, negated(in_scales(rate)))
 
 
 def charts(system: System, now: Sighting, before: Sighting) -> Iterator[Chart]:
     """Distinct guesses, the likeliest first. `before` is from much earlier in the approach."""
     seen = set()
-    for margin, keeps_small, tolerance in product((None, *MARGINS), (True, False), TOLERANCES):
+    for margin, keeps_small, tolerance in product((0.0, *MARGINS), (True, False), TOLERANCES):
         try:
-            chart = _chart(system, now, before, tolerance, keeps_small, margin)
-        except NotProvedError:
+            erratic = _erratic(system, now, before, tolerance) if margin else {}
+            chart = (
+                None if margin and not erratic else _chart(system.copy(), now, erratic, margin, tolerance, keeps_small)
+            )
+        except (NotProvedError, ArithmeticError, ValueError):  # a measured exponent is zero or not finite
             continue
-        if (
-            chart
-            and (key := (chart.scales, chart.pace_exponents, *((r.node, r.exponents) for r in chart.ratios)))
-            not in seen
-        ):
-            seen.add(key)
-            yield chart
+        if chart:
+            key = chart.scales, chart.pace_exponents, *((ratio.node, ratio.exponents) for ratio in chart.ratios)
+            if key not in seen:
+                seen.add(key)
+                yield chart

@@ -1,9 +1,10 @@
 """Guess a trapping region in a chart: start from the present state, and widen until the motion fits inside."""
 
-import math
+import contextlib
 
 import numpy as np
 from flint import arb, arb_mat
+from scipy.linalg import solve_continuous_lyapunov
 
 from .balls import PLUS_MINUS_ONE, ZERO, NotProvedError, norm_bound
 from .flow import column, identity
@@ -14,6 +15,8 @@ from .trap import Motion, Region, Singular, Trap
 WIDENING = 1.5
 # The widths settle in a few rounds if the state is close enough to its law, and otherwise never.
 ROUNDS = 6
+# A mode that decays this slowly beside the others is neutral, as far as floats can tell.
+NEUTRAL = 1e-9
 
 
 def trapped(trap: Trap, least_width: arb) -> Singular:
@@ -58,13 +61,10 @@ def _lyapunov(field: list[Affine]) -> tuple[arb_mat, float]:
     if not size:
         return identity(0), 1.0
     linear = np.array([[float(slope) for slope in row[1:]] for row in field])
-    try:
-        with np.errstate(all="ignore"):
-            decay = -float(np.linalg.eigvals(linear).real.max()) / 2
-            if math.inf > decay > 0:
-                shifted, eye = linear.T + decay * np.eye(size), np.eye(size)
-                form = np.linalg.solve(np.kron(shifted, eye) + np.kron(eye, shifted), -eye.ravel()).reshape(size, size)
-                return arb_mat(np.linalg.cholesky(form / form.max()).T.tolist()), decay
-    except np.linalg.LinAlgError:
-        pass
+    if np.isfinite(linear).all():
+        decay = -float(np.linalg.eigvals(linear).real.max()) / 2
+        if decay > NEUTRAL * abs(linear).max():
+            form = solve_continuous_lyapunov(linear.T + decay * np.eye(size), -np.eye(size))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return arb_mat(np.linalg.cholesky(form / abs(form).max()).T.tolist()), decay
     raise NotProvedError("the law of growth is not stable, or is not yet followed")

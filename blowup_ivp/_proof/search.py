@@ -5,8 +5,9 @@ from fractions import Fraction
 
 from flint import arb, ctx
 
-from .balls import NotProvedError, ball, ends
-from .charts import Sighting, charts, distance
+from .approach import Approach, Sighting
+from .balls import NotProvedError, ends
+from .charts import charts
 from .regions import trapped
 from .result import BlowupProof
 from .stepping import Budget, OutOfWorkError, Stepper, TooWideError, log2
@@ -16,27 +17,33 @@ from .trap import Singular, Trap
 
 # The steps' tolerance is this many bits below the width asked for: errors add up, and the problem amplifies them.
 SPARE_BITS = 28
+# Fewer digits than this save little, and leave too few terms for the ratio test.
+FEWEST_DIGITS = 6
 # Rounding is this many bits below the tolerance, since the Taylor coefficients lose some to cancellation.
 GUARD_BITS = 40
-# The work allowed for 12 digits. It grows as the square of the digits.
-WORK = 5e7
-# A trap is first tried at this fraction of the distance travelled, then each time the distance falls by this factor.
-FIRST_TRY = 2.0**-6
-NEXT_TRY = 2.0**-4
-# A try costs about this many multiplications for each node and coordinate.
+# The work allowed for 12 digits, which takes some ten seconds. It grows as the square of the digits.
+WORK = 3e7
+# Differentiating the tape, and trying a trap, cost about this many multiplications for each node and component.
+SETUP_WORK = 50
 TRY_WORK = 1000
+# A failure this close to the last, as a fraction of the distance travelled, is reported as the same one.
+SAME_PLACE = Fraction(1, 10**6)
 
 
 class Search:
     def __init__(self, system: System, question: Question) -> None:
-        self.system, self.question = without_constants(system), question
+        self.system, self.question = system, question
         self.budget = Budget(WORK * max(1, question.digits / 12) ** 2)
         self.reached = Fraction(0)
         self.best: Singular | None = None
         self.obstacle: tuple[Fraction, str] | None = None  # up to when a trap was last in view, and why it failed
+        self.setback: tuple[Fraction, str] | None = None  # where the last precision gave out, and why
 
     def run(self) -> BlowupProof:
-        bits = math.ceil(max(self.question.digits, 6) * math.log2(10)) + SPARE_BITS
+        if SETUP_WORK * len(self.system.y0) * len(self.system.tape.nodes) > self.budget.left:
+            return self.question.unanswered(self.reached, "the system is too large for the limit on work", None)
+        self.system = without_constants(self.system)
+        bits = math.ceil(max(self.question.digits, FEWEST_DIGITS) * math.log2(10)) + SPARE_BITS
         while True:
             try:
                 with ctx.workprec(bits + GUARD_BITS):
@@ -44,31 +51,27 @@ class Search:
             except NotProvedError as error:
                 if not isinstance(error, TooWideError) or self._is_at_end():
                     return self.question.unanswered(self.reached, self._reason(error), self.best)
-                bits *= 2
+                self.setback, bits = (self.reached, str(error)), 2 * bits
 
     def _is_at_end(self) -> bool:
         """x* is the span's end to all the digits asked for, and may be so exactly."""
         return self.best is not None and self.question.excess(self.best) <= 1
 
     def _reason(self, error: NotProvedError) -> str:
-        if self.obstacle and self.reached < self.obstacle[0]:
+        if self.obstacle and self.best is None and self.reached < self.obstacle[0]:
             return f"a singularity seems near, but {self.obstacle[1]}; then {error}"
-        if isinstance(error, OutOfWorkError) and self.best is None:
-            return f"{error}. Shorten the span"
-        return str(error) if self.reached else f"`fun` must be analytic at the start, and there {error}"
+        if self.setback and self.reached < self.setback[0] * (1 + SAME_PLACE):
+            return f"{self.setback[1]}, as near a point where `fun` is not analytic; with more precision, {error}"
+        if self.reached or isinstance(error, OutOfWorkError):
+            return str(error)
+        return f"`fun` must be analytic at the start, and there {error}"
 
     def _attempt(self, bits: int) -> BlowupProof:
-        length, approach = self.question.length, list[Sighting]()
-        for point in Stepper(self.system, bits, self.budget).points(length):
-            time = point.enclosure.time
-            self.reached = max(self.reached, time)
-            if (s := distance(point.series)) is None or not s < ball(time) * FIRST_TRY:
-                continue
-            if approach and s > approach[-1].distance / NEXT_TRY:
-                approach = []
-            if not approach or s < approach[-1].distance * NEXT_TRY:
-                approach.append(Sighting(point, s))
-                self._try_traps(approach, bits)
+        approach = Approach()
+        for point in Stepper(self.system, bits, self.budget).points(self.question.length):
+            self.reached = max(self.reached, point.enclosure.time)
+            if approach.is_closer(point):
+                self._try_traps(approach.sightings, bits)
                 if self.best and (answer := self.question.answer(self.best)):
                     return answer
         return self.question.completed()
@@ -85,6 +88,5 @@ class Search:
                 continue
             if self.best is None or log2(singular.time.rad()) < log2(self.best.time.rad()):
                 self.best = singular
-            self.obstacle = None
             return
         self.obstacle = enclosure.time + 2 * ends(now.distance)[1], [*reasons, "it follows no law that was tried"][0]

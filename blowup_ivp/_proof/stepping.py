@@ -4,24 +4,27 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import count
 
 import numpy as np
 from flint import arb, arb_mat
 from scipy.linalg import qr
 
-from .balls import PLUS_MINUS_ONE, ZERO, NotProvedError, dot
+from .balls import PLUS_MINUS_ONE, NotProvedError, dot
 from .flow import Enclosure, Flow, Image, Step
 from .series import Series
 from .system import System
 
 # Per bit of tolerance. A step's cost grows as the square of its order, and its length as tolerance ** (1 / order).
 ORDER_PER_BIT = 0.33
+# Half of the terms are taken in mean value form, up to this many. The rest add next to nothing to the width.
+MOST_VARIED_TERMS = 16
 # A trial box is this much wider than the polynomial's range, to leave room for the remainder.
 BOX_MARGIN = 1 / 32
-# When the flow's Jacobian varies this much across the enclosure, the enclosure soon grows out of all use.
+# When the trace of a step's Jacobian varies this much across the enclosure, the enclosure soon grows out of all use.
 WIDEST_JACOBIAN = 2.0**-12
-# Each trial of a step is at most half as long as the last. This many span the range of floats.
-MOST_TRIALS = 300
+# log2 of the shortest first step: far below any that floats can call for, and still quick to work with exactly.
+SHORTEST = -(2**14)
 # A component need not be computed to less than this fraction of the width that it already has.
 WIDTH_FRACTION = 2.0**-10
 
@@ -71,15 +74,18 @@ class Stepper:
     def __init__(self, system: System, bits: int, budget: Budget) -> None:
         self.system, self.bits, self.budget = system, bits, budget
         order = math.ceil(ORDER_PER_BIT * bits)
-        self.flow = Flow(system, order, min(order // 2 + 1, 16))
+        self.flow = Flow(system, order, min(order // 2 + 1, MOST_VARIED_TERMS))
         self._next = 0.0  # log2 of the length to try
         self._expansion_work = _work(system, order, bits)
         low, size = self.flow.low_order, len(system.y0)
+        # Two short expansions, the products of matrices, and what every step costs; fitted to the times taken.
         self._image_work = 2 * _work(self.flow.extended.system, low, bits) + low**2 * (10 + size**3 / 8) + 2000
 
     def points(self, end: Fraction | None) -> Iterator[Point]:
         """The start of each step. It returns only if the solution is proved to exist up to `end`."""
         enclosure = Enclosure.initial(self.system)
+        if end == 0:
+            Step(self.flow, enclosure)  # checks that f is analytic there
         while enclosure.time != end:
             self.budget.spend(self._expansion_work + self._image_work)
             try:
@@ -90,9 +96,7 @@ class Stepper:
                 raise
             yield Point(enclosure, step.series)
             image, sizes = self._advance(step, None if end is None else end - enclosure.time)
-            if not sum((image.jacobian[i, i].rad() for i in range(len(sizes))), ZERO) < WIDEST_JACOBIAN * (
-                1 + abs(image.jacobian.trace().mid())
-            ):
+            if not (trace := image.jacobian.trace()).rad() < WIDEST_JACOBIAN * (1 + abs(trace.mid())):
                 raise TooWideError("the enclosure of the solution grew too wide")
             enclosure = image.in_basis(_turned_basis(image, sizes))
 
@@ -100,8 +104,8 @@ class Stepper:
         trial, order = min(self._next, self._longest(step.series)), self.flow.order
         magnitudes = [[coefficient.abs_upper() for coefficient in series] for series in step.series]
         reason = "the steps became too short"
-        for failures in range(MOST_TRIALS):
-            if trial < log2(step.time) - self.bits or trial < -(2**16):
+        for failures in count():
+            if trial < log2(step.time) - self.bits or trial < SHORTEST:
                 break
             self.budget.spend(self._expansion_work)
             length = _length(trial) if remaining is None else min(_length(trial), remaining)
@@ -141,7 +145,7 @@ class Stepper:
 
 
 def _work(system: System, order: int, bits: int) -> float:
-    """Of one expansion. A call in Python costs about as much as four short multiplications."""
+    """Of one expansion. A call costs about four multiplications, and at 700 bits those take twice as long."""
     terms = sum(4 + (len(n.operands) if n.operation == "sum" else order / 2) for n in system.tape.nodes if n.operands)
     return order * (terms + 4 * len(system.y0)) * (1 + (bits / 700) ** 2)
 

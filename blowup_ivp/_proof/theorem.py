@@ -43,14 +43,13 @@ class Question:
         return rounded(lower, digits, ROUND_FLOOR), rounded(upper, digits, ROUND_CEILING)
 
     def excess(self, singular: Singular) -> Fraction | float:
-        """The enclosure's width over the width allowed. Zero has no significant digits, so it gets twice as many places."""
+        """The enclosure's width over that allowed. Zero has no significant digits, and gets twice the places."""
         lower, upper = map(Fraction, self.bounds(singular))
         size = abs(self.x0) / 10**self.digits if lower <= 0 <= upper else min(abs(lower), abs(upper))
         return (upper - lower) * 10**self.digits / size if size else math.inf
 
     def completed(self) -> BlowupProof:
-        message = f"Proved: the solution exists, and is unique and analytic, on the whole span, to {self.place(self.length or Fraction(0))}."
-        return BlowupProof(Outcome.COMPLETED, None, None, message)
+        return BlowupProof(Outcome.COMPLETED, None, None, "Proved: the solution exists on the whole span.")
 
     def answer(self, singular: Singular) -> BlowupProof | None:
         """None if the enclosure is too wide, or holds the span's end."""

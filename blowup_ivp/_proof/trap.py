@@ -78,9 +78,9 @@ class Trap:
         self.initial = [series[0] for series in Expander(chart.system).expand(self.time, start.hull(), 1)]
         self.deviations = [self.initial[ratio.node] / ratio.unit - ratio.centre for ratio in chart.ratios]
 
-        divisors = [*(self.initial[node] for node in chart.scales), *(ratio.unit for ratio in chart.ratios)]
+        divisors = [chart.pace, *(self.initial[node] for node in chart.scales), *(ratio.unit for ratio in chart.ratios)]
         is_complete = len(set(nodes)) == len(nodes) and {TIME, *self.tape.state} <= set(nodes)
-        if not (is_complete and chart.pace > 0 and all(divisor > 0 or divisor < 0 for divisor in divisors)):
+        if not (is_complete and chart.pace > 0 and all(y.is_finite() and (y > 0 or y < 0) for y in divisors)):
             raise NotProvedError("a quantity that was to serve as a scale may be zero")
 
     def motion(self, region: Region) -> Motion:
@@ -149,43 +149,45 @@ class Trap:
         _check_rates(motion, region)
         _check_boxes(motion, region)
         _check_ellipsoid(motion, region, self.deviations)
-        slowest, fastest = algebra.slowest(self.chart.pace_exponents), algebra.fastest(self.chart.pace_exponents)
+        pace, exponents = self.chart.pace, self.chart.pace_exponents
+        slowest, fastest = algebra.slowest(exponents), algebra.fastest(exponents)
         if not slowest <= fastest < 0:
             raise NotProvedError("the growth may take an infinite time")
-        return Singular(self._outcome(motion), self.time - (self.chart.pace / slowest).union(self.chart.pace / fastest))
+        return Singular(_outcome(self.chart, motion), self.time - (pace / slowest).union(pace / fastest))
 
-    def _outcome(self, motion: Motion) -> Literal["blowup", "quench"]:
-        algebra, values = motion.algebra, motion.values
-        # With one sign and a size that never tends to zero, a derivative by tau has an infinite integral.
-        unbounded = {
-            node
-            for node, change in motion.changes.items()
-            if algebra.sign(change) and any(algebra.slowest(q) >= 0 for q in change)
-        }
 
-        def is_large(q: Exponents) -> bool:
-            """h**q has a positive rate, or is an unbounded scale's power times a factor that never shrinks."""
-            rests = [
-                (*q[:j], Fraction(0), *q[j + 1 :])
-                for j, h in enumerate(self.chart.scales)
-                if h in unbounded and q[j] > 0
-            ]
-            return algebra.slowest(q) > 0 or any(algebra.slowest(rest) >= 0 for rest in rests)
+def _outcome(chart: Chart, motion: Motion) -> Literal["blowup", "quench"]:
+    algebra, values, tape = motion.algebra, motion.values, chart.system.tape
 
-        def diverges(node: int) -> bool:
-            return node in unbounded or (algebra.sign(values[node]) != 0 and any(map(is_large, values[node])))
+    def never_shrinks(q: Exponents, apart_from: int | None) -> bool:
+        """h**q, without the factor of that node if it is a scale."""
+        return algebra.slowest(tuple(p * (h != apart_from) for p, h in zip(q, chart.scales, strict=True))) >= 0
 
-        # Nodes that are continuous for all t and y are bounded if the state is.
-        continuous: set[int] = set()
-        for index, node in enumerate(self.tape.nodes):
-            is_polynomial = node.operation == "power" and node.numbers[0] > 0 and node.numbers[0].denominator == 1
-            if (is_polynomial or node.operation not in ("power", "log")) and continuous.issuperset(node.operands):
-                continuous.add(index)
-        if any(map(diverges, continuous)):
-            return "blowup"
-        if all(algebra.is_bounded(values[y]) for y in self.tape.state) and any(map(diverges, self.chart.system.slopes)):
-            return "quench"
-        raise NotProvedError("neither the state nor its slope could be shown to diverge")
+    # These are monotone. If one had a finite limit, its derivative would stay away from zero, which is absurd.
+    growing = {h for h, rate in zip(chart.scales, motion.rates, strict=True) if algebra.sign(rate) > 0}
+    infinite = {
+        node
+        for node, change in motion.changes.items()
+        if algebra.sign(change) and any(never_shrinks(q, node if node in growing else None) for q in change)
+    }
+
+    def is_large(q: Exponents) -> bool:
+        factors = [h for p, h in zip(q, chart.scales, strict=True) if p > 0 and h in infinite]
+        return algebra.slowest(q) > 0 or any(never_shrinks(q, h) for h in factors)
+
+    def diverges(node: int) -> bool:
+        return node in infinite or (algebra.sign(values[node]) != 0 and any(map(is_large, values[node])))
+
+    # A node that is continuous for all t and y is bounded if the state is.
+    continuous: set[int] = set()
+    for index, node in enumerate(tape.nodes):
+        if node.operation not in ("power", "log") and continuous.issuperset(node.operands):
+            continuous.add(index)
+    if any(map(diverges, continuous)):
+        return "blowup"
+    if all(algebra.is_bounded(values[y]) for y in tape.state) and any(map(diverges, chart.system.slopes)):
+        return "quench"
+    raise NotProvedError("neither the state nor its slope could be shown to diverge")
 
 
 def _drift(algebra: Algebra, change: Growth) -> arb:
