@@ -62,13 +62,18 @@ class Equation:
         rate: Array = t[..., None] * slopes
         return rate
 
-    def jacobian(self, t: Array, u: Array, rate: Array, step_at_zero: float = ROOT_EPS) -> Array:
-        """That of the rate, shape (k, m, n, n), by differences away from y0."""
-        (k, m, n), y = u.shape, self.origin[:, None] + u
+    def steps(self, u: Array, step_at_zero: float = ROOT_EPS) -> Array:
+        """For differences. They lead away from y0."""
+        y = self.origin[:, None] + u
         # The scale on which the slope varies: near a singular state, the distance from that.
         scale = np.where(self.in_state[:, None, None], np.maximum(abs(u), ROUNDINGS**2 * EPS * abs(y)), abs(y))
         steps = np.where(y == 0, step_at_zero, np.copysign(ROOT_EPS * np.sqrt(scale) * np.sqrt(abs(y)), u))
-        steps = (y + steps) - y
+        exact: Array = (y + steps) - y
+        return exact
+
+    def jacobian(self, t: Array, u: Array, rate: Array, step_at_zero: float = ROOT_EPS) -> Array:
+        """That of the rate, of shape (k, m, n, n)."""
+        (k, m, n), steps = u.shape, self.steps(u, step_at_zero)
         moved = u[:, :, None] + steps[..., None] * np.eye(n)
         changed = self.rate(t.repeat(n, axis=1), moved.reshape(k, m * n, n)).reshape(k, m, n, n)
         jacobian: Array = ((changed - rate[:, :, None]) / steps[..., None]).swapaxes(2, 3)

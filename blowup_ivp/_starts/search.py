@@ -174,7 +174,7 @@ def _descend(equation: Equation, longest: float, least: float, aim: float) -> _D
         share = np.where(error == 0, 0.0, error / np.where(part.infinite, own / shift, best.size[active]))
         share[~(is_rough | (before < np.inf) & ~part.infinite.any(axis=1))] = np.nan
         if len(some := np.flatnonzero((share.max(axis=1) <= USABLE) & ~part.infinite.any(axis=1))):
-            defect = _defect(part[some], step.take(some)) / best.size[active[some]]
+            defect = _defect(part[some], step.take(some), best.size[active[some]])
             share[some] = np.where(defect > USABLE, defect, share[some])
         now = share.max(axis=1)
         is_better = now < before
@@ -220,13 +220,17 @@ def _first_step(equation: Equation, nodes: Array, law: leading.Law, last_power: 
     return step, power, error * np.where(~equation.infinite & (step.power < 1), 2 / step.power**4, 1.0)
 
 
-def _defect(equation: Equation, step: Step) -> Array:
-    """By how much the step misses the equation, nearer the start than its stages."""
+def _defect(equation: Equation, step: Step, size: Array) -> Array:
+    """By how much the step misses the equation, nearer the start than its stages, as a share of `size`."""
     t = equation.on_floats(step.t[:, -1:] * PROBES)
     is_clear = t > uniqueness.CLEAR_OF_ROUNDING * abs(equation.span.start)
     u = np.where(is_clear[..., None], step.interpolate(t, step.u), np.nan)
-    defect = abs(equation.rate(t, u) - step.interpolate(t, step.rate()))
-    largest: Array = np.where(np.isfinite(defect), defect, 0.0).max(axis=1)
+    rate = equation.rate(t, u)
+    defect = abs(rate - step.interpolate(t, step.rate()))
+    # So near, the rounding of y0 + u may be all that `fun` sees of u, as in sin(y) / x from pi.
+    nudge = np.where((defect > USABLE * size[:, None]).any(axis=2, keepdims=True), ROUNDINGS * EPS, np.nan)
+    defect -= ROUNDINGS * abs(equation.rate(t, u + nudge * equation.origin[:, None]) - rate)
+    largest: Array = np.where(np.isfinite(defect), defect, 0.0).max(axis=1) / size
     return largest
 
 

@@ -28,7 +28,7 @@ _BECAUSE = {
     Finding.NONE: "no solution was found to leave that point. Check `fun` and its domain, and that the state suits "
     "the singular terms: at r = 0 in polar coordinates, for one, the slope must be zero.",
     Finding.MANY: "that state does not single out a solution: if one leaves the point, others do too. Start just "
-    "after it, with the state that the series of the one you want gives there.",
+    "after it, from the series of the one you want; or, if a sign tells them apart, make `fun` NaN for the other.",
     Finding.UNRESOLVED: "a solution seems to leave that point, but the floats beside it do not resolve it. Put the "
     "origin of x there, or take a power of the distance from it as x.",
     Finding.TOO_LARGE: f"a solution from such a point is sought only for up to {MAX_COMPONENTS} real components. "
@@ -109,8 +109,14 @@ class Start:
 def find_start(rhs: RightHandSide, options: Options) -> Start:
     """Raises NoStartError unless just one solution leaves the start, and BudgetSpentError as any call does."""
 
+    def slope(x: float, y: Array) -> Array:
+        try:
+            return rhs(x, y)
+        except (AssertionError, RuntimeError):  # a guard against states that only our search visits
+            return y * np.nan
+
     def slopes(members: Array, x: Array, y: Array) -> Array:
-        return np.array([rhs(at, state) for at, state in zip(x, y, strict=True)])
+        return np.array([slope(at, state) for at, state in zip(x, y, strict=True)])
 
     found = find_starts(slopes, rhs.span, as_real(rhs.problem.y0)[None], options)
     if found.finding[0] != Finding.ONE:

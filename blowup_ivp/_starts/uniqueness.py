@@ -1,17 +1,20 @@
 """Whether other solutions leave the start too: neighbours of the one found, or branches of their own."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._common.arrays import Array
+from .._common.arrays import EPS, Array
+from . import leading
 from .collocation import STAGES, Step, later_nodes, linearised
-from .equation import ROOT_EPS, Equation, solve_each
+from .equation import ROOT_EPS, ROUNDINGS, Equation, solve_each
 from .leading import RATIO, all_laws
 
 # A neighbour that closes in as a lower power of the distance than this is taken to stay apart.
 LEAST_POWER = 1e-3
 # That power is measured at this share of the start's length, where the regular terms add less than that to it,
 # and again this much nearer, to tell it from a term like 1 / sqrt(t), whose effect fades.
-NEAR = 1e-6
+NEAR = 1e-4
 # Within this share of |x0|, the rounding of x inside `fun`, as in 1 - x * x, would spoil the measurement.
 CLEAR_OF_ROUNDING = 1e-8
 # A faster power than this is not resolved by the steps, but is plain from the Jacobian.
@@ -48,8 +51,16 @@ def has_neighbours(equation: Equation, first: Step, t: Array, least: float, size
         if len(some):
             nearer = np.maximum(NEAR * t[some], least)
             again = _closing_power(equation[some], first.take(some), nearer, size[some], step_at_zero)
-            found[some] |= ~(again < np.maximum(power / 2, LEAST_POWER))
+            found[some] |= ~(again < np.maximum(NEAR**leading.LEAST_POWER * power, LEAST_POWER))
     return found
+
+
+def _jacobian(equation: Equation, t: Array, u: Array, rate: Array, step_at_zero: float) -> Array:
+    """The slope may vary on the scale of u or on that of y. Differences for the first are used where they differ."""
+    wide, close = equation.jacobian(t, u, rate, step_at_zero), replace(equation, in_state=np.ones(len(t), bool))
+    narrow = close.jacobian(t, np.where(equation.in_state[:, None, None], np.nan, u), rate, step_at_zero)
+    noise = (equation.noise(u, wide) + ROUNDINGS * EPS * abs(rate))[..., None] / abs(close.steps(u))[:, :, None]
+    return np.where((abs(narrow - wide) > noise) & (narrow != 0), narrow, wide)
 
 
 def _closing_power(equation: Equation, first: Step, t: Array, size: Array, step_at_zero: float) -> Array:
@@ -67,7 +78,7 @@ def _closing_power(equation: Equation, first: Step, t: Array, size: Array, step_
         within = np.minimum(at, first.t[:, -1:])
         u = first.interpolate(within, first.u) * first.factor(at) / first.factor(within)
         rate = equation.rate(at, u)
-        jacobian = equation.jacobian(at, u, rate, step_at_zero)
+        jacobian = _jacobian(equation, at, u, rate, step_at_zero)
         fastest = np.maximum(fastest, np.linalg.eigvals(jacobian[:, 0]).real.max(axis=1))
         derivative = Step(nodes, nodes, np.zeros((k, n))).derivative()
         matrix, scale = linearised(derivative, jacobian), np.tile(size, STAGES)[:, None]

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 from scipy.special import j0, j1, jv, sici
 
 from blowup_ivp import event, solve_blowup_batch, solve_blowup_ivp
@@ -137,6 +138,29 @@ def test_the_error_bar_covers_a_start_that_floats_barely_resolve():
     result = solve_blowup_ivp(lambda x, y: y**2 / (x - 1) ** 0.75, (1, 2), [1.0], rtol=1e-12)
     assert abs(result.x_star - (1 + 0.25**4)) <= result.x_star_error < 1e-6
     assert "Rounding near the start limits" in result.message
+
+
+def test_a_slope_that_varies_on_the_scale_of_the_departure():
+    """A harmonic map in the plane, which leaves pi as the float allows, and a Skyrmion, against its series."""
+
+    def harmonic(r, y):
+        return np.sin(2 * y[0]) / (2 * r**2) - y[1] / r
+
+    def skyrmion(r, y):
+        s = np.sin(y[0]) ** 2
+        return [y[1], (np.sin(2 * y[0]) * (1 + s / r**2 - y[1] ** 2) - 2 * r * y[1]) / (r**2 + 2 * s)]
+
+    assert_allclose(solve_blowup_ivp(harmonic, (0, 2), [np.pi, -2], 2, **TIGHT).y[0, -1], 2 * math.atan(0.5), 1e-9)
+    expected = solve_ivp(skyrmion, (1e-4, 2), [np.pi - 2e-4, -2], "DOP853", **TIGHT).y[:, -1]
+    assert_allclose(solve_blowup_ivp(skyrmion, (0, 2), [np.pi, -2], **TIGHT).y[:, -1], expected, rtol=1e-5)
+
+
+def test_a_guard_in_fun_chooses_the_branch():
+    def positive(x, y):
+        assert y[0] >= 0
+        return 1 / y
+
+    assert_allclose(solve_blowup_ivp(positive, (0, 2), [0.0], **TIGHT).y[0, -1], 2, rtol=1e-9)
 
 
 def test_a_state_that_is_wrong_only_by_rounding_is_taken():
