@@ -19,7 +19,7 @@ LEAST_POWER = 0.04
 LEAST_GROWTH = 1e-3
 # With no hint of the units, roots are sought from departures of these sizes, or the inverses for infinite components.
 DECADES = 40
-GUESSES = np.array([1e-1, 1e-8, 10.0**-DECADES])
+GUESSES = np.array([10.0**-DECADES, 1e-8, 1e-1])
 # A singular state is resolved by departures of this many ulps.
 RESOLVED_ULPS = 1e4
 
@@ -87,16 +87,8 @@ def law_at(equation: Equation, t: Array, guess: Array) -> Law:
 
 def all_laws(equation: Equation, t: Array) -> Law:
     """Those found from guesses of each size and sign, along a second axis."""
-    k, n = equation.y0.shape
-    # Among these, each pair of components has each of the four pairs of signs.
-    bits = np.arange(n) >> np.arange((n - 1).bit_length() + 1)[:, None] & 1
-    signs = np.concatenate([1 - 2 * bits[::-1], 2 * bits[::-1] - 1])
-    relative = (GUESSES[:, None, None] * signs).reshape(1, -1, n)
-    origin, infinite = equation.origin[:, None], equation.infinite[:, None]
-    guesses = np.where(origin == 0, relative, np.copysign(np.maximum(abs(relative), ROOT_EPS) * origin, relative))
-    guesses = np.where(infinite, np.sign(equation.y0)[:, None] / abs(relative), guesses)
-    guesses[:, -1] = _within_range(equation, t, guesses[:, -1])
-    guesses = np.concatenate([guesses, np.where(equation.in_state[:, None, None], np.nan, 0 * origin)], axis=1)
+    (k, n), guesses = equation.y0.shape, _guesses(equation)
+    guesses[:, 0] = _within_range(equation, t, guesses[:, 0])
     repeats = np.tril((guesses[:, :, None] == guesses[:, None]).all(axis=3), -1).any(axis=2)
     guesses[repeats] = np.nan
     each = np.arange(k).repeat(guesses.shape[1])
@@ -104,25 +96,40 @@ def all_laws(equation: Equation, t: Array) -> Law:
     return Law(u.reshape(guesses.shape), power.reshape(guesses.shape), leaves.reshape(k, -1))
 
 
-def _within_range(equation: Equation, t: Array, guess: Array) -> Array:
-    """The guess with its infinite components lowered by as many decades as `fun` needs, as exp(y) does."""
-    some = np.flatnonzero(equation.infinite.any(axis=1))
-    some = some[~np.isfinite(equation[some].rate(t[some, None], guess[some, None])).all(axis=(1, 2))]
-    lowered = guess.copy()
-    if len(some):
-        part, shares = equation[some], np.geomspace(1, GUESSES[-1] ** 2, 2 * DECADES + 1)
-        tried = guess[some, None] * np.where(part.infinite[:, None], shares[:, None], 1.0)
-        is_finite = np.isfinite(part.rate(t[some, None].repeat(len(shares), axis=1), tried)).all(axis=2)
-        lowered[some] = tried[np.arange(len(some)), is_finite.argmax(axis=1)]
-    return lowered
-
-
 def some_law(equation: Equation, t: Array, guess: Array) -> Law:
-    """One that leaves y0, if there is one. A singular state has no slope to go by, so all guesses are then tried."""
-    is_blind = np.isnan(guess).any(axis=1) & ~equation.in_state
-    law = law_at(equation, t, np.where(is_blind[:, None], 0.0, guess))
+    """One that leaves y0, if there is one. A guess of NaN is none."""
+    guess = guess.copy()
+    if len(blind := np.flatnonzero(np.isnan(guess).any(axis=1))):
+        guess[blind] = _within_range(equation[blind], t[blind], _guesses(equation[blind])[:, 0])
+    law = law_at(equation, t, guess)
     if len(lost := np.flatnonzero(~law.leaves & equation.in_state)):
         found = all_laws(equation[lost], t[lost])
         best = np.arange(len(lost)), (found.leaves * 2 + np.isfinite(found.u).all(axis=2)).argmax(axis=1)
         law.u[lost], law.power[lost], law.leaves[lost] = found.u[best], found.power[best], found.leaves[best]
     return law
+
+
+def _guesses(equation: Equation) -> Array:
+    """Along a second axis, the likeliest first: y0 itself, unless the slope has no value there."""
+    n = equation.y0.shape[1]
+    # Among these, each pair of components has each of the four pairs of signs.
+    bits = np.arange(n) >> np.arange((n - 1).bit_length(), -1, -1)[:, None] & 1
+    relative = (GUESSES[:, None, None] * np.concatenate([1 - 2 * bits, 2 * bits - 1])).reshape(1, -1, n)
+    origin, infinite = equation.origin[:, None], equation.infinite[:, None]
+    guesses = np.where(origin == 0, relative, np.copysign(np.maximum(abs(relative), ROOT_EPS) * origin, relative))
+    guesses = np.where(infinite, np.sign(equation.y0)[:, None] / abs(relative), guesses)
+    return np.concatenate([guesses[:, :1] * equation.in_state[:, None, None], guesses], axis=1)
+
+
+def _within_range(equation: Equation, t: Array, guess: Array) -> Array:
+    """The guess with its infinite components lowered by as many decades as `fun` needs, as exp(y) does."""
+    some = np.flatnonzero(equation.infinite.any(axis=1))
+    if len(some):
+        some = some[~np.isfinite(equation[some].rate(t[some, None], guess[some, None])).all(axis=(1, 2))]
+    lowered = guess.copy()
+    if len(some):
+        part, shares = equation[some], np.geomspace(1, GUESSES[0] ** 2, 2 * DECADES + 1)
+        tried = guess[some, None] * np.where(part.infinite[:, None], shares[:, None], 1.0)
+        is_finite = np.isfinite(part.rate(t[some, None].repeat(len(shares), axis=1), tried)).all(axis=2)
+        lowered[some] = tried[np.arange(len(some)), is_finite.argmax(axis=1)]
+    return lowered
