@@ -36,13 +36,20 @@ def departure(runs: Runs, fn: Callable[..., object], x: float, y: Array, residua
     noise = NOISE_MARGIN * float(np.nanmax(np.abs([residual or 0.0, *(other - here for other in nudged), 0.0])))
     if not abs(here) <= noise < math.inf:
         return None
-    slope, nearby = runs.rhs.slope(x, y), None
+    slope, nearby, since = runs.rhs.slope(x, y), here, distance
     while 0 < distance < reach:
         distance = min(GROWTH * distance, reach)
         there = value(x + span.direction * distance, y + span.direction * distance * slope)
         if abs(there) > noise:
             return Departure(math.copysign(1.0, there), noise, distance)
-        if nearby is None and distance > EPS**0.5 * reach:
-            nearby = there
+        if there != nearby and distance < EPS**0.5 * reach:
+            nearby, since = there, distance
     # The event is flat along the tangent, or is a step function whose values are all as large as its noise.
-    return Departure(float(np.sign(nearby or 0.0)), 0.0, 0.0)
+    return Departure(float(np.sign(nearby)), 0.0, since)
+
+
+def keeps_time(runs: Runs, fn: Callable[..., object]) -> bool:
+    """Whether an event depends on x itself."""
+    span, problem = runs.span, runs.rhs.problem
+    later = span.start + span.direction * min(abs(span.end - span.start), 1.0) / math.e  # no period of the user's
+    return value_at(fn, span.start, problem.y0, problem.args) != value_at(fn, later, problem.y0, problem.args)

@@ -16,7 +16,7 @@ from .far_side import FarSide
 from .track import Track
 
 # The second solution is this much looser, and so costs under half as much.
-LOOSER = 300.0
+LOOSER = 1000.0
 # Errors are about in proportion to tolerances, but after a detour they scatter by up to this factor.
 SCATTER = 45.0
 # Solutions that differ by this share of the gap between poles are not in proportion at all.

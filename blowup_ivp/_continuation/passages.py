@@ -24,7 +24,7 @@ from .._problem.options import Options, Tolerance
 from .._problem.rhs import BudgetSpentError
 from .._problem.span import Span
 from .._starts.joined import regular_start
-from .departure import departure
+from .departure import departure, keeps_time
 from .far_side import FarSide
 from .inherited import InheritedError
 from .pace import Pace
@@ -76,8 +76,9 @@ class Chain:
     def first_piece(self, options: Options) -> Solution:
         runs, x, y = self._runs, self._span.start, self._runs.rhs.problem.y0
         for i in set(self._resetting) - set(self._marks):
+            if keeps_time(runs, fn := self._events[i]):
+                self._pieces.recurring.add(i)
             # A start on the zero is an occurrence only if the event has a direction, and the solution takes it.
-            fn = self._events[i]
             if (found := departure(runs, fn, x, y, None)) and found.side * limit_and_direction(fn)[1] <= 0:
                 self._departures[i] = found
         return self._solve(Runs(runs.rhs, runs.jacobian, options, self._pieces.request(x, self._departures)))
@@ -136,7 +137,7 @@ class Chain:
                 departures[i] = found
             if i in self._resetting and old and not (occurred or self._jumped):
                 has_jumped = changes_sign(old, value_at(fn, x, y, args), limit_and_direction(fn)[1])
-                self._jumped = (_JUMPED.format(x, i),) * has_jumped
+                self._jumped = (_JUMPED.format(x, i),) if has_jumped else ()
         self._poles.forget()
         self._solve_on(start, y, departures)
         return True

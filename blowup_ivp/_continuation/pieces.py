@@ -26,6 +26,7 @@ class Pieces:
         self._counts = [0] * len(self._events)
         self._t_eval = runs.request.t_eval  # what is left of it
         self._xi_scale = runs.span.direction
+        self.recurring: set[int] = set()  # the events that have been left on their zero, or depend on x
         self.all: list[Solution] = []
         self.occurred: list[int] = []  # the events that did so at the very end of the last piece
 
@@ -75,6 +76,7 @@ class Pieces:
 
     def request(self, x: float, departures: Mapping[int, Departure]) -> Request:
         """For a piece that starts at x."""
+        self.recurring.update(departures)
         events = [self._for_one_piece(i, departures.get(i)) for i in range(len(self._events))]
         if not self.all:
             return replace(self._request, events=events)
@@ -88,4 +90,5 @@ class Pieces:
             return fn
         reset = reset_of(fn)
         left = 1 if reset is not None else 0 if limit == math.inf else int(limit) - self._counts[i]
-        return Event(fn.fn if isinstance(fn, Event) else fn, left, direction, reset, departure)
+        may_recur = reset is not None and (i in self.recurring or not self.all)
+        return Event(fn.fn if isinstance(fn, Event) else fn, left, direction, reset, departure, may_recur)

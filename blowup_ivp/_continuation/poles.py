@@ -24,9 +24,9 @@ ANALYTIC_TRIES = 4
 SHRINK = 0.55
 MAX_CIRCLES, LEAST_RADIUS = 24, 1e-4
 # A weak logarithm shows only in the last digits, so arcs are never looser than this,
-ARC_RTOL = 1e-11
+ARC_RTOL = 3e-11
 # and their halves must agree to this many tolerances, or of the next number, below which rounding rules.
-DEFECT_TOLERANCES, FINEST_DEFECT = 10.0, 1e-12
+DEFECT_TOLERANCES, FINEST_DEFECT = 5.0, 2e-12
 # A larger defect is real only if an arc this much tighter and flatter finds it again, to this share.
 CONFIRMING, FLATTER, CONFIRMED_SHARE = 0.03, 0.8, 0.05
 # The defect of a branch point at the centre fades as a power of the radius, up to this one. That of
@@ -34,6 +34,8 @@ CONFIRMING, FLATTER, CONFIRMED_SHARE = 0.03, 0.8, 0.05
 FASTEST_FADING = 14
 # So this many steady falls in a row show that it is at the centre.
 FADINGS = 2
+# No later x* inherits the errors of the run back, so it is this much looser unless a tolerance was given.
+FAR_SIDE_LOOSER = 30.0
 # Both sides must put the pole at one place, to this many errors of x* plus this share of the radius,
 MATCH_ERRORS = 50.0
 MATCH_SHARE = 1e-8
@@ -133,6 +135,7 @@ def _find_circles(
     branching: tuple[float, float] | None = None  # the last radius whose halves disagreed, and by how much
     fading, failed, is_tested = 0, 1.0, False
     on_arcs = tolerance.at(min(tolerance.rtol, ARC_RTOL))
+    on_far_side = tolerance if runs.options.tolerance_given else tolerance.at(FAR_SIDE_LOOSER * tolerance.rtol)
     for attempt in range(MAX_CIRCLES):
         near = match_distance(x_star, error, radius)
         circle = Circle(*np.clip([x_star - direction * radius, x_star + direction * radius], *span.bounds).tolist())
@@ -167,7 +170,7 @@ def _find_circles(
         if branching and branching[1] * (circle.radius / branching[0]) ** FASTEST_FADING < least:
             break
         branching = None
-        far_side = FarSide(runs, circle, y, landing.y, tolerance)
+        far_side = FarSide(runs, circle, y, landing.y, on_far_side)
         beyond = direction * (far_side.x_star - x_star)
         if _is_same_pole(beyond, near):
             if far_side.singular and _have_same_limits(singular, far_side.singular, is_complex, y, landing.y):

@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -26,6 +27,9 @@ TREND_BASE = 10.0
 SAME_ROOT = 4.0
 # A return to the zero that a step began on is bracketed by trying these shares of the step.
 SHARES_OF_STEP = (0.25 ** np.arange(0.5, 26)).tolist()
+# Events that may recur are sampled at distances from the start that grow by this factor, which separates the first
+# three of any evenly spaced zeros. In the first step the samples begin at this share of it.
+SAMPLE_RATIO, FIRST_SAMPLE = 1.4, 1e-2
 
 
 def value_at(fn: Callable[..., object], x: float, y: Array, args: tuple[object, ...]) -> float:
@@ -55,6 +59,21 @@ def tends_to_zero(old: Each, new: Each, distance: Each, since_hit: Each, accurac
     return is_near & (old * direction <= 0) & (since_hit > TREND_BASE * accuracy)
 
 
+class _Bracket(NamedTuple):
+    """Two values of u with a root between them."""
+
+    first: float
+    last: float
+    old: float  # the event's value at the first
+
+
+def _sample_distances(near: float, far: float) -> list[float]:
+    """For a step between these distances from the start of the run."""
+    lowest = max(near, FIRST_SAMPLE * far)
+    count = math.ceil(math.log(far / lowest, SAMPLE_RATIO)) if far > lowest else 0
+    return [far * (lowest / far) ** (k / count) - near for k in range(count - 1, 0, -1)]
+
+
 class EventLog:
     """`found` holds the x and y of each event's occurrences. A zero at the start counts if this `is_first` piece."""
 
@@ -68,6 +87,8 @@ class EventLog:
         self._on_zero = {i: fn.departure for i, fn in enumerate(functions) if isinstance(fn, Event) and fn.departure}
         for i, departure in self._on_zero.items():
             self._values[i] = departure.side * TINY
+        self._recurring = [i for i, fn in enumerate(functions) if isinstance(fn, Event) and fn.may_recur]
+        self._samples: list[float] = []  # inside the last step, as distances from its start
         self._origin = (self._x0, 0.0) if is_first else None
         self._history = deque([(self._x0, self._values)], maxlen=REMEMBERED_STEPS)
         self.found: list[list[tuple[float, Array]]] = [[] for _ in functions]
@@ -81,27 +102,44 @@ class EventLog:
         return other
 
     def crossed(self, x: float, y: Array) -> list[tuple[int, float]]:
-        """Move to the end of a step. Gives each event that changed sign, with its value before."""
+        """Move to the end of a step. Gives each event that may have changed sign, with its value before."""
         before, self._values = self._values, [self._value(fn, x, y) for fn in self._functions]
+        x_before = self._history[-1][0]
         self._history.append((x, self._values))
         crossed = [
-            (i, before[i])
+            i
             for i in self._watched
             if i not in self.at_x_star and changes_sign(before[i], self._values[i], self._rules[i][1])
         ]
-        were = self._were_on_zero = self._on_zero
-        if not were:
-            return crossed
-        self._on_zero = {i: departure for i, departure in were.items() if abs(self._values[i]) <= departure.noise}
-        for i in self._on_zero:
-            self._values[i] = before[i]
-        return [(i, old) for i, old in crossed if i not in were or (old and i not in self._on_zero)]
+        if were := self._on_zero:
+            self._on_zero = {i: were[i] for i in were if self._is_on_zero(were[i], x, self._values[i])}
+            for i in self._on_zero:
+                self._values[i] = before[i]
+            crossed = [i for i in crossed if i not in were or (before[i] and i not in self._on_zero)]
+        self._were_on_zero = were
+        if self._recurring:
+            self._samples = _sample_distances(abs(x_before - self._x0), abs(x - self._x0))
+            crossed = sorted({*crossed, *self._recurring}) if self._samples else crossed
+        return [(i, before[i]) for i in crossed]
+
+    def _is_on_zero(self, departure: Departure, x: float, value: float) -> bool:
+        return abs(value) <= departure.noise or abs(x - self._x0) < departure.distance
 
     def record(self, crossed: list[tuple[int, float]], interpolant: Interpolant) -> float | None:
         """Locate the crossings in a step. Gives the u of a terminal one, if there is one."""
         # solve_ivp counts a zero on a step's end twice. Where x has stalled, x - c would fire for ever.
         repeats = isinstance(interpolant, OrdinaryInterpolant) or interpolant.frame.start == self._origin
-        roots = [(self._root(i, interpolant), i, old) for i, old in crossed if old or repeats]
+        points = []
+        if self._samples:
+            inside = interpolant.locate(np.array(self._samples))
+            points = list(zip(inside, interpolant.x_at(inside), interpolant.state(inside).T, strict=True))
+        roots = []
+        for i, old in crossed:
+            bracket = _Bracket(interpolant.first, interpolant.last, old) if old or repeats else None
+            if points and i in self._recurring:
+                bracket = self._first_bracket(i, old, interpolant, points, zero_counts=bracket is not None)
+            if bracket is not None:
+                roots.append((self._root(i, interpolant, bracket), i, bracket))
         roots.sort(key=lambda root: abs(root[0] - interpolant.first))
         for count, (u, i, _) in enumerate(roots, 1):
             if self._occurs(i, interpolant.x_at(u), interpolant.state(u)):
@@ -110,12 +148,30 @@ class EventLog:
                 return u
         return None
 
-    def _record_simultaneous(self, u: float, later: list[tuple[float, int, float]], interpolant: Interpolant) -> None:
+    def _first_bracket(
+        self, i: int, old: float, interpolant: Interpolant, points: list[tuple[float, float, Array]], zero_counts: bool
+    ) -> _Bracket | None:
+        """That of the first crossing that these points show, each given by its u, x and y."""
+        first, departure = interpolant.first, self._were_on_zero.get(i)
+        zero_counts = zero_counts and departure is None
+        for u, x, y in [*points, (interpolant.last, self._history[-1][0], None)]:
+            new = self._values[i] if y is None else self._value(self._functions[i], x, y)
+            if departure is not None and self._is_on_zero(departure, x, new):
+                continue
+            if (old or zero_counts) and changes_sign(old, new, self._rules[i][1]):
+                return _Bracket(first, u, old)
+            first, old, departure, zero_counts = u, new, None, False
+        return None
+
+    def _record_simultaneous(
+        self, u: float, later: list[tuple[float, int, _Bracket]], interpolant: Interpolant
+    ) -> None:
         """The run that goes on from u would begin on or past these zeros, and never see them."""
         x, y = interpolant.x_at(u), interpolant.state(u)
         apart = SAME_ROOT * (interpolant.root_tolerance() + 4 * EPS * abs(u))
-        for root, i, old in later:
-            if abs(root - u) <= apart or changes_sign(old, self._value(self._functions[i], x, y), 0.0):
+        for root, i, (first, last, old) in later:
+            is_inside = (u - first) * (last - u) >= 0
+            if abs(root - u) <= apart or (is_inside and changes_sign(old, self._value(self._functions[i], x, y), 0.0)):
                 self._occurs(i, x, y)
 
     def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
@@ -149,12 +205,12 @@ class EventLog:
     def _value(self, fn: Callable[..., object], x: float, y: Array) -> float:
         return value_at(fn, x, y, self._args)
 
-    def _root(self, i: int, interpolant: Interpolant) -> float:
+    def _root(self, i: int, interpolant: Interpolant, bracket: _Bracket) -> float:
         def along(u: float) -> float:
             return self._value(self._functions[i], interpolant.x_at(u), interpolant.state(u))
 
-        first, last = interpolant.first, interpolant.last
-        if departure := self._were_on_zero.get(i):
+        first, last, _ = bracket
+        if first == interpolant.first and (departure := self._were_on_zero.get(i)):
             inside = (interpolant.first + share * (last - interpolant.first) for share in SHARES_OF_STEP)
             clear = next((u for u in inside if departure.side * along(u) > departure.noise), None)
             if clear is None:

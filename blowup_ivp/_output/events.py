@@ -29,6 +29,7 @@ class Event:
     direction: float
     reset: Callable[..., object] | None = None
     departure: Departure | None = None
+    may_recur: bool = False  # whether it may have several zeros in a step, as one that keeps time has
 
     def __call__(self, x: float, y: object, /, *args: object) -> float:
         return event_value(self.fn(x, y, *args))

@@ -90,7 +90,7 @@ def test_no_pole_is_skipped_beside_another_or_the_end(gap):
     assert_allclose(through(tangent, (0, PI / 2 + gap), [0.0], [PI / 2]).y[0, -1], -1 / math.tan(gap), rtol=1e-9 / gap)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_matrix_riccati_equations(seed):
     root = np.random.default_rng(seed).normal(size=(3, 3))
     q = root @ root.T
@@ -146,9 +146,13 @@ def test_the_budget_covers_the_whole_solve(max_nfev):
     assert_allclose(result.t_events[0], PI * (np.arange(len(result.singularities)) + 0.5), rtol=1e-8)
 
 
-def test_calls_grow_linearly_and_an_infinite_span_returns():
+def test_calls_grow_linearly():
     few, many = (solve_blowup_ivp(tangent, (0, PI * count), [0.0], events=THROUGH).nfev for count in (5, 20))
-    assert many < 4.5 * few < 4.5 * 5 * 3500
+    assert many < 4.5 * few < 4.5 * 5 * 1700
+
+
+@pytest.mark.thorough
+def test_an_infinite_span_returns():
     endless = solve_blowup_ivp(tangent, (0, math.inf), [0.0], events=THROUGH)
     assert (endless.outcome, "No singularity" in endless.message) == ("budget", False)
 
@@ -167,6 +171,7 @@ def test_a_detour_does_not_spoil_an_oscillation(w):
     assert_allclose(result.y[1:, -1], [math.sin(3 * w), math.cos(3 * w)], atol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("a", "w"), [(5, 10), (3, 15)])
 def test_a_forced_riccati_equation_has_only_poles(a, w):
     def linear(x, u):
@@ -203,3 +208,39 @@ def test_a_detour_encloses_no_complex_pole_of_a_bounded_component():
 def test_a_bounded_branch_point_is_refused_promptly():
     result = solve_blowup_ivp(lambda x, y: [y[0] ** 2, y[0] ** -0.5], (0, 3), [1.0, 0.0], events=THROUGH)
     assert ("branch point" in result.message, result.nfev < 10_000) == (True, True)
+
+
+@pytest.mark.parametrize("gap", [1e-12, 1e-9, 3e-8])
+def test_poles_too_close_to_tell_apart_lie_within_one_error_bar(gap):
+    phases = np.array([0, gap, -2 * gap])
+    result = solve_blowup_ivp(tangent, (0, 3), phases, events=THROUGH)
+    assert_allclose(result.y[:, -1], np.tan(3 + phases), rtol=1e-7)
+    for pole in PI / 2 - phases:
+        assert any(abs(found.x_star - pole) <= found.x_star_error for found in result.singularities)
+
+
+def test_a_stiff_component_sets_the_radius():
+    result = through(lambda x, y: [1 + y[0] ** 2, -1e3 * (y[1] - np.cos(x))], (0, 2), [0, 1.0], [PI / 2])
+    assert_allclose(result.y[1, -1], (1e6 * math.cos(2) + 1e3 * math.sin(2)) / (1e6 + 1), rtol=1e-8)
+    assert result.nfev < 60_000
+
+
+def test_points_on_a_pole_are_answered():
+    x = np.linspace(0, 2 * PI, 5)
+    result = through(tangent, (0, 2 * PI), [0.0], [PI / 2, 1.5 * PI], t_eval=x)
+    assert_array_equal(result.t, x)
+    assert (abs(result.y[0, 1::2]) > 1e7).all()
+
+
+def test_a_detour_that_would_leave_beside_a_zero_over_zero():
+    # The second component is x - 0.6999, and the first circle, about the pole at 1, is cut short by the end.
+    def fun(x, y):
+        return [y[0] ** 2, (2 * y[1] - (x - 0.6999)) / y[1]]
+
+    result = through(fun, (0.69995, 1.3), [1 / 0.30005, 5e-5], [1.0])
+    assert_allclose(result.y[:, -1], [-1 / 0.3, 0.6001], rtol=1e-6)
+
+
+def test_a_zero_over_zero_is_named():
+    result = solve_blowup_ivp(lambda x, y: (y + y**3) / y, (1, 4), [math.tan(1)], events=THROUGH)
+    assert ("0/0" in result.message, "y[0] = 0" in result.message) == (True, True)

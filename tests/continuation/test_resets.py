@@ -1,11 +1,12 @@
 """Going on from a state that the user gives."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import FALL_TIME, square
+from problems import FALL_TIME, square, tangent
 
 from blowup_ivp import blowup_event, event, solve_blowup_batch, solve_blowup_ivp
 
@@ -47,7 +48,11 @@ def test_a_bad_state_is_refused_by_name(state):
         solve_blowup_ivp(square, (0, 3), [1.0], events=blowup_event(reset=lambda x, y: state(y)))
 
 
-@pytest.mark.parametrize("state", [lambda x: 2 / (2 - x), lambda x: 1e9], ids=["at a point", "everywhere"])
+@pytest.mark.parametrize(
+    "state",
+    [lambda x: 2 / (2 - x), pytest.param(lambda x: 1e9, marks=pytest.mark.thorough)],
+    ids=["at a point", "everywhere"],
+)
 def test_resets_that_pile_up_fail(state):
     result = solve_blowup_ivp(square, (0, 3), [1.0], events=blowup_event(reset=lambda x, y: state(x)))
     assert (result.outcome, "pile up" in result.message) == ("failed", True)
@@ -58,3 +63,57 @@ def test_in_a_batch():
     spike = blowup_event(reset=lambda x, y, p: [p])
     result = solve_blowup_batch(lambda x, y, p: y * y, (0, 2.2), [1.0], params=([1.0, 2.0],), events=spike)
     assert_allclose(result.t_events[0], [[1, 2, np.nan], [1, 1.5, 2]], rtol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-8}, {"rtol": 1e-13}], ids=str)
+def test_error_bars_follow_what_a_reset_does_to_an_error(options):
+    # Each interval is 1, and multiplies the error of the spike before it by 1 + pi.
+    spike = blowup_event(reset=lambda x, y: [1 / (1 + 0.5 * np.sin(2 * np.pi * x))])
+    found = solve_blowup_ivp(square, (0, 10.5), [1.0], events=spike, **options).singularities
+    errors, bars = np.array([(abs(one.x_star - k), one.x_star_error) for k, one in enumerate(found, 1)]).T
+    assert len(found) == 10
+    assert (errors <= bars).all()
+    assert bars[-1] < 30 * errors[-1] + 1e-7
+
+
+def test_lost_accuracy_is_said_and_every_point_is_answered():
+    spike, x = blowup_event(reset=lambda x, y: [1 / (1 + 0.9 * np.sin(2 * np.pi * x))]), np.arange(0, 30, 0.25)
+    result = solve_blowup_ivp(square, (0, 30), [1.0], events=spike, t_eval=x, rtol=1e-6)
+    assert (result.outcome, list(result.t), "chaotic" in result.message) == ("completed", list(x), True)
+    assert np.isfinite(result.y).all()
+
+
+def test_a_reset_with_memory_gives_the_solution_its_first_answers():
+    values, rng, count = itertools.cycle([2.0, 4.0]), np.random.default_rng(0), [0]
+
+    def counting(x, y):
+        count[0] += 1
+        return [1.0]
+
+    for reset, starts in [
+        (lambda x, y: [next(values)], [2, 4, 2]),
+        (lambda x, y: [1 + rng.random()], 1 + np.random.default_rng(0).random(3)),
+        (counting, [1, 1, 1]),
+    ]:
+        result = solve_blowup_ivp(square, (0, 9), [1.0], events=blowup_event(4, reset))
+        assert_allclose(np.diff(result.t_events[0]), 1 / np.array(starts), rtol=1e-8)
+        assert "side effects" in result.message
+    assert count == [3]
+
+
+def test_neurons_that_blow_up_almost_together_do_not_pile_up():
+    spike = blowup_event(reset=lambda x, y: np.where(np.isinf(y), 0.0, y))
+    result = solve_blowup_ivp(tangent, (0, 4), [0, 1e-15, 1e-13, 1e-9], events=spike)
+    assert_allclose(result.y[:, -1], math.tan(4), rtol=1e-7)
+
+
+def test_a_reset_to_minus_infinity():
+    result = solve_blowup_ivp(tangent, (0, 6), [0.0], events=blowup_event(reset=lambda x, y: -y), t_eval=[1, 2, 6])
+    assert_allclose(result.y[0], np.tan([1, 2, 6]), rtol=1e-7)
+
+
+@pytest.mark.thorough
+def test_a_long_burst_that_ends_is_no_pile_up():
+    spike = event(lambda x, y: y[0] - 1, reset=lambda x, y: [0.0, y[1] - 1])
+    result = solve_blowup_ivp(lambda x, y: [y[1], 0], (0, 1e6), [0, 2200.0], events=spike)
+    assert (result.outcome, len(result.t_events[0])) == ("completed", 2200)

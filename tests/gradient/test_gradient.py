@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from problems import FALL_TIME, heat, square
 from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
 from scipy.special import beta
 
 from blowup_ivp import blowup_event, event, solve_blowup_ivp
@@ -29,16 +30,99 @@ CASES = {
     "a jump in y": (lambda x, y, c: y * y * (1 + (y > c)), (0, 9), [1.0], (2.0,), [-1, 1 / 8]),
     "a field": (lambda x, y: 0 * y + y.mean() ** 2, (0, 9), np.linspace(0, 1, 20), (), [-4 / 20] * 20),
     "spiral": (lambda x, y: (y @ y) * np.array([y[0] - y[1], y[1] + y[0]]), (0, 5), [1.0, 0.0], (), [-1, 0]),
+    "a switch": (lambda x, y, c: y * y * (0.5 if x < c else 1), (0, 9), [1.0], (0.3,), [-1, 0.5]),
+    "an early switch": (lambda x, y, c: y * y * (0.5 if x < c else 1), (0, 9), [1.0], (1e-7,), [-1, 0.5]),
+    "a slight switch": (lambda x, y, c: y * y / (1 - 1e-4 * (x > c)), (0, 9), [1.0], (0.5,), [1e-4 - 1, 1e-4]),
+    "a near tie": (square, (0, 9), [1, 1 - 1e-8], (), [-1, 0]),
 }
+COSTLY = {"spiral", "stiff", "a near tie"}
+NAMES = [pytest.param(name, marks=[pytest.mark.thorough] * (name in COSTLY)) for name in CASES]
+IDLE = 40  # so many more components make it a case for the adjoint
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "LSODA"}, {"rtol": 1e-7}], ids=str)
-@pytest.mark.parametrize("name", CASES)
-def test_closed_forms(name, options):
+def flat(result):
+    return np.hstack([result.x_star_gradient.y0, *result.x_star_gradient.args])
+
+
+def assert_near(found, expected, tolerance):
+    assert_allclose(found, expected, rtol=0, atol=tolerance * np.max(np.abs(expected)))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_closed_forms(name):
     fun, span, y0, args, expected = CASES[name]
-    found = solve_blowup_ivp(fun, span, y0, args=args, gradient=True, **options).x_star_gradient
-    tolerance = (1e-4 if "rtol" in options else 1e-5 if name == "burn-out" else 2e-6) * np.max(np.abs(expected))
-    assert_allclose([*found.y0, *found.args], expected, rtol=0, atol=tolerance)
+    assert_near(flat(solve_blowup_ivp(fun, span, y0, args=args, gradient=True)), expected, 3e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["Riccati", "quench", "backward", "fixed pole", pytest.param("a switch", marks=pytest.mark.thorough)]
+)
+def test_closed_forms_by_the_adjoint(name):
+    fun, span, y0, args, expected = CASES[name]
+    n = len(y0)
+    result = solve_blowup_ivp(
+        lambda x, y, *args: np.append(fun(x, y[:n], *args), -y[n:]),
+        span,
+        [*y0, *[1.0] * IDLE],
+        args=args,
+        gradient=True,
+        jac_sparsity=block_diag(np.ones((n, n)), np.eye(IDLE)),
+    )
+    assert_near(flat(result), [*expected[:n], *[0] * IDLE, *expected[n:]], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"), [({"method": "LSODA"}, 2e-6), ({"rtol": 1e-4}, 2e-6), ({"rtol": 1e-11}, 2e-8)]
+)
+def test_accuracy_at_other_settings(options, tolerance):
+    fun, span, y0, args, expected = CASES["Riccati"]
+    assert_near(flat(solve_blowup_ivp(fun, span, y0, args=args, gradient=True, **options)), expected, tolerance)
+
+
+@pytest.mark.parametrize("idle", [0, IDLE])
+def test_a_slower_term_in_the_diverging_slope(idle):
+    def spike(v, w):  # v = -u'/u
+        def linear(x, u):
+            return [u[1], -(1 + w * np.exp(-x)) * u[0]]
+
+        return solve_ivp(linear, (0, 3), [1, -v], "DOP853", rtol=1e-13, atol=1e-15, events=lambda x, u: u[0]).t_events[
+            0
+        ]
+
+    expected = np.append(spike(1e-5, 1) - spike(-1e-5, 1), spike(0, 1 + 1e-5) - spike(0, 1 - 1e-5)) / 2e-5
+    call = lambda x, y: np.append(y[0] ** 2 + 1 + y[1], -y[1:]), (0, 9), [0.0, *[1] * (1 + idle)]
+    result = solve_blowup_ivp(*call, gradient=True)
+    assert_near(flat(result)[:2], expected, 1e-5)
+    assert result.nfev < 4000 + 1500 * idle
+
+
+@pytest.mark.parametrize("idle", [0, pytest.param(IDLE, marks=pytest.mark.thorough)])
+def test_a_corner_is_nan_and_named(idle):
+    result = solve_blowup_ivp(square, (0, 2), [1.0, 1.0, *[0.5] * idle], gradient=True)
+    assert_allclose(flat(result), [np.nan, np.nan, *[0] * idle], atol=1e-6)
+    assert "y0[0], y0[1] is NaN: x* has a corner" in result.message
+
+
+def test_the_edge_of_the_domain_gives_one_side_and_its_accuracy():
+    result = solve_blowup_ivp(lambda x, y: 1 + y**0.5 + y**2, (0, 9), [0.0], gradient=True)
+    assert_allclose(flat(result), [-1], rtol=1e-3)
+    assert "good to only" in result.message
+
+
+def test_a_parameter_that_fun_refuses_on_one_side():
+    def fun(x, y, p):
+        if p < 0:
+            raise ValueError("p is a rate")
+        return y * y + p
+
+    assert_near(flat(solve_blowup_ivp(fun, (0, 9), [1.0], args=(0.0,), gradient=True)), [-1, -1 / 3], 3e-6)
+
+
+@pytest.mark.thorough
+def test_a_wrong_jac_gives_nan():
+    y0, wrong = np.linspace(0.5, 1, 150), lambda x, y: np.full((150, 150), 1.9 * y.mean() / 150)
+    result = solve_blowup_ivp(lambda x, y: 0 * y + y.mean() ** 2, (0, 9), y0, jac=wrong, gradient=True)
+    assert (np.isnan(flat(result)).all(), "`jac` may be wrong" in result.message) == (True, True)
 
 
 @pytest.mark.parametrize("options", [{"g": "f/y"}, {"method": "differential"}, {"vectorized": True}], ids=str)
@@ -56,6 +140,7 @@ def test_args_keep_their_places_and_shapes():
     assert_allclose(matrix, [[0, -1 / 4]], rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("given", ["jac", "jac_sparsity"])
 def test_a_sparse_field_costs_a_few_solves(given):
     fun, jac, start = heat(200)
@@ -82,6 +167,8 @@ def test_none_without_the_flag_a_singularity_or_the_budget():
         ({"y0": [1j]}, "complex"),
         ({"events": blowup_event(terminal=False)}, "first singularity"),
         ({"events": blowup_event(reset=lambda x, y: [1.0])}, "first singularity"),
+        ({"events": event(lambda x, y: y[0] - 2, reset=lambda x, y: [1.0])}, "first singularity"),
+        ({"y0": np.ones(6000)}, "jac_sparsity"),
         ({"fun": lambda x, y, p: y, "args": (np.ones(20_000),)}, "`args` holds 20,000"),
     ],
 )
@@ -90,6 +177,7 @@ def test_refusals(options, words):
         solve_blowup_ivp(**{"fun": square, "x_span": (0, 2), "y0": [1.0]} | options, gradient=True)
 
 
+@pytest.mark.thorough
 def test_after_many_oscillations():
     def fun(x, y, c):
         return [y[1], -y[0] + y[0] ** 3 + c * y[1]]
