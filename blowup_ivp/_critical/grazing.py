@@ -13,6 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from .._common.arrays import EPS, Array
 from .._common.types import Scalar, ScalarFunction
+from .._output.event_log import value_at
 from .._output.events import BlowupEvent, event_value, limit_and_direction
 from .._output.result import BlowupResult
 
@@ -50,11 +51,11 @@ def held_events(
     states, held = sol(x).T, list(events)
 
     def along(fn: ScalarFunction, at: float) -> float:
-        return event_value(fn(at, sol(at), *args))
+        return value_at(fn, at, sol(at), args)
 
     for i, fn in enumerate(events):
         if can_graze(fn):
-            values = np.array([event_value(fn(at, y, *args)) for at, y in zip(x, states, strict=True)])
+            values = np.array([value_at(fn, at, y, args) for at, y in zip(x, states, strict=True)])
             if (found := _first_crossing_turn(x, values, partial(along, fn))) is not None:
                 at, value = found
                 direction, onward = limit_and_direction(fn)[1], np.sign(ts[-1] - ts[0])

@@ -47,7 +47,7 @@ SHORTEST_STEP, LONGEST_STEP = 1.0, 12.0
 NEAR_ENOUGH = 10.0
 # The usual control of their length.
 SAFETY, MOST_CHANGE = 0.8, 3.0
-# The collocation equations are dense: this many real components take about a second.
+# The collocation equations are dense: this many real components take a few seconds.
 MAX_COMPONENTS = 200
 
 

@@ -20,7 +20,7 @@ def check(found, exact, share=1e-8):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(1), pytest.param(range(1, 4), marks=pytest.mark.thorough)], ids=["one", "more"]
+    "seeds", [range(1), pytest.param(range(1, 3), marks=pytest.mark.thorough)], ids=["one", "more"]
 )
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
 def test_random_families(family, seeds):

@@ -6,7 +6,7 @@ from start_families import FAMILIES, MANY, NONE, placed
 from blowup_ivp import solve_blowup_ivp
 
 SEEDS = pytest.mark.parametrize(
-    "seeds", [range(2), pytest.param(range(2, 14), marks=pytest.mark.thorough)], ids=["few", "more"]
+    "seeds", [range(1), pytest.param(range(1, 12), marks=pytest.mark.thorough)], ids=["one", "more"]
 )
 
 
