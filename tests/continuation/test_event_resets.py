@@ -51,7 +51,7 @@ def test_a_network_of_neurons():
     assert_allclose(np.sort(np.concatenate(result.t_events)), places, rtol=1e-8)
     assert_allclose([result.y[:, -1], result.sol(8)], [end, end], atol=1e-8)
     assert_array_equal(result.t, x)
-    assert_allclose(result.y_events[2][:, 2], 1)  # the state before the reset
+    assert_allclose([y[i] for i, states in enumerate(result.y_events) for y in states], 1)  # the state before the reset
 
 
 def test_a_named_stepper_takes_every_step():
