@@ -257,7 +257,7 @@ def _check_member(family: Family, options: Options, i: int) -> None:
         # More columns than components, so that no wrong shape can pass for the right one.
         some = family.subset(np.full(min(len(family.y0), SAMPLED_MEMBERS) + 1, i))
         x: Array = np.full(len(some), family.span.start)
-        first_derivatives(family.fun, x, some.y0, family.order, (*some.params, *some.args))
+        first_derivatives(family.fun, x, some.y0.copy(), family.order, (*some.params, *some.args))
     rhs = RightHandSide(family.member(i), Work())
     jacobian = keywords.make_jacobian(rhs, options)
     if options.uses_paper and len(family.y0):

@@ -26,7 +26,7 @@ from .._problem.rhs import RightHandSide
 from .._problem.span import Span
 from .._problem.user_functions import under_callers_errstate
 from .._stepping.rk4 import RK4
-from .arguments import number, numeric, warn, whole_number
+from .arguments import flag, number, numeric, warn, whole_number
 
 TRANSFORMATIONS = ("nonlocal", "differential")
 STEPPERS: dict[str, Any] = {**METHODS, "RK4": RK4}
@@ -73,6 +73,7 @@ def make_options(
 ) -> Options:
     """`y0` tells the size and the type of the state."""
     n, (method, stepper) = len(y0), make_stepper(method, solver)
+    check = flag("check", given.pop("check", True))
     ours = _TOLERANCES | _DIFFERENTIAL if method == "differential" else _TOLERANCES
     ours = ours | JACOBIAN_OPTIONS if stepper is None else ours
     accepted = _ACCEPTED.get(stepper)
@@ -95,7 +96,8 @@ def make_options(
         _check_transformation(method, g, kept.get("dfdx"))
     return Options(
         tolerance=Tolerance(rtol, atol.repeat(2) if is_complex else atol),
-        tolerance_given="rtol" in kept or "atol" in kept,
+        tolerance_given="rtol" in kept,
+        check=check,
         stepper=stepper,
         first_step=kept.get("first_step"),
         max_step=kept.get("max_step", math.inf),

@@ -81,6 +81,7 @@ def solve_blowup_ivp(
     max_nfev: Real | None = None,
     progress: bool = False,
     gradient: bool = False,
+    check: bool = True,
     t_span: RealArray | None = None,
     **options: Any,
 ) -> BlowupResult[Any]:
@@ -122,11 +123,14 @@ def solve_blowup_ivp(
         Extra arguments for `fun`, `g`, ``jac``, ``dfdx`` and the events.
     max_nfev : int, optional
         A budget of calls of `fun`. With None there is no limit while x advances toward a finite end,
-        and one of 200,000 a run on an infinite span.
+        and one of 200,000 on an infinite span.
     progress : bool, optional
         Show a progress bar. Needs the ``progress`` extra.
     gradient : bool, optional
         Whether to compute ``x_star_gradient``, the derivatives of x* by `y0` and `args`.
+    check : bool, optional
+        Whether a stepper that finishes is checked for singularities that it stepped over. With False it is
+        believed, at solve_ivp's cost. One that fails gets a verdict either way.
     **options
         solve_ivp's ``rtol``, ``atol``, ``first_step``, ``max_step``, ``jac``, ``jac_sparsity``,
         ``lband``, ``uband`` and ``min_step``, all meant in x and y; ``step`` for `RK4`; and for the
@@ -173,7 +177,9 @@ def solve_blowup_ivp(
 
     span = arguments.make_span(x_span, t_span)
     problem = arguments.make_problem(fun, span, y0, order, args, vectorized)
-    checked = keywords.make_options(span, problem.y0, problem.order, method, g, solver, max_nfev, options)
+    checked = keywords.make_options(
+        span, problem.y0, problem.order, method, g, solver, max_nfev, options | {"check": check}
+    )
     points = arguments.make_t_eval(t_eval, span, problem.y0.nbytes + 16)  # y, t and xi
     dense, functions = arguments.flag("dense_output", dense_output), arguments.make_events(events)
     gradient = arguments.flag("gradient", gradient)

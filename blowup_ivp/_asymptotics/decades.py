@@ -18,6 +18,8 @@ from .fit import NO_FIT, fit_step, refit
 CROSSING_RISE = 1e4
 # Two gaps in a ratio nearer to one than this may be an exponential that oscillates.
 MAX_GAP_RATIO = 0.9
+# An extrapolated s is good to this factor.
+LAPSE = 10.0
 # Over two crossings near the horizon a bounded component's peak has stopped rising; a logarithm's has not.
 STILL_GROWING = 1.02
 # A solution that overflows has log |y| fitted between these levels and its end,
@@ -54,6 +56,11 @@ class DecadeCrossings(PerMember):
         self._peaks = (abs(y), abs(y))  # at the last two crossings
         self._levels = (LogSize(math.nan, -math.inf, math.nan),) * len(LOG_LEVELS)
 
+    @property
+    def is_closing(self) -> Each:
+        """Evidence lapses once the run has gone well past the point that it foretold."""
+        return (self.efolds > 0) & (self.gap < LAPSE * self.s)
+
     def advance(self, distance: Each) -> None:
         self.gap = self.gap + distance
 
@@ -66,7 +73,7 @@ class DecadeCrossings(PerMember):
         # One crossing earns at most its own rise, so that a sudden drop of time scale earns little.
         earned = fmin(depth, rise)
         self.efolds = where(shrinking, self.efolds + earned, 0.0)
-        self.growth = where(shrinking, self.growth + rise - earned, 0.0)
+        self.growth = where(shrinking, self.growth + fmin(abs(rise - depth), rise), 0.0)
         self.s = where(shrinking, divide(self.gap, expm1(depth)), math.inf)
         self.next_slope, self.gap = CROSSING_RISE * steepest, 0.0
         self._rise, self._gap_per_rise, self._peaks = rise, gap_per_rise, (self._peaks[1], peak)

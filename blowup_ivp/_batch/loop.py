@@ -7,15 +7,14 @@ import numpy as np
 from .._common.arrays import Array, as_real
 from .._common.each import Each, where
 from .._common.members import gather, select
+from .._driver.accuracy import CALLS_PER_ATTEMPT
+from .._driver.log import LOGGER
 from .._integrator.run import Run
 from .._output.ending import Cause, Ending
 from .._problem.options import Options, Tolerance
 from .._problem.span import Point, Position
 from .family import Family, FamilySlopes
 from .output import BatchOutput, Store
-
-# One attempt, with its Jacobian, its measure of noise and all probes up to the error bar, makes fewer calls than this.
-CALLS_PER_ATTEMPT = 140
 
 
 class Ended(NamedTuple):
@@ -35,6 +34,7 @@ def run_family(
     calls: Each = 0,
     stop: Each | None = None,
     store: Store | None = None,
+    purpose: str = "solution",
 ) -> Ended:
     """A member that needs anything that only the single solver has ends with a cause after `Cause.ENDLESS`."""
     count, budget, members = len(family), options.max_nfev, np.arange(len(family))
@@ -60,6 +60,8 @@ def run_family(
             parts.append((members[leaving], select(_summary(run), leaving)))
             if not len(staying):
                 result: Ended = gather(parts, count)
+                most = np.max(result.ending.calls)
+                LOGGER.debug("%s: %d members together, rtol=%.0e, up to %d calls", purpose, count, tolerance.rtol, most)
                 return result
             run.forget_step()
             run, members = select(run, staying), members[staying]
@@ -71,7 +73,7 @@ def _summary(run: Any) -> Ended:
     return Ended(
         run.ending(),
         y,
-        run.kernel.components().top_speed,
+        run.kernel.top_speed(),
         run.sensitivity.pause,
         0 if run.kernel.rhs.calls is None else run.kernel.rhs.calls,
     )

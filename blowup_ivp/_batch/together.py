@@ -3,22 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._common.arrays import EPS, Array, as_real
 from .._common.each import Each, no, some, where
-from .._common.members import scatter, select
+from .._common.members import gather, scatter, select
 from .._common.outcome import Outcome
 from .._driver import accuracy, coefficient
-from .._driver.accuracy import Comparison
+from .._driver.judgement import Checked, judge
 from .._output import messages
 from .._output.ending import OUTCOMES as OUTCOME_OF_CAUSE
 from .._output.ending import Cause, Ending
 from .._output.events import goes_on
 from .._problem.options import Options, Tolerance
-from .._problem.span import Position
 from .answers import OUTCOMES, Answers
 from .events import FamilyEvent
 from .family import Family, FamilySlopes
@@ -32,10 +31,35 @@ class _Task(NamedTuple):
     members: Array
     tolerance: Tolerance
     calls: Each = 0
-    looser_x_star: Position = Position(math.nan, 0.0)
-    looser_shift: Each = 0.0
+    looser: Ending | None = None
     looser_by: float = 1.0
-    was_singular: Each = False
+
+
+class _FamilyChecker:
+    """See `Checker`. `calls` counts those of each member so far, if there is a budget."""
+
+    def __init__(self, family: Family, options: Options, t_eval: Array | None, calls: Each) -> None:
+        self._family, self._options, self.calls = family, options, calls
+        self.span, self.tolerance_given, self.t_eval = family.span, options.tolerance_given, t_eval
+
+    def check(self, wanted: Each, tolerance: Tolerance, stop: Each, most_calls: Each, purpose: str) -> Checked:
+        family, members = self._family, np.flatnonzero(wanted)
+        is_whole = len(members) == len(family)
+        calls, stop = select((self.calls, stop), members)
+        part = family if is_whole else family.subset(members)
+        ended = run_family(part, self._options, tolerance, calls, stop, purpose=purpose)
+        self.calls = scatter(self.calls, members, ended.calls, len(family))
+        checked = Checked(*ended[:-1])
+        return checked if is_whole else cast(Checked, gather([(members, checked)], len(family)))
+
+    def revise(self, ending: Ending, rtol: float) -> tuple[Each, Each]:
+        assert ending.singular is not None
+        members = np.flatnonzero(ending.cause == Cause.SINGULAR)
+        part = self._family.subset(members)
+        last, dominant, shift = select((ending.singular.point, ending.singular.dominant, ending.shift), members)
+        found = coefficient.revise(FamilySlopes(part), self.span, last, dominant, as_real(part.y0), shift, rtol)
+        shift, is_unsure = scatter((ending.shift, False), members, found, len(self._family))
+        return shift, is_unsure
 
 
 class Together:
@@ -55,7 +79,7 @@ class Together:
 
     def _run(self, task: _Task) -> list[_Task]:
         """Gives the runs that this one calls for."""
-        span, tolerance, count = self._span, task.tolerance, len(task.members)
+        tolerance, count = task.tolerance, len(task.members)
         family = self._family if count == len(self._family) else self._family.subset(task.members)
         has_output = self._events or self._t_eval is not None
         store = Store(family, self._t_eval, self._events, tolerance.rtol) if has_output else None
@@ -63,16 +87,12 @@ class Together:
         if store is not None:
             ended = self._serve_tails(ended, store)
         ending = ended.ending
-        singular, again = ending.cause == Cause.SINGULAR, accuracy.needs_no_floor(ending, tolerance)
-        flipped = task.was_singular & no(singular)
-
-        compared, miss_is_real, calls = self._check(family, task, ended, no(again))
-        error, inaccurate = math.nan, False
-        if some(singular):
-            revised, is_unsure = self._revise(family, tolerance, ending)
-            compared, calls = self._check_again(family, tolerance, revised, compared, is_unsure, calls)
-            error, inaccurate = accuracy.assess(revised, compared, span, self._options.tolerance_given, self._t_eval)
-        doubtful = accuracy.is_doubtful(ending, span, tolerance.rtol, inaccurate, flipped, miss_is_real) & no(again)
+        singular, checker = (
+            ending.cause == Cause.SINGULAR,
+            _FamilyChecker(family, self._options, self._t_eval, ended.calls),
+        )
+        error, again, doubtful, is_borne_out, flipped = judge(checker, ending, tolerance, task.looser, task.looser_by)
+        calls = checker.calls
         # What remains after a verdict has changed, or digits were lost, takes words that a single solve has.
         settled = no(doubtful | again | ending.regrows | flipped) & (ending.cause <= Cause.ENDLESS)
         settled &= no(singular & accuracy.is_lawless_quench(ending))
@@ -85,9 +105,8 @@ class Together:
             tasks.append(select(_Task(task.members, accuracy.without_floor(tolerance), calls), np.flatnonzero(again)))
         if some(doubtful & no(flipped)) and (tighter := accuracy.tighter(tolerance)) is not None:
             # A singularity that its check did not bear out is no check of the next run's.
-            x_star = accuracy.x_star_of(ending, span)
-            x_star = x_star._replace(x=where(singular & (compared.difference == math.inf), math.nan, x_star.x))
-            left = x_star, ending.shift, tolerance.rtol / tighter.rtol, singular
+            unconfirmed = where(singular & no(is_borne_out), Cause.UNDECIDED, ending.cause)
+            left = ending._replace(cause=unconfirmed), tolerance.rtol / tighter.rtol
             tasks.append(select(_Task(task.members, tighter, calls, *left), np.flatnonzero(doubtful & no(flipped))))
         return tasks
 
@@ -106,51 +125,6 @@ class Together:
             count,
         )
         return ended._replace(ending=ending._replace(cause=cause, position=position), y=y)
-
-    def _check(self, family: Family, task: _Task, ended: Ended, wanted: Each) -> tuple[Comparison, Each, Each]:
-        """What a looser run says of each x*, whether each near miss is real, and the calls so far."""
-        ending, span, count = ended.ending, self._span, len(family)
-        difference = accuracy.apart(accuracy.x_star_of(ending, span), task.looser_x_star, span)
-        known = Comparison(difference, task.looser_by, task.looser_shift), True, ended.calls
-        stop = accuracy.check_stop(ending, span, ending.calls)
-        members = np.flatnonzero(wanted & (stop == stop) & no(difference < math.inf))
-        if not len(members):
-            return known
-        checked = select(ending, members)
-        looser = task.tolerance.at(task.tolerance.rtol * accuracy.LOOSER)
-        part = family if len(members) == count else family.subset(members)
-        check = run_family(part, self._options, looser, select(ended.calls, members), stop[members])
-        is_singular = check.ending.cause == Cause.SINGULAR
-        at_x_star = where(is_singular, accuracy.endings_apart(checked, check.ending, span), math.inf)
-        difference = np.fmin(accuracy.shift_at(checked.checkpoint, check.ending.cause, check.y), at_x_star)
-        is_real = accuracy.confirms_miss(checked.near_miss, check.ending.cause, check.top_speed, check.pause)
-        found = Comparison(difference, accuracy.LOOSER, check.ending.shift), is_real, check.calls
-        result: tuple[Comparison, Each, Each] = scatter(known, members, found, count)
-        return result
-
-    def _revise(self, family: Family, tolerance: Tolerance, ending: Ending) -> tuple[Ending, Each]:
-        """See `coefficient.revise`."""
-        assert ending.singular is not None
-        members = np.flatnonzero(ending.cause == Cause.SINGULAR)
-        part = family.subset(members)
-        last, dominant, shift = select((ending.singular.point, ending.singular.dominant, ending.shift), members)
-        found = coefficient.revise(
-            FamilySlopes(part), self._span, last, dominant, as_real(part.y0), shift, tolerance.rtol
-        )
-        shift, is_unsure = scatter((ending.shift, False), members, found, len(family))
-        return ending._replace(shift=shift), is_unsure
-
-    def _check_again(
-        self, family: Family, tolerance: Tolerance, ending: Ending, compared: Comparison, is_unsure: Each, calls: Each
-    ) -> tuple[Comparison, Each]:
-        members = np.flatnonzero(accuracy.needs_second_check(ending, compared, is_unsure))
-        if not len(members):
-            return compared, calls
-        tighter = tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)
-        check = run_family(family.subset(members), self._options, tighter, select(calls, members))
-        found = accuracy.endings_apart(select(ending, members), check.ending, self._span), check.calls
-        second, calls = scatter((compared.second, calls), members, found, len(family))
-        return compared._replace(second=second), calls
 
     def _answer(self, members: Array, settled: Array, ended: Ended, error: Each, store: Store | None) -> None:
         answers, family, ending = self._answers, self._family, ended.ending

@@ -44,11 +44,10 @@ class BreakdownError(Exception):
     """One of SciPy's steppers cannot go on."""
 
 
-def stage_slopes(stepper: Any) -> tuple[Array, Array] | None:
-    """Where a Runge-Kutta stepper keeps its last step's slopes, one a row, and its error weights."""
-    if type(stepper) not in RUNGE_KUTTA:
-        return None
-    return stepper.K, stepper.E5 if isinstance(stepper, DOP853) else stepper.E
+def last_stages_apart(stepper: Any) -> tuple[Array, Array]:
+    """Two stages of RK45 share its step's end. Gives the difference of their states over h, and of their slopes."""
+    slopes = stepper.K
+    return (stepper.B - np.append(stepper.A[-1], 0.0)) @ slopes[:-1], slopes[-1] - slopes[-2]
 
 
 def call_directly(stepper: Any, fun: Callable[[Any, Array], Array]) -> None:

@@ -59,6 +59,7 @@ class Options(TypedDict, total=False):
     step: Real
     dfdx: Function | None
     component: int
+    check: bool
 
 
 class Keywords(Options, total=False):

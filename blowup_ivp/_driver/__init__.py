@@ -1,1 +1,1 @@
-"""Which runs to make: SciPy's own steps with their monitor, refinement and the error estimate."""
+"""Which runs to make: SciPy's own steps, their check, refinement and the error estimate."""

@@ -51,10 +51,13 @@ SAME_EXPONENT, SAME_AMPLITUDE = 1e-3, 0.1
 MARGIN = 2.0
 # The check of a near miss goes this many times as far, since its own comes a little sooner or later.
 PAST_NEAR_MISS = 1.1
-# With no sign of a singularity, a doubt is worth this many calls, plus this share of those made anyway.
-# On a long chaotic run no second one could settle it.
+# With no sign of a singularity, a doubt is worth this many calls. On a long chaotic run no second one could settle it.
 DOUBT_CALLS = 6000
-DOUBT_SHARE = 0.25
+# A spike narrower than the first of these shares of |x - x0| spoils an explicit stepper's answer. One narrower than
+# the second is named in the message.
+SPOILING_SPIKE, NAMED_SPIKE = 1e-4, 1e-6
+# One attempt, with its Jacobian, its measure of noise and all probes up to the error bar, makes fewer calls than this.
+CALLS_PER_ATTEMPT = 140
 # Any run that checks or repeats another is given up at this many times its calls, plus this many.
 DEAREST_RATIO, DEAREST_CALLS = 15.0, 30_000
 
@@ -99,12 +102,20 @@ def is_lawless_quench(ending: Ending) -> Each:
 
 def grazes(ending: Ending, span: Span, rtol: float) -> Each:
     """Whether a run reached its end so near a singularity that its errors cannot tell them apart."""
-    return ending.ahead < GRAZING * (rtol * span.travelled(ending.position) + ending.shift)
+    travelled = span.travelled(ending.position)
+    is_new = (ending.spike.since < ending.spike.width) | (ending.ahead < NAMED_SPIKE * travelled)  # not on each cycle
+    return is_new & (ending.ahead < GRAZING * (rtol * travelled + ending.shift))
 
 
-def affordable_calls(calls_anyway: Each) -> Each:
-    """How many a doubt is worth, with no sign of a singularity."""
-    return DOUBT_CALLS + DOUBT_SHARE * calls_anyway
+def has_passed(one: Ending, other: Ending, span: Span) -> bool:
+    """Whether a run went further beyond another's end than their errors explain."""
+    return bool(span.travelled(one.position) > (1 + USELESS_ERROR) * span.travelled(other.position) > 0)
+
+
+def has_spike(ending: Ending, share: float) -> bool:
+    """Whether a run's steepest slope rose within this share of |x - x0|, and the run went on well past it."""
+    travelled, width, since = ending.spike
+    return bool(width < share * travelled and since > GRAZING * width)
 
 
 def most_calls(ending: Ending) -> Each:
@@ -112,13 +123,13 @@ def most_calls(ending: Ending) -> Each:
     return DEAREST_RATIO * ending.calls + DEAREST_CALLS
 
 
-def check_stop(ending: Ending, span: Span, calls_anyway: Each) -> Each:
+def check_stop(ending: Ending, span: Span) -> Each:
     """How far the looser run must go to check this one; NaN if none is called for."""
     past_miss = span.start + span.direction * fmin(
         PAST_NEAR_MISS * ending.near_miss.travelled, span.travelled(ending.position)
     )
     miss = ending.near_miss
-    has_miss = ends_regularly(ending) & (miss.travelled > 0) & (miss.calls <= affordable_calls(calls_anyway))
+    has_miss = ends_regularly(ending) & (miss.travelled > 0) & (miss.calls <= DOUBT_CALLS)
     x = ending.checkpoint.x
     singular_stop = where((x == x) & (x != span.start), x, span.end)
     return where(ending.cause == Cause.SINGULAR, singular_stop, where(has_miss, past_miss, math.nan))
@@ -144,17 +155,21 @@ def apart(one: Position, other: Position, span: Span) -> Each:
     return fmin(abs(one.distance_between(other, span.direction)), math.inf)
 
 
-def endings_apart(one: Ending, other: Ending, span: Span) -> Each:
+def endings_apart(one: Ending, other: Ending, span: Span, whole: bool = False) -> Each:
     """The same for two runs; inf also if every singular term is only a product of their errors.
 
     So it is where a bounded solution reaches a fixed singular point, at which all its neighbours diverge.
+    With `whole`, a singularity that the other run had only in sight does not count.
     """
     distance = apart(x_star_of(one, span), x_star_of(other, span), span)
+    if whole:
+        distance = where(other.cause == Cause.SINGULAR, distance, math.inf)
     if one.singular is None or other.singular is None:
         return distance
     ours, theirs = one.singular.law, other.singular.law
     differs = abs(ours.amplitude - theirs.amplitude) > SAME_AMPLITUDE * abs(ours.amplitude)
     differs &= abs(ours.exponent - theirs.exponent) < SAME_EXPONENT
+    differs |= (ours.exponent * theirs.exponent < 0) & (abs(ours.exponent - theirs.exponent) > SAME_AMPLITUDE)
     is_borne_out = largest(~(differs | (ours.power <= SINGULAR_POWER))) | no(largest(differs))
     return where((other.cause != Cause.SINGULAR) | is_borne_out, distance, math.inf)
 

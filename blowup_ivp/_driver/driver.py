@@ -1,7 +1,6 @@
-"""The default method: the ordinary run where solve_ivp's answer is promised, and transformed runs where not."""
+"""The default method. Every verdict comes from a transformed run; the ordinary run supplies solve_ivp's output."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,37 +8,25 @@ from .._integrator.run import Run
 from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.solution import Solution
-from .._problem.options import Options, Tolerance
+from .._problem.options import Options
 from .._problem.rhs import BudgetSpentError
-from . import accuracy, equivalence
-from .ordinary import Handover, OrdinaryRun
+from . import accuracy, purity
+from .drop_in import DropIn
 from .refinement import refine
-from .runs import Finished, Runs
+from .runs import Finished, Runs, log
 
 # With no stepper named, RK45 is used at tolerances looser than this, and DOP853 from here on.
 HIGH_ORDER_RTOL = 1e-5
-# If that has followed a component below atol and taken this many calls, RK45 is given the next number.
-PATIENT_CALLS, RK45_CALLS = 5000, 20_000
 
 
 def solve(runs: Runs) -> Solution:
-    rhs, ordinary = runs.rhs, None
+    rhs = runs.rhs
     try:
-        if not rhs.problem.is_trivial and np.count_nonzero(rhs.f0 * 0):
-            note = messages.NOT_FINITE_AT_START.format(x=runs.span.start)
-            return Solution(Ending(Cause.EXPLAINED, runs.start.position), runs.output(), notes=(note,))
-        if rhs.problem.is_trivial or (_is_promised(runs.options) and _exists(runs)):
-            ended = (ordinary := OrdinaryRun(runs)).run()
-        else:
-            ended = _transformed(runs)
-        if isinstance(ended, Handover):
-            ended = _take_over(runs, ended)
-        if ended.stepper is None and not equivalence.holds_up_to(runs, ended.ending.position):
-            ended = OrdinaryRun(runs, is_same_equation=False).run()
+        is_drop_in = rhs.problem.is_trivial or ((_is_promised(runs.options) or purity.writes(runs)) and _exists(runs))
+        ended = DropIn(runs).solve() if is_drop_in else _transformed(runs)
     except BudgetSpentError:
         output = runs.furthest()
-        return Solution(Ending(Cause.BUDGET, output.position), output, notes=ordinary.notes if ordinary else ())
-    assert isinstance(ended, Solution)
+        return Solution(Ending(Cause.BUDGET, output.position), output)
     cause = ended.ending.cause
     if cause == Cause.NOT_FINITE and rhs.refusal is not None:
         raise rhs.refusal  # the solution itself has got there
@@ -65,35 +52,31 @@ def _exists(runs: Runs) -> bool:
 
 
 def _transformed(runs: Runs) -> Solution:
-    """Where `fun` is not smooth, RK45 may step through what our stricter control crawls or stalls on."""
+    """RK45 is the remedy for a `fun` that is impure, or so rough that our stricter control crawls or stalls on it."""
     tolerance, output = accuracy.first_tolerance(runs.options), runs.output()
     run = runs.new(tolerance, output)
-    crawls = not run.finish(PATIENT_CALLS).cause and _has_died_down(run, tolerance)
-    if crawls and (solution := _by_rk45(runs, RK45_CALLS)):
-        return solution
-    stalls = run.finish().cause in (Cause.CHATTERS, Cause.STALLED)
-    return (stalls and _by_rk45(runs, math.inf)) or refine(runs, Finished(run.ending(), tolerance, output))
+    try:
+        is_dear = not run.finish(accuracy.DOUBT_CALLS).cause and run.calls_to_go > accuracy.DEAREST_CALLS
+        if is_dear and _moves_below_atol(run) and (found := _by_rk45(runs, run, accuracy.DEAREST_CALLS / 2)):
+            return found
+        ending = run.finish()
+    finally:
+        log(run, "solution")
+    if impurity := purity.impurity(runs):
+        if impurity is messages.WRITES and _exists(runs):
+            return DropIn(runs).solve()
+        solution = Solution(ending, output, checked_to=runs.span.start)
+        if ending.cause == Cause.SINGULAR:
+            solution = solution.undecided(Cause.UNCONFIRMED, ending.position.x)
+        return solution.noting(impurity, messages.NAME_A_STEPPER)
+    if ending.cause in (Cause.CHATTERS, Cause.STALLED) and (found := _by_rk45(runs, run, math.inf)):
+        return found
+    return refine(runs, Finished(ending, tolerance, output))
 
 
-def _has_died_down(run: Run, tolerance: Tolerance) -> bool:
-    return bool(((abs(run.kernel.state()) < tolerance.atol) & (run.kernel.peak() > tolerance.atol)).any())
+def _moves_below_atol(run: Run) -> bool:
+    return bool(((abs(run.kernel.state()) < run.tolerance.atol) & (run.kernel.top_speed() > 0)).any())
 
 
-def _by_rk45(runs: Runs, most_calls: float) -> Solution | None:
-    ended = OrdinaryRun(runs, most_calls=most_calls).run() if _exists(runs) else None
-    return ended if isinstance(ended, Solution) and accuracy.ends_regularly(ended.ending) else None
-
-
-def _take_over(runs: Runs, handover: Handover) -> Solution:
-    """With no tolerance given, a loose run will do unless the solution ends, or the ordinary one was spoilt."""
-    look_ahead, accurate = handover.look_ahead, accuracy.first_tolerance(runs.options)
-    best, looser = look_ahead.result(), None
-    if best is None and not ((handover.spoilt or handover.at_boundary) and not runs.options.tolerance_given):
-        best = runs.complete(look_ahead.tolerance)
-    if best is None or best.output is None or (best.ending.has_located_end and best.tolerance.rtol > accurate.rtol):
-        rtol = min(accurate.rtol, accuracy.TIGHTER * look_ahead.tolerance.rtol)
-        tolerance = runs.options.tolerance.at(max(rtol, accuracy.TIGHTEST_RTOL))
-        best, looser = runs.complete(replace(tolerance, has_floor=look_ahead.tolerance.has_floor)), best
-    solution = refine(runs, best, looser)
-    repaired = handover.spoilt and runs.options.tolerance_given and accuracy.ends_regularly(solution.ending)
-    return solution.noting(messages.SPOILT) if repaired else solution
+def _by_rk45(runs: Runs, run: Run, most_calls: float) -> Solution | None:
+    return DropIn(runs).solve_as_remedy(run, most_calls) if _exists(runs) else None

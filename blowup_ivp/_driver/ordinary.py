@@ -1,218 +1,185 @@
-"""The ordinary run: solve_ivp's own steps, with a look-ahead whenever the monitor calls for one.
-
-If none finds anything, the answer is solve_ivp's bit for bit.
-"""
+"""The ordinary run: solve_ivp's own steps and calls, which supply its output and give no verdict."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import RK45
+from scipy.integrate import RK45, OdeSolver
 
-from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, as_real
+from .._common.arrays import EPS, Array, as_real
 from .._common.each import new
-from .._common.scipy_private import stage_slopes
-from .._integrator.progress import ProgressMonitor
-from .._output import messages
+from .._common.scipy_private import last_stages_apart
+from .._integrator.progress import HOPELESS_IF_DIAGNOSED, REVIEW_CALLS, SLOPE_RISE, ProgressMonitor
 from .._output.ending import Cause, Ending
 from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
 from .._output.solution import Solution
-from .._problem.options import DEFAULT_RTOL, is_implicit
+from .._problem.options import is_implicit
 from .._problem.span import LAST_X, Position
-from .._stepping import instability
 from .._stepping.scipy_stepper import ScipyStepper
-from . import equivalence
-from .accuracy import LOOSEST_RTOL
-from .forcing import could_repel
-from .look_ahead import LookAhead
-from .monitor import BLIND, BLIND_MOTION, GROWTH, PAUSE, RISEN, GrowthMonitor
-from .ordinary_steps import FAILED, OrdinarySteps
+from .._stepping.stiffness import EXPLICIT_REACH
+from .log import log_run
 from .runs import Runs
 
-# The ordinary run's errors are taken to move a singularity by less than this factor in |x - x0|.
-DELAY = 1.5
+# The run plainly closes on a singularity when its steps are this share of the longest, and its speed has doubled
+# this often on the way there, which it does not at a jump.
+CLOSING_SHARE = 1e-3
+DOUBLINGS = 4
+# It pauses for its check when it has crawled for this many calls, and again each time that has doubled.
+PATIENT_CALLS = 7500
+# Stiffness that would cost RK45 the first of these numbers of calls is worth an early check. Below the second it is
+# still left to RK45, whose answer is solve_ivp's.
+STIFFNESS_WORTH_CHECKING, STIFFNESS_WORTH_SWITCHING = 20_000, 100_000
+# A hard stretch passes if this many steps, from some later x, go this many times faster.
+TRIAL_STEPS = 20
+EASIER = 10.0
 # The domain of `fun` is tested this share of the last step past a terminal event, or a few ulps.
 PAST_EVENT = 1e-3
-# A blind step that is this share of the whole run could have hidden anything.
-LONG_BLIND_STEP = 0.1
-# A blind stretch is tested for instability if it is this share of the whole run, at so many points at most.
-LONG_BLIND_STRETCH = 1e-2
-MAX_TESTS = 3
-
-
-class BlindPoint(NamedTuple):
-    """A point at which error control had let some component go."""
-
-    x: float
-    y: Array
-    blind: list[bool]
-    duration: float
-
-
-class Handover(NamedTuple):
-    """The ordinary run has been given up, for transformed runs from the start."""
-
-    look_ahead: LookAhead
-    spoilt: bool = False  # whether its own errors may have been the reason
-    at_boundary: bool = False  # whether an event stopped it where the domain of `fun` ends
 
 
 class OrdinaryRun:
-    def __init__(self, runs: Runs, is_same_equation: bool | None = None, most_calls: float = math.inf) -> None:
-        self._runs, self._span, self._most_calls = runs, runs.span, most_calls
-        self._calls_before = runs.rhs.work.calls
-        rhs, options, problem = runs.rhs, runs.options, runs.rhs.problem
-        settings: dict[str, Any] = {**options.for_stepper, "vectorized": problem.vectorized}
-        kind = options.stepper or RK45
+    """`mesh` holds the ends of its steps. `is_stiff` is for its check to set."""
+
+    def __init__(self, runs: Runs) -> None:
+        self._runs, self._span, self._work = runs, runs.span, runs.rhs.work
+        self.kind: type[OdeSolver] = runs.options.stepper or RK45
+        self.is_explicit = not (is_implicit(self.kind) or runs.options.fixed_step)
+        self.output, before = runs.output(), self._work.calls
+        self._stepper = self._open(self._span.start, runs.rhs.first_state, runs.rhs.f0)
+        self._progress = ProgressMonitor(0.0, runs.options.max_nfev is not None, self._work)
+        self.calls, self.cause = self._work.calls - before, Cause.RUNNING
+        self.mesh = [self._span.start]
+        self.is_closing = self.is_stiff = False
+        self._last_y, self._longest, self._record, self._doublings = runs.rhs.first_state, 0.0, 0.0, 0
+        self._closes_below, self._patience, self._stiff_after = CLOSING_SHARE, float(PATIENT_CALLS), 0
+        self._paces: list[float] = []  # at each review since it began to crawl
+
+    def _open(self, x: float, y: Array, slope: Array) -> ScipyStepper:
+        runs = self._runs
+        settings = {**runs.options.for_stepper, "vectorized": runs.rhs.problem.vectorized}
         if settings.get("jac") is not None:
-            settings["jac"] = runs.jacobian.for_stepper(kind)
-        self._output = runs.output()
-        self._stepper = ScipyStepper(
-            kind, rhs.evaluate, (self._span.start, self._span.end), problem.y0, rhs.f0, settings, rhs.work
-        )
-        self._look_ahead = LookAhead(runs)
-        self._progress = ProgressMonitor(options.tolerance, 0.0, options.max_nfev is not None)
-        self._blind_points: list[BlindPoint] = []
-        self._risen_points: list[BlindPoint] = []
-        self._is_same_equation = is_same_equation  # None until it matters
-        self._has_looked_far = False
-        self.notes: tuple[str, ...] = ()
+            settings["jac"] = runs.jacobian.for_stepper(self.kind)
+        if x != self._span.start:
+            settings.pop("first_step", None)
+        return ScipyStepper(self.kind, runs.rhs.evaluate, (x, self._span.end), y, slope, settings, self._work)
 
-    def run(self) -> Solution | Handover:
+    def advance(self, most_calls: float = math.inf) -> Cause:
+        """Step until the run ends, or pauses with the cause RUNNING: as it closes on a singularity, or crawls."""
+        offset, self.is_closing = self._work.calls - self.calls, False
         try:
-            ended = self._steps()
+            self.cause = self._steps(offset, most_calls)
         finally:
-            self._stepper.close()
-        if isinstance(ended, Handover):
-            return ended
-        unchecked = self._is_same_equation is False and ended > Cause.EVENT
-        notes = self.notes + (messages.OTHER_EQUATION,) * unchecked
-        return Solution(
-            Ending(ended, self._output.position), self._output, notes=notes, stepper=self._runs.options.stepper
-        )
+            self.calls = self._work.calls - offset
+        return self.cause
 
-    def _steps(self) -> Cause | Handover:
-        runs, stepper, output, work = self._runs, self._stepper, self._output, self._runs.rhs.work
-        problem, tolerance, progress = runs.rhs.problem, runs.options.tolerance, self._progress
-        x0, xi0 = self._span.start, output.xi
-        stages, weights = stage_slopes(stepper.solver) or (None, None)
-        atol, reach = tolerance.atol[:: problem.parts], DELAY * abs(self._span.end - x0)
-        monitor = GrowthMonitor(problem.y0, runs.rhs.f0, atol, tolerance.rtol, reach, stages, weights)
-        steps = OrdinarySteps(stepper, monitor, work, self._span, problem.y0, xi0)
-        while True:
-            signals = steps.advance(output, progress.due + work.calls - self._calls)
-            x, y = steps.x, steps.y
-            if signals == FAILED:
-                if self._may_look():
-                    return Handover(self._look_ahead, spoilt=self._look_ahead.reached > 0)
-                self.notes = (messages.stepper_failed(x), *self.notes)
-                return Cause.EXPLAINED
-            if signals & RISEN:
-                self._risen_points.append(BlindPoint(steps.x_old, steps.y_old, monitor.blind(), monitor.blind_for))
-            elif signals & BLIND:
-                self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
-            if signals & (GROWTH | PAUSE) and (handover := self._look(monitor, signals, steps)):
-                return handover
+    def close(self) -> None:
+        self._stepper.close()
+        rtol = self._runs.options.tolerance.rtol
+        log_run("solve_ivp's steps", self.kind.__name__, rtol, self.calls, self.cause, self.mesh[-1])
+
+    def solution(self, checked_to: float | None, *notes: str) -> Solution:
+        ending = Ending(self.cause, self.output.position, was_stiff=self.is_stiff)
+        return Solution(ending, self.output, notes=notes, stepper=self._runs.options.stepper, checked_to=checked_to)
+
+    def _steps(self, offset: int, most_calls: float) -> Cause:
+        stepper, output, mesh, work, progress = self._stepper, self.output, self.mesh, self._work, self._progress
+        x0, xi0, y = self._span.start, output.xi0, stepper.y
+        while stepper.step():
+            self._last_y, x, y = y, stepper.t, stepper.y
+            h = abs(x - mesh[-1])
+            mesh.append(x)
             if abs(x) > LAST_X and math.isinf(self._span.end):
-                return self._check_end(monitor) or Cause.OUT_OF_FLOATS
-            stopped = output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, self._interpolate)
-            if stopped and self._is_at_boundary(steps.y_old) and self._may_look():
-                return Handover(self._look_ahead, at_boundary=True)
-            if stopped or stepper.finished:
-                if monitor.blind_for:
-                    self._blind_points.append(BlindPoint(x, y, monitor.blind(), monitor.blind_for))
-                return self._check_end(monitor) or (Cause.EVENT if stopped else Cause.ARRIVED)
-            if self._calls >= progress.due and (ended := self._review(y - steps.y_old, steps.h)):
-                return ended
+                return Cause.OUT_OF_FLOATS
+            if output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, self._interpolate):
+                return Cause.EVENT
+            if stepper.finished:
+                return Cause.ARRIVED
+            if h > self._longest:
+                self._longest = h
+            if h * h > self._closes_below * self._longest * self._longest:  # halfway there, in decades
+                self._record = 0.0
+            elif self._closes(h):
+                return Cause.RUNNING
+            if (calls := work.calls - offset) < progress.due:
+                continue
+            if (cause := self._review(calls, h)) is not None or calls > most_calls:
+                return cause or Cause.RUNNING
+        return Cause.NO_STEP
 
     def _interpolate(self, frame: Frame) -> Interpolant:
         curve = InX(self._stepper.dense_output(), frame.direction)
         return OrdinaryInterpolant(curve, frame.start.x, self._stepper.t, frame)
 
-    @property
-    def _calls(self) -> float:
-        return self._runs.rhs.work.calls - self._look_ahead.calls - self._calls_before
+    def _speed(self, h: float) -> float:
+        return float(abs(self._stepper.y - self._last_y).max()) / h
 
-    def _may_look(self) -> bool:
-        """Whether our runs would solve the stepper's equation, which an option of its own can change."""
-        if self._is_same_equation is None:
-            self._is_same_equation = equivalence.holds_at(self._runs, self._output.position.x, self._output.y)
-        return self._is_same_equation
+    def _closes(self, h: float) -> bool:
+        if (speed := self._speed(h)) > SLOPE_RISE * self._record:
+            self._doublings = self._doublings + round(math.log2(speed / self._record) ** 0.5) if self._record else 0
+            self._record = speed
+            self.is_closing = self._doublings >= DOUBLINGS and h < self._closes_below * self._longest
+        if self.is_closing:  # if it goes on, only a far closer approach is worth another pause
+            self._closes_below *= CLOSING_SHARE
+        return self.is_closing
 
-    def _look(self, monitor: GrowthMonitor, signals: int, steps: OrdinarySteps) -> Handover | None:
-        look_ahead, parts, travelled = self._look_ahead, self._runs.rhs.problem.parts, steps.travelled
-        if not self._may_look():
-            return None
-        if signals & PAUSE and look_ahead.after_pause(monitor.activity, travelled, self._calls):
-            return Handover(look_ahead)
-        if signals & GROWTH:
-            start = steps.x_older, as_real(steps.y_older)
-            if travelled > look_ahead.reached and look_ahead.after_growth(start, travelled, self._calls):
-                return Handover(look_ahead)
-            if look_ahead.is_spoilt(monitor.steepest, travelled):
-                return Handover(look_ahead, spoilt=True)
-            top = look_ahead.top_speed
-            monitor.accept_slopes(top if parts == 1 else np.hypot(top[::2], top[1::2]), travelled)
+    def _review(self, calls: int, h: float) -> Cause | None:
+        """None if the run is to go on."""
+        progress, position = self._progress, self.output.position
+        progress.measure(calls, self._span.travelled(position), self._span.remaining(position))
+        progress.diagnose(self._speed(h), False, self.is_stiff)
+        self._paces = [*self._paces, progress.pace] if progress.trouble or progress.is_crawling else []
+        if progress.verdict:
+            if progress.verdict == Cause.ENDLESS or not self.eases():
+                return Cause(progress.verdict)
+            progress.forgive()
+        if REVIEW_CALLS * len(self._paces) >= self._patience:
+            self._patience *= 2 if self._runs.options.max_nfev is None else math.inf  # a budget is for its own steps
+            return Cause.RUNNING
+        if calls > self._stiff_after and self._seems_stiff():
+            self._stiff_after = 2 * calls + PATIENT_CALLS
+            return Cause.RUNNING
         return None
 
-    def _is_at_boundary(self, before: Array) -> bool:
-        """Whether `fun` has no value just past the event, which the stepper has then located poorly."""
-        x, y = self._output.position.x, self._output.y
-        dy = y - before
+    @property
+    def is_crawling(self) -> bool:
+        return bool(self._paces)
+
+    @property
+    def is_worth_replacing(self) -> bool:
+        """If it is stiff. A dense Jacobian's algebra costs about as much as n * n calls over a solve."""
+        dense_cost = len(self._last_y) ** 2 * (not self._runs.jacobian.is_sparse)
+        return bool(self._progress.calls_to_go > max(dense_cost, STIFFNESS_WORTH_SWITCHING))
+
+    def _seems_stiff(self) -> bool:
+        """By RK45's own stages, and enough so to matter."""
+        runs, y = self._runs, self._stepper.y
+        least = STIFFNESS_WORTH_CHECKING if runs.options.stepper is None else HOPELESS_IF_DIAGNOSED
+        if self.kind is not RK45 or self._progress.calls_to_go < least:
+            return False
+        allowed = runs.options.tolerance.atol + runs.options.tolerance.rtol * abs(as_real(y))
+        apart, response = (as_real(difference) / allowed for difference in last_stages_apart(self._stepper.solver))
+        return bool(apart @ response < 0 and response @ response > (EXPLICIT_REACH / 2) ** 2 * (apart @ apart))
+
+    def eases(self) -> bool:
+        """Whether the crawl is no longer slowing, and `fun` lets the stepper speed up at some x that it can afford."""
+        pace, span, work, y = self._progress.pace, self._span, self._work, self.output.y
+        affordable = HOPELESS_IF_DIAGNOSED - REVIEW_CALLS * len(self._paces)
+        if not self._paces or pace * SLOPE_RISE < self._paces[len(self._paces) // 2]:
+            return False
+        while affordable > PATIENT_CALLS:
+            x = self.mesh[-1] + span.direction * pace * affordable
+            affordable /= 2
+            if span.direction * (span.end - x) > 0:
+                before, stepper = work.calls, self._open(x, y.copy(), self._runs.rhs.slope(x, y.copy()))
+                for _ in range(TRIAL_STEPS):
+                    if stepper.finished or not stepper.step():
+                        break
+                stepper.close()
+                if abs(stepper.t - x) > EASIER * pace * (work.calls - before):
+                    return True
+        return False
+
+    def is_at_boundary(self) -> bool:
+        """Whether `fun` has no value just past the event that ended the run, which has then located it poorly."""
+        x, y = self.output.position.x, self.output.y
+        dy = y - self._last_y
         past = y + dy * np.fmax(PAST_EVENT, np.where(dy != 0, 4 * EPS * abs(y / dy), 0.0))
         return not np.isfinite(self._runs.rhs.slope(x, past)).all()
-
-    def _check_end(self, monitor: GrowthMonitor) -> Handover | None:
-        """Look over the whole run again if error control lapsed where that could matter."""
-        length, look_ahead = self._span.travelled(self._output.position), self._look_ahead
-        found = False
-        if length > look_ahead.covered and len(self._output.y) > 0:
-            if self._is_doubtful(monitor, length):
-                found = self._may_look() and look_ahead.from_start(length, self._calls)
-            elif self._could_err_unseen(monitor, length):
-                found = self._may_look() and look_ahead.in_case(length, self._calls)
-        return Handover(look_ahead) if found or look_ahead.after_near_miss(self._calls) else None
-
-    def _could_err_unseen(self, monitor: GrowthMonitor, length: float) -> bool:
-        rtol, y = self._runs.options.tolerance.rtol, self._output.y
-        if rtol <= LOOSEST_RTOL:
-            return False
-        # The monitor's rules hold down to solve_ivp's default accuracy. Coarser steps can miss a turn with no trace.
-        return rtol > DEFAULT_RTOL or (
-            len(y) <= SMALL_SYSTEM and could_repel(self._runs.rhs, y, length, self._calls, monitor.last_speeds())
-        )
-
-    def _is_doubtful(self, monitor: GrowthMonitor, length: float) -> bool:
-        if self._runs.options.fixed_step or monitor.longest_blind_step > LONG_BLIND_STEP * length:
-            return True
-        # Its errors may have put off a singularity, which it then sees ahead, or whose approach set off a look-ahead.
-        if monitor.ahead() < DELAY * length or DELAY * self._look_ahead.covered > length:
-            return True
-        lasting = [point for point in self._blind_points if point.duration > LONG_BLIND_STRETCH * length]
-        points = {point.x: point for point in (*self._risen_points[-MAX_TESTS:], *lasting[-MAX_TESTS:])}
-        return any(map(self._is_unstable, points.values()))
-
-    def _is_unstable(self, point: BlindPoint) -> bool:
-        tolerance, y = self._runs.options.tolerance, as_real(point.y)
-        size = BLIND_MOTION * (tolerance.atol + tolerance.rtol * abs(y))
-        blind = np.array(point.blind).repeat(len(y) // len(point.blind))
-        return bool(instability.grows(self._runs.rhs, point.x, y, blind, size + TINY**0.5, point.duration))
-
-    def _review(self, dy: Array, h: float) -> Cause | Handover | None:
-        runs, progress, position, y = self._runs, self._progress, self._output.position, as_real(self._output.y)
-        options, jacobian = runs.options, runs.jacobian
-        explicit = not (is_implicit(options.stepper) or options.fixed_step)
-        stiff = progress.review_stepper(runs.rhs, jacobian, self._calls, position, y, as_real(dy), h, explicit)
-        if (stiff and options.stepper is None and jacobian.affordable) or self._calls > self._most_calls:
-            return Handover(self._look_ahead)
-        if stiff:
-            self.notes = (messages.STIFF if jacobian.affordable else messages.STIFF_AND_LARGE,)
-        if progress.trouble and not stiff and options.max_nfev is None and self._may_look():
-            return Handover(self._look_ahead, spoilt=True)
-        # Its errors may have trapped it before a bottleneck, or an event may tend to zero where chatter began.
-        is_suspect = progress.is_crawling or (progress.chatters and self._output.watching)
-        if is_suspect and not (stiff or self._has_looked_far) and self._may_look():
-            self._has_looked_far = True
-            if self._look_ahead.from_start(math.inf, self._calls):
-                return Handover(self._look_ahead)
-        return Cause(progress.verdict) if progress.verdict else None

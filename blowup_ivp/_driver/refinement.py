@@ -1,118 +1,145 @@
-"""Check a transformed run, and repeat it more tightly until its verdict and x* can be trusted."""
+"""Repeat one problem's transformed run until its verdict and x* can be trusted, and word the doubts that remain."""
 
 import math
 
 import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
-from .._common.arrays import EPS, TINY
+from .._common.arrays import EPS, TINY, Array, as_real
 from .._output import messages
+from .._output.collector import OutputCollector
 from .._output.ending import Cause, Ending
 from .._output.solution import Solution
-from .._problem.options import Tolerance
+from .._problem.options import Request, Tolerance
 from .._problem.span import Point
 from .._stepping import noise
 from . import accuracy, coefficient
-from .runs import Finished, Runs
+from .judgement import Checked, judge
+from .runs import Finished, Runs, log
 
 # A state that rounding has frozen is disturbed by this many ulps, to see where its neighbours go.
 DISTURBANCE_ULPS = 1000.0
-# That is done where it is first seen to be unstable, and it is tested at no fewer places than this.
-PAUSES = 15
-# A slope with this share of noise is no evidence.
-MOSTLY_NOISE = 0.1
+# Two runs have parted where they differ by this share of the largest component.
+PARTED = 0.1
+# They are compared, and a frozen state is tested, at this many places.
+PLACES = 64
+
+
+class SingleChecker:
+    """See `Checker`. `met` is the nearest singularity that any of its runs has met."""
+
+    def __init__(self, runs: Runs, most_calls: float = math.inf) -> None:
+        self._runs, self._most_calls, self.span = runs, most_calls, runs.span
+        self.tolerance_given, self.t_eval = runs.options.tolerance_given, runs.request.t_eval
+        self.met: Finished | None = None
+
+    def check(self, wanted: bool, tolerance: Tolerance, stop: float, most_calls: float, purpose: str) -> Checked:
+        run = self._runs.new(tolerance)
+        ending = self._runs.finish(run, purpose, min(most_calls, self._most_calls), stop)
+        if ending.cause == Cause.SINGULAR:
+            self.note(Finished(ending, tolerance, None))
+        return Checked(ending, run.kernel.state(), run.kernel.top_speed(), run.sensitivity.pause)
+
+    def revise(self, ending: Ending, rtol: float) -> tuple[float, bool]:
+        assert ending.singular is not None
+        runs, last, dominant = self._runs, ending.singular.point, ending.singular.dominant
+        return coefficient.revise(runs.rhs, self.span, last, dominant, runs.start.y, ending.shift, rtol)
+
+    def note(self, run: Finished) -> None:
+        if run.ending.cause == Cause.SINGULAR and (
+            self.met is None or accuracy.has_passed(self.met.ending, run.ending, self.span)
+        ):
+            self.met = run
 
 
 def refine(runs: Runs, best: Finished, looser: Finished | None = None) -> Solution:
     """`looser` is an earlier run, if there was one, which then serves as the check."""
-    lost = None  # a run whose singularity the next did not meet
+    checker = SingleChecker(runs)
+    if looser is not None:
+        checker.note(looser)
     while True:
-        flipped = looser is not None and _is_singular(looser) and not _is_singular(best)
-        lost = looser if flipped else lost
-        ending, tolerance = best.ending, best.tolerance
-        if accuracy.needs_no_floor(ending, tolerance):
-            best, looser = runs.complete(accuracy.without_floor(tolerance)), None
+        ending, tolerance, most = best.ending, best.tolerance, accuracy.most_calls(best.ending)
+        checker.note(best)
+        if looser is None or looser.tolerance.rtol <= tolerance.rtol:
+            judged = judge(checker, ending, tolerance, None, 1.0)
+        else:
+            judged = judge(checker, ending, tolerance, looser.ending, looser.tolerance.rtol / tolerance.rtol)
+        if (met := checker.met) is not None and not runs.mesh and accuracy.has_passed(ending, met.ending, runs.span):
+            runs.mesh = runs.steps_of(met.tolerance, accuracy.most_calls(met.ending))
+            best, looser = runs.complete(tolerance, purpose="solution, in another run's steps"), met
             continue
-        error, inaccurate = _measure(runs, best, looser) if _is_singular(best) else (math.inf, False)
-        is_real = not accuracy.ends_regularly(ending) or miss_is_real(runs, ending, tolerance, ending.calls)
-        doubtful = accuracy.is_doubtful(ending, runs.span, tolerance.rtol, inaccurate, flipped, is_real)
-        tighter = accuracy.tighter(tolerance) if doubtful else None
-        repeated = None if tighter is None else runs.complete(tighter, accuracy.most_calls(ending))
+        if judged.needs_no_floor:
+            best, looser = runs.complete(accuracy.without_floor(tolerance), purpose="solution, following decays"), None
+            continue
+        tighter = accuracy.tighter(tolerance) if judged.is_doubtful else None
+        repeated = None if tighter is None else runs.complete(tighter, most, "solution, more tightly")
         if repeated is None or repeated.ending.cause == Cause.RUNNING:
-            return _with_doubts(runs, best, error, lost, flipped)
+            return _with_doubts(runs, best, judged.error, met, judged.flipped)
         best, looser = repeated, best
 
 
-def miss_is_real(runs: Runs, ending: Ending, tolerance: Tolerance, calls_anyway: float) -> bool:
-    """Whether the run's near miss, if it had one, is no effect of its errors, or is too dear to check."""
-    if not ending.near_miss.travelled > 0:
-        return True
-    stop = accuracy.check_stop(ending._replace(cause=Cause.ARRIVED), runs.span, calls_anyway)
-    if stop != stop:
-        return True
-    check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
-    check.until(stop)
-    cause, top_speed = check.finish().cause, check.kernel.components().top_speed
-    return bool(accuracy.confirms_miss(ending.near_miss, cause, top_speed, check.sensitivity.pause))
-
-
-def _is_singular(run: Finished) -> bool:
-    return bool(run.ending.cause == Cause.SINGULAR)
-
-
-def _measure(runs: Runs, best: Finished, looser: Finished | None) -> tuple[float, bool]:
-    """The error bar of a singular run, and whether it calls for a tighter one."""
-    ending, span, tolerance = best.ending, runs.span, best.tolerance
-    most = accuracy.most_calls(ending)
-
-    def apart(other: Ending) -> float:
-        return float(accuracy.endings_apart(ending, other, span))
-
-    if looser is not None and (difference := apart(looser.ending)) < math.inf:
-        compared = accuracy.Comparison(difference, looser.tolerance.rtol / tolerance.rtol, looser.ending.shift)
-    else:
-        check = runs.new(tolerance.at(tolerance.rtol * accuracy.LOOSER))
-        check.until(accuracy.check_stop(ending, span, ending.calls))
-        checked = check.finish(most)
-        difference = accuracy.shift_at(ending.checkpoint, checked.cause, check.kernel.state())
-        if difference == math.inf:
-            if check.cause == Cause.ARRIVED and check.stop != span.end:
-                check.until(span.end)
-            difference = apart(checked := check.finish(most))
-        compared = accuracy.Comparison(difference, accuracy.LOOSER, checked.shift)
-    assert ending.singular is not None
-    last, dominant = ending.singular.point, ending.singular.dominant
-    shift, is_unsure = coefficient.revise(runs.rhs, span, last, dominant, runs.start.y, ending.shift, tolerance.rtol)
-    ending = ending._replace(shift=shift) if is_unsure else ending
-    if accuracy.needs_second_check(ending, compared, is_unsure):
-        second = runs.new(tolerance.at(tolerance.rtol * accuracy.SECOND_CHECK)).finish(most)
-        compared = compared._replace(second=apart(second) if second.cause else 0.0)
-    return accuracy.assess(ending, compared, span, runs.options.tolerance_given, runs.request.t_eval)
-
-
-def _with_doubts(runs: Runs, best: Finished, error: float, lost: Finished | None, flipped: bool) -> Solution:
+def _with_doubts(runs: Runs, best: Finished, error: float, met: Finished | None, flipped: bool) -> Solution:
     """Put into the solution what doubts remain."""
     ending, span = best.ending, runs.span
     assert best.output is not None
     solution = Solution(ending, best.output, error, rtol=best.tolerance.rtol, has_floor=best.tolerance.has_floor)
-    if _is_singular(best):
+    if ending.cause == Cause.SINGULAR:
         position = accuracy.x_star_of(ending, span)
         if accuracy.is_lawless_quench(ending) and _is_only_noise(runs, ending):
             return solution.undecided(Cause.ONLY_NOISE, ending.position.x)
         if not accuracy.accurate_enough(error, position.x, span.travelled(position), tolerance_given=True):
-            return solution.undecided(Cause.LOST_DIGITS if ending.regrows else Cause.UNDECIDED, position.x)
-    elif ending.cause == Cause.ARRIVED and accuracy.grazes(
-        ending._replace(shift=0.0), span, runs.options.tolerance.rtol
-    ):
+            x = accuracy.x_star_of((met or best).ending, span).x
+            return _undecided(runs, best, Cause.LOST_DIGITS if ending.regrows else Cause.UNDECIDED, x)
+        return solution
+    if not accuracy.ends_regularly(ending):
+        return solution
+    if ending.cause == Cause.ARRIVED and accuracy.grazes(ending._replace(shift=0.0), span, runs.options.tolerance.rtol):
         return solution.noting(messages.grazed(ending.ahead))
-    elif ending.regrows and accuracy.ends_regularly(ending) and (x := _singular_neighbour(runs, best)) is not None:
-        return solution.undecided(Cause.LOST_DIGITS, x)
-    elif lost is not None and ending.ahead == math.inf:
-        position = accuracy.x_star_of(lost.ending, span)
-        if flipped and ending.cause == Cause.ARRIVED:
-            return solution.undecided(Cause.UNDECIDED, position.x)
-        return solution.noting(messages.changed_verdict(position.x, lost.tolerance.rtol))
-    return solution
+    if ending.regrows and (x := singular_neighbour(runs, best)) is not None:
+        return _undecided(runs, best, Cause.LOST_DIGITS, x)
+    if met is not None and ending.ahead == math.inf:
+        x = accuracy.x_star_of(met.ending, span).x
+        if span.direction * (ending.position.x - x) > 0:
+            if flipped or span.direction * (_last_agreement(runs, best, ending.position.x)[0] - x) <= 0:
+                return _undecided(runs, best, Cause.UNDECIDED, x)
+            return solution.noting(messages.changed_verdict(x, met.tolerance.rtol))
+    return solution.noting(*spike_note(runs, ending))
+
+
+def spike_note(runs: Runs, ending: Ending) -> tuple[str, ...]:
+    """For a run that has ended regularly."""
+    spike, span = ending.spike, runs.span
+    if not accuracy.has_spike(ending, accuracy.NAMED_SPIKE):
+        return ()
+    return (messages.near_miss(span.start + span.direction * spike.travelled, spike.width),)
+
+
+def _undecided(runs: Runs, best: Finished, cause: Cause, x_star: float) -> Solution:
+    """No verdict, and the output only up to where a looser run parts from this one."""
+    assert best.output is not None
+    output = best.output.until(*_last_agreement(runs, best, x_star))
+    return Solution(Ending(Cause.EXPLAINED, output.position), output).undecided(cause, x_star)
+
+
+def _last_agreement(runs: Runs, best: Finished, limit: float) -> tuple[float, Array]:
+    """The last of a run's points, short of `limit`, up to which a looser run stays with it."""
+    span, problem, steps, most = runs.span, runs.rhs.problem, best.output, accuracy.most_calls(best.ending)
+    if steps is None or runs.request.t_eval is not None:
+        steps = OutputCollector(problem, Request())
+        runs.finish(runs.new(best.tolerance, steps), "steps of a disputed run", most, best.ending.position.x)
+    xs, _, ys = steps.columns()
+    count, last = int(np.count_nonzero(span.direction * (limit - xs) >= 0)), 0
+    run = runs.new(best.tolerance.at(best.tolerance.rtol * accuracy.LOOSER))
+    for i in range(1, count, count // PLACES + 1):
+        run.until(float(xs[i]))
+        if run.finish(most).cause != Cause.ARRIVED:
+            break
+        state = as_real(ys[:, i])
+        if abs(run.kernel.state() - state).max() > PARTED * abs(state).max() + best.tolerance.atol.max():
+            break
+        last = i
+    log(run, "to where runs part")
+    return float(xs[last]), ys[:, last]
 
 
 def _is_only_noise(runs: Runs, ending: Ending) -> bool:
@@ -120,25 +147,26 @@ def _is_only_noise(runs: Runs, ending: Ending) -> bool:
     assert ending.singular is not None
     (position, y, slope), s, _, _, dominant, _ = ending.singular
     found = noise.measure(runs.rhs, runs.span, position, change_of_variable(y, slope, s, 0.0, 0 * y), 0 * y)
-    return bool(found[dominant] > MOSTLY_NOISE * abs(slope[dominant]))
+    return bool(found[dominant] > noise.MOSTLY_NOISE * abs(slope[dominant]))
 
 
-def _singular_neighbour(runs: Runs, best: Finished) -> float | None:
+def singular_neighbour(runs: Runs, best: Finished) -> float | None:
     """Where a solution is singular that rounding cannot tell from this one, which regrew from nothing."""
     run, start, end = runs.new(best.tolerance), runs.span.start, best.ending.position.x
-    for stop in np.linspace(start, end, PAUSES + 2)[1:-1].tolist():  # a frozen state is crossed in one step
+    for stop in np.linspace(start, end, PLACES + 1)[1:-1].tolist():  # a frozen state is crossed in one step
         run.until(stop)
         while not (run.cause or run.sensitivity.regrows):
             run.attempt()
         if run.sensitivity.regrows or run.cause != Cause.ARRIVED:
             break
+    log(run, "to where a decay turns")
     state, position = run.kernel.components(), run.here.position
     for sign in (1.0, -1.0):
         y = state.y + sign * (DISTURBANCE_ULPS * EPS * abs(state.y) + (state.top_speed > 0) * TINY**0.5)
         moved = Point(position, y, runs.rhs(position.x, y))
         if np.isfinite(moved.slope).all():
             neighbour = runs.new(best.tolerance, start=moved)
-            neighbour.until(end)
-            if (singular := neighbour.finish().singular) is not None:
-                return float(singular.position(runs.span.direction).x)
+            ending = runs.finish(neighbour, "a neighbour within rounding", accuracy.most_calls(best.ending), end)
+            if ending.singular is not None:
+                return float(ending.singular.position(runs.span.direction).x)
     return None

@@ -1,16 +1,21 @@
 """Everything that the runs of one solve share."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from .._integrator.run import Run
 from .._output.collector import Output, OutputCollector
-from .._output.ending import Ending
+from .._output.ending import Cause, Ending
 from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Request, Tolerance
 from .._problem.rhs import RightHandSide
 from .._problem.span import Point
+from .log import log_run
+
+# A longer mesh is thinned to this many points, which still crowd where its steps did.
+MESH_POINTS = 100
 
 
 class Finished(NamedTuple):
@@ -22,13 +27,17 @@ class Finished(NamedTuple):
 
 
 class Runs:
-    """Makes the runs of one problem, and remembers whose output went furthest, in case the budget ends."""
+    """Makes the runs of one problem, and remembers whose output went furthest, in case the budget ends.
+
+    `mesh` holds the steps of a run that met a singularity which another passed. Later runs land on each of them.
+    """
 
     def __init__(
         self, rhs: RightHandSide, jacobian: Jacobian, options: Options, request: Request, xi0: float = 0.0
     ) -> None:
         self.rhs, self.jacobian, self.options, self.request, self._xi0 = rhs, jacobian, options, request, xi0
         self.span, self.start = rhs.span, rhs.start()
+        self.mesh: Sequence[float] = ()
         self._outputs: list[OutputCollector] = []
 
     def output(self) -> OutputCollector:
@@ -38,6 +47,10 @@ class Runs:
 
     def furthest(self) -> OutputCollector:
         return max(self._outputs or [self.output()], key=lambda output: self.span.travelled(output.position))
+
+    def discard(self, output: OutputCollector) -> None:
+        """It has gone past the end of the solution."""
+        self._outputs = [other for other in self._outputs if other is not output]
 
     def new(
         self,
@@ -52,8 +65,40 @@ class Runs:
         options = self.options if start is None else replace(self.options, first_step=first_step)
         return Run(self.rhs, self.jacobian, options, tolerance, start or self.start, output, dense)
 
-    def complete(self, tolerance: Tolerance, most_calls: float = math.inf) -> Finished:
+    def follow_mesh(self, run: Run, stop: float, most_calls: float) -> None:
+        """Take a run along `mesh`, and leave it ready to go on to `stop`."""
+        direction = self.span.direction
+        for x in self.mesh[:: len(self.mesh) // MESH_POINTS + 1]:
+            if direction * (stop - x) > 0 and run.here.position.distance_to(x, direction) > 0:
+                run.until(x)
+                if run.finish(most_calls).cause not in (Cause.ARRIVED, Cause.RUNNING):
+                    return
+        run.until(stop)
+
+    def finish(self, run: Run, purpose: str, most_calls: float = math.inf, stop: float | None = None) -> Ending:
+        """Take a new run to its end, or to `stop`, and log it."""
+        try:
+            if self.mesh or stop is not None:
+                self.follow_mesh(run, self.span.end if stop is None else stop, most_calls)
+            return run.finish(most_calls)
+        finally:
+            log(run, purpose)
+
+    def complete(self, tolerance: Tolerance, most_calls: float = math.inf, purpose: str = "solution") -> Finished:
         """A whole run, with its output."""
         output = self.output()
-        run = self.new(tolerance, output)
-        return Finished(run.finish(most_calls), tolerance, output)
+        return Finished(self.finish(self.new(tolerance, output), purpose, most_calls), tolerance, output)
+
+    def steps_of(self, tolerance: Tolerance, most_calls: float) -> list[float]:
+        """The ends of the steps of a run, which is made again for them."""
+        run, mesh = self.new(tolerance), []
+        while not run.cause and run.calls < most_calls:
+            run.attempt()
+            mesh.append(run.here.position.x)
+        log(run, "steps to a disputed singularity")
+        return mesh
+
+
+def log(run: Run, purpose: str) -> None:
+    stepper = "DOP853 and Radau" if run.has_been_implicit else "DOP853"
+    log_run(purpose, "transformed " + stepper, run.tolerance.rtol, run.calls, run.cause, run.here.position.x)

@@ -14,7 +14,7 @@ from .._common.each import Each, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._output.ending import NO_CHECKPOINT, Cause, Checkpoint
 from .._problem.span import Point, Position
-from .._stepping.kernel import Components, Kernel
+from .._stepping.kernel import Components, Kernel, Report
 
 # Errors made in this last share of |x* - x0| move x* little, once the law has stopped changing. So the
 # checkpoint is the first point in it from which the dominant power moves by no more than this.
@@ -27,6 +27,8 @@ COARSEST_LAW = 3e-4
 FINEST_LAW = 1e-9
 # Rounding moves a fitted power, and s, by about this many times the round-off level.
 ROUND_OFF_GAIN = 3.0
+# An approach is no evidence once every slope has fallen to this share of its peak.
+LAPSED = 1e-3
 # Values whose squares overflow have left the range in which `fun` can be expected to work.
 OVERFLOWING = 1e150
 # Between these, a noisy `fun` that stops being finite has overflowed in single precision.
@@ -83,9 +85,11 @@ class SingularityDetector(PerMember):
         """The members that they are about have left."""
         self.singular = None
 
-    def track(self, here: Approach, before: Approach, distance: Each, round_off: Each) -> None:
+    def track(self, here: Approach, before: Approach, report: Report, round_off: Each) -> None:
         """Take note of an accepted step. This calls no function of the user's."""
-        self.decades.advance(distance)
+        self.decades.advance(report.distance)
+        if some(report.activity < LAPSED):
+            self._proof_x = where(report.activity < LAPSED, math.nan, self._proof_x)
         if not some(self._is_examining):
             return
         fit = here.fit
@@ -226,7 +230,7 @@ class SingularityDetector(PerMember):
         has_proof = has_proof | (is_single & (abs(self._noisy_x - x) <= self._last_s))
         when(no(self.proved) & has_proof, _Detector.prove_from_best, *on)
         unresolved = criteria.beyond_resolution(criteria.depth_of(decades.s, here.travelled), decades.efolds)
-        when(no(self.proved) & unresolved, _Detector._prove_without_law, *on, decades.s, decades.s)
+        when(no(self.proved) & unresolved & decades.is_closing, _Detector._prove_without_law, *on, decades.s, decades.s)
 
         overflows = largest_value >= OVERFLOWING
         if some(overflows & no(self.proved)):

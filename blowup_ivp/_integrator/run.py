@@ -11,6 +11,8 @@ from typing import Any
 
 from .._asymptotics import fit as array_fit
 from .._asymptotics import scalar_fit
+from .._asymptotics.change_of_variable import change_of_variable
+from .._asymptotics.decades import LAPSE
 from .._asymptotics.fit import NO_FIT
 from .._common.arrays import TINY, largest
 from .._common.each import Each, divide, fmin, new, no, some, where, where_each
@@ -21,15 +23,15 @@ from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Tolerance
 from .._problem.rhs import MAX_FLOATS, RightHandSide
 from .._problem.span import LAST_X, Point, Position
-from .._stepping import noise
+from .._stepping import jumps, noise
 from .._stepping.array_kernel import ArrayKernel, starting_components
 from .._stepping.kernel import Step, System
 from .._stepping.scalar_kernel import ScalarKernel
 from .._stepping.scalar_step_size import ScalarStepSize
-from .._stepping.step_size import StepSize, first_step
-from .detector import CHECKPOINT_SHARE, Approach, SingularityDetector
-from .progress import ProgressMonitor
-from .round_off import SHRINKAGE, RoundOff
+from .._stepping.step_size import StepSize, first_step, longest_step
+from .detector import CHECKPOINT_SHARE, LAPSED, Approach, SingularityDetector
+from .progress import ProgressMonitor, only_jitters
+from .round_off import QUANTISATION_STEPS, SHRINKAGE, RoundOff
 from .sensitivity import SensitivityMonitor
 from .stepper_choice import StepperChoice
 
@@ -45,6 +47,9 @@ OVER_RESOLVED = 1e-4
 SURPRISING_RATIO = 5.0
 # An end is poorly located if some component's errors add up to this share of the accuracy that is wanted.
 UNRESOLVED = 0.1
+
+# A run that is in no trouble calls `fun` only within this share of each component's largest size.
+NEARBY = 1e-2
 
 RUNNING = int(Cause.RUNNING)
 
@@ -66,20 +71,23 @@ class Run(PerMember):
         dense: bool = False,
     ) -> None:
         span, n, is_single = rhs.span, len(start.y), start.y.ndim == 1
-        self._span, self._tolerance, self._jacobian, self.output = span, tolerance, jacobian, output
+        self._span, self.tolerance, self._jacobian, self.output = span, tolerance, jacobian, output
         self.kernel: Any
         if isinstance(rhs, RightHandSide) and n <= MAX_FLOATS:
             self.kernel = ScalarKernel(rhs, rhs, tolerance, start.y, start.slope)
         else:
-            self.kernel = ArrayKernel(rhs, tolerance, starting_components(start), jacobian)
+            self.kernel = ArrayKernel(rhs, tolerance, starting_components(start, tolerance.atol), jacobian)
         travelled, remaining = span.travelled(start.position), span.remaining(start.position)
         self.here = Approach(start.position, travelled, remaining, NO_FIT)
+        longest = min(options.max_step, longest_step(span, tolerance.rtol))
         h = options.first_step or first_step(self.kernel.fastest_rate(), remaining, tolerance.rtol)
-        self._step_size: Any = (ScalarStepSize if is_single else StepSize)(h, options.max_step)
+        self._step_size: Any = (ScalarStepSize if is_single else StepSize)(h, longest)
         self._refit = scalar_fit.refit if is_single else array_fit.refit
         self._detector = SingularityDetector(start, tolerance.rtol, options.max_step, dense)
-        self._progress = ProgressMonitor(tolerance, travelled, options.max_nfev is not None)
-        self._round_off, self._choice = RoundOff(), StepperChoice(n, jacobian, isinstance(self.kernel, ScalarKernel))
+        self._progress = ProgressMonitor(
+            travelled, options.max_nfev is not None, rhs.work if isinstance(rhs, RightHandSide) else None
+        )
+        self._round_off, self._choice = RoundOff(tolerance), StepperChoice(n, jacobian)
         self.sensitivity = SensitivityMonitor(tolerance)
         self.cause: Each = RUNNING
         self.stop: Each = span.end
@@ -92,6 +100,7 @@ class Run(PerMember):
         self._failed_x: Each = math.nan
         self._at_boundary: Each = False
         self._ran_out: Each = False
+        self._chatters: Each = False
 
     def until(self, stop: Each) -> None:
         """Pause exactly at `stop`, with the cause ARRIVED; the run can then be told to go further."""
@@ -103,13 +112,25 @@ class Run(PerMember):
             self.attempt()
         return self.ending()
 
+    def advance(self, most_calls: float, travelled: float) -> None:
+        """For one problem: one attempt, and more until it has made these calls or is this far from x0."""
+        self.attempt()
+        while not self.cause and self.calls < most_calls and self.here.travelled < travelled:
+            self.attempt()
+
     def ending(self) -> Ending:
         position, ahead = self.here.position, self.here.fit.ahead
         detector, sensitivity = self._detector, self.sensitivity
         if self.output is not None and some(stopped := self.cause == Cause.EVENT):
             ahead = ahead + stopped * self.output.position.distance_between(position, self._span.direction)
             ahead, position = where(detector.proved, 0.0, ahead), where_each(stopped, self.output.position, position)
-        learned = self.kernel.shift(), detector.checkpoint, sensitivity.near_miss, sensitivity.regrows
+        learned = (
+            self.kernel.shift(),
+            detector.checkpoint,
+            sensitivity.near_miss,
+            sensitivity.spike,
+            sensitivity.regrows,
+        )
         counted = self.calls, self._rejections, self._at_boundary, self._ran_out, self._choice.has_changed
         return Ending(self.cause, position, detector.singular, ahead, *learned, *counted)
 
@@ -119,9 +140,22 @@ class Run(PerMember):
         return self._progress.trouble
 
     @property
-    def is_stiff(self) -> Each:
-        """Whether it has been so, even if too briefly to change its stepper."""
-        return self._choice.is_stiff
+    def calls_to_go(self) -> Each:
+        return self._progress.calls_to_go
+
+    @property
+    def has_been_implicit(self) -> Each:
+        return self._choice.has_changed
+
+    @property
+    def is_held_back(self) -> Each:
+        """Whether stiffness has made it change its stepper, or would have."""
+        return self._choice.has_changed | self._choice.is_stuck
+
+    @property
+    def is_closing(self) -> Each:
+        """Whether the steps are on their way to a singularity in the span, by a law or without one."""
+        return (self.here.in_span & self.here.is_near) | self._detector.decades.is_closing
 
     def forget_step(self) -> None:
         """Let go of what only the last step needed, so that it is not copied when members leave."""
@@ -134,9 +168,12 @@ class Run(PerMember):
         before, step_size, level = self.here, self._step_size, self._round_off.level
         position, travelled, remaining, fit = before
         room = remaining if self._goes_to_end else position.distance_to(self.stop, self._span.direction)
-        step = step_size.plan(fit, travelled, room, level, self._exemption)
+        is_rising = self.sensitivity.is_rising(travelled) & (step_size.rejections < 2)
+        step = step_size.plan(fit, travelled, room, level, is_rising, self._exemption)
         if some(step.lands) and self._goes_to_end:  # a singularity on the span's very end is followed past it
-            step = step_size.plan(fit, travelled, where(before.in_span, math.inf, room), level, self._exemption)
+            step = step_size.plan(
+                fit, travelled, where(before.in_span, math.inf, room), level, is_rising, self._exemption
+            )
         ratio = self.kernel.attempt(position, step)
         self.calls = self.calls + self.kernel.calls
         accepted, retried = ratio <= 1, step_size.rejections > 0
@@ -160,7 +197,7 @@ class Run(PerMember):
         travelled = span.travelled(position)
         self.here = here = new(Approach, (position, travelled, span.remaining(position), fit))
         self._step_size.accept(step, ratio)
-        self._detector.track(here, before, report.distance, self._round_off.level)
+        self._detector.track(here, before, report, self._round_off.level)
         if some(self._round_off.level > 0):
             self._round_off.end_approach(no(fit.converging))
         self.sensitivity.track(report, fit, travelled, self.calls, step.lands)
@@ -190,7 +227,10 @@ class Run(PerMember):
             )
             accepted = accepted & (self.cause == RUNNING)
             unmoved = (here.position.x == before.position.x) & (here.position.beyond == before.position.beyond)
-            when(accepted & retried & unmoved & no(report.moved), Run._end_stuck, self, Cause.NO_STEP)
+            is_stuck = retried & unmoved & no(report.moved) & (report.activity > LAPSED)
+            when(accepted & is_stuck, Run._end_stuck, self, Cause.NO_STEP)
+        if some(self._round_off.is_noisy):
+            when(accepted & no(near) & self._round_off.is_due(self.calls, self._step_size.h), Run._measure_noise, self)
         if some(self.calls >= self._choice.due):
             when(accepted & (self.cause == RUNNING) & (self.calls >= self._choice.due), Run._look_at_pace, self)
 
@@ -206,23 +246,39 @@ class Run(PerMember):
         when(self._round_off.is_noisy | self.report.rounded, Run._measure_noise, self)
         self._detector.examine(self.kernel, self.here, self.report.exponent, self._round_off.level, self._goes_to_end)
 
-    def _measure_noise(self) -> None:
+    def _measure_noise(self, is_retry: bool = False) -> None:
         step_size = self._step_size
-        self._round_off.measure(self.kernel, self.here, step_size.h, step_size.longest)
+        self._round_off.measure(self.kernel, self.here, self.calls, step_size.h, step_size.longest, is_retry)
         step_size.forget_longest()
         self.calls = self.calls + noise.CALLS
 
     def _reject(self, step: Step, ratio: Each) -> None:
         step_size, here, finite = self._step_size, self.here, ratio < math.inf
         step_size.reject(step, ratio)
-        self._rejections = self._rejections + ((ratio > SURPRISING_RATIO) & (here.travelled > 0))
+        is_surprising = (ratio > SURPRISING_RATIO) & (here.travelled > 0)
+        self._rejections = self._rejections + is_surprising
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
-        when(finite & (suspect | here.is_near), Run._measure_noise, self)
+        when(finite & (suspect | here.is_near), Run._measure_noise, self, True)
+        when(is_surprising & finite & no(self._round_off.is_noisy), Run._look_for_jump, self, step)
         if some(self._round_off.level > 0):
             self._detector.note_noise(self.kernel, here, self._round_off.level)
         when(no(finite), Run._count_failure, self)
         if some(stuck := (self.cause == RUNNING) & no(step_size.h >= TINY)):
             when(stuck, Run._end_stuck, self, where(finite, Cause.NO_STEP, Cause.NOT_FINITE))
+
+    def _look_for_jump(self, step: Step) -> None:
+        kernel, state = self.kernel, self.kernel.components()
+        change = change_of_variable(state.y, state.slope, step.h, step.depth, state.power)
+        scale = state.allowed + self.tolerance.rtol * abs(change.speed) + TINY
+        distance, width, calls = jumps.locate(
+            kernel.rhs, self._span, self.here.position, change, scale, self.tolerance.rtol
+        )
+        is_found = distance < math.inf
+        self.calls, self._rejections = (
+            self.calls + calls,
+            self._rejections - is_found * fmin(1.0 * self._rejections, 2.0),
+        )
+        when(is_found, type(self._step_size).cross, self._step_size, step, distance, width)
 
     def _count_failure(self) -> None:
         x, size = self.here.position.x, self.kernel.largest_value()
@@ -233,16 +289,18 @@ class Run(PerMember):
         """Whether stiffness, noise or a stall is holding the run back."""
         kernel, step_size, here = self.kernel, self._step_size, self.here
         to_go = fmin(here.fit.ahead, here.position.distance_to(self.stop, self._span.direction))
+        _, width, since = self.sensitivity.spike  # a slope that keeps doubling is as near its end as a fit would say
+        to_go = where(since < LAPSE * width, fmin(to_go, LAPSE * width), to_go)
         changes = self._choice.vote(
             kernel.suits_other_stepper(), kernel.implicit, self.calls, divide(to_go, step_size.h)
         )
         when(changes, Run._change_stepper, self)
-        when(SHRINKAGE**2 * step_size.h < step_size.longest, Run._measure_noise, self)
+        when(SHRINKAGE**2 * step_size.h < step_size.longest, Run._measure_noise, self, True)
         when(self.calls >= self._progress.due, Run._review, self)
 
     def _change_stepper(self) -> None:
         if isinstance(self.kernel, ScalarKernel):
-            self.kernel = ArrayKernel(self.kernel.rhs, self._tolerance, self.kernel.components(), self._jacobian)
+            self.kernel = ArrayKernel(self.kernel.rhs, self.tolerance, self.kernel.components(), self._jacobian)
         self.kernel.switch(self.here.position)
         self._step_size.forget_trend()
 
@@ -250,17 +308,26 @@ class Run(PerMember):
         progress, kernel, here, h = self._progress, self.kernel, self.here, self.report.distance
         state, was_healthy = kernel.components(), progress.trouble == RUNNING
         progress.measure(self.calls, here.travelled, here.remaining)
-        progress.diagnose(kernel.rhs, here.position.x, state.y, state.slope, h, self._choice.is_stuck)
+        self._chatters = False
+        when(progress.may_chatter(self._choice.is_stuck), Run._test_chatter, self)
+        progress.diagnose(self.report.steepest, self._chatters, self._choice.is_stuck)
         if self.output is not None:
             when(was_healthy & (progress.trouble != RUNNING), Run._fire_vanishing_events, self)
         self.cause = where(self.cause == RUNNING, progress.verdict, self.cause)
 
-        slow = progress.calls_to_go > MOTION_CONTROL_CALLS
+        strays = largest(QUANTISATION_STEPS * h * abs(state.slope) > NEARBY * state.peak)
+        slow = (progress.calls_to_go > MOTION_CONTROL_CALLS) & no(strays)
         when(slow, RoundOff.measure_quantisation, self._round_off, kernel, here, h)
         costly = (self.calls > MOTION_CONTROL_CALLS) & (progress.calls_to_go > 10 * MOTION_CONTROL_CALLS)
-        asked = self._tolerance.atol + self._tolerance.rtol * abs(state.y)
+        asked = self.tolerance.atol + self.tolerance.rtol * abs(state.y)
         over_resolved = largest((state.allowed < OVER_RESOLVED * asked) & (state.slope != 0))
-        self._exemption = where(costly & over_resolved, math.inf, self._exemption)
+        self._exemption = where(costly & over_resolved & no(self.is_closing), math.inf, self._exemption)
+
+    def _test_chatter(self) -> None:
+        kernel, state = self.kernel, self.kernel.components()
+        self._chatters = only_jitters(
+            kernel.rhs, self.here.position.x, state.y, state.slope, self.report.distance, self.tolerance
+        )
 
     def _end_at_singularity(self) -> None:
         stopped = self.output is not None and self.output.add_tail(self._detector.singular)
@@ -275,11 +342,11 @@ class Run(PerMember):
 
     def _fire_vanishing_events(self) -> None:
         assert self.output is not None
-        accuracy = boundary_accuracy(self._tolerance.rtol) * self.here.travelled
+        accuracy = boundary_accuracy(self.tolerance.rtol) * self.here.travelled
         self._at_boundary = self.output.end_at_boundary(accuracy)
         self.cause = where(self._at_boundary, Cause.EVENT, self.cause)
         when(self._at_boundary, Run._note_running_out, self)
 
     def _note_running_out(self) -> None:
-        accuracy = boundary_accuracy(self._tolerance.rtol) * self.here.travelled
+        accuracy = boundary_accuracy(self.tolerance.rtol) * self.here.travelled
         self._ran_out = self.sensitivity.has_sunk & (largest(self.kernel.components().shift) > UNRESOLVED * accuracy)

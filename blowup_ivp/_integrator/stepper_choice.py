@@ -13,8 +13,8 @@ CALLS_BETWEEN_LOOKS = 48
 # The other stepper takes over when it would have suited this many steps more than not; twice as many
 # after each change back, so that a problem on the border does not keep changing.
 VOTES = 5
-# An implicit stepper pays only if this many explicit steps remain; or the next number, where it would also
-# mean leaving the scalar kernel, whose steps cost a twentieth. A dense Jacobian costs n * n calls more.
+# An implicit stepper pays only if this many explicit steps remain; or the next number for one small system,
+# whose explicit steps cost a twentieth as much. A dense Jacobian costs n * n calls more.
 STEPS_WORTH_SWITCHING = 100
 SCALAR_STEPS_WORTH_SWITCHING = 700
 
@@ -22,9 +22,9 @@ SCALAR_STEPS_WORTH_SWITCHING = 700
 class StepperChoice(PerMember):
     """Is to be asked when the run's calls reach `due`."""
 
-    def __init__(self, n: int, jacobian: Jacobian | None, is_scalar: bool) -> None:
+    def __init__(self, n: int, jacobian: Jacobian | None) -> None:
         self._is_affordable = n <= SMALL_SYSTEM or (jacobian is not None and jacobian.affordable)
-        steps = SCALAR_STEPS_WORTH_SWITCHING if is_scalar else STEPS_WORTH_SWITCHING
+        steps = SCALAR_STEPS_WORTH_SWITCHING if n <= SMALL_SYSTEM and jacobian is not None else STEPS_WORTH_SWITCHING
         self._least_steps = steps + (jacobian is None or not jacobian.is_sparse) * n * n / dop853.CALLS
         self.due: Each = FIRST_LOOK
         self.is_stiff: Each = False  # at any time so far

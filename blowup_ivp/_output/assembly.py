@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._asymptotics.fit import SINGULAR_POWER
 from .._common.arrays import Array
 from .._common.outcome import Outcome, status_of
 from .._problem.rhs import Work
@@ -40,6 +41,7 @@ def assemble(pieces: Sequence[Solution], work: Work) -> BlowupResult[Any]:
         y_star=last and last.y_star,
         exponent=last and last.exponent,
         amplitude=last and last.amplitude,
+        checked_to=_checked_to(pieces, last),
         singularities=singularities,
         x_star_gradient=None,
         t=t,
@@ -56,6 +58,11 @@ def assemble(pieces: Sequence[Solution], work: Work) -> BlowupResult[Any]:
     )
 
 
+def _checked_to(pieces: Sequence[Solution], last: Singularity[Any] | None) -> float:
+    short = (piece.checked_to for piece in pieces if piece.checked_to is not None)
+    return float(next(short, last.x_star if last else pieces[-1].ending.position.x))
+
+
 def describe(solution: Solution) -> tuple[Singularity[Any] | None, str]:
     """The singularity that ended a piece, if one did, and the message."""
     ending, problem = solution.ending, solution.output.problem
@@ -68,7 +75,8 @@ def describe(solution: Solution) -> tuple[Singularity[Any] | None, str]:
         x_star, error = span.end, error - gap
     parts = np.isinf(singular.law.limit).nonzero()[0].tolist()
     outcome = Outcome.BLOWUP if parts else Outcome.QUENCH
-    components = sorted({part // problem.parts for part in parts or [singular.dominant]})
+    parts = parts or [singular.dominant, *(singular.law.power > SINGULAR_POWER).nonzero()[0].tolist()]
+    components = sorted({part // problem.parts for part in parts})
     words = [
         messages.singular(outcome, x_star, error, components),
         *[messages.AT_THE_END] * (gap < error),
@@ -84,6 +92,9 @@ def _columns(pieces: Sequence[Solution], founds: list[Singularity[Any] | None]) 
     after = None
     for piece, found in zip(pieces, founds, strict=True):
         t, xi, y = piece.output.columns()
+        if has_points and piece is not pieces[-1]:  # the next piece takes up the points where this one left off
+            parts.append((t, xi, y))
+            continue
         first, last = 0 if after is None else np.count_nonzero(span.direction * (t - after) <= 0), len(t)
         if found is not None:
             margin = found.x_star_error * has_points  # within it, y(x) has no digits

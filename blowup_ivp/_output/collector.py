@@ -106,6 +106,19 @@ class OutputCollector:
         other.events = self.events and self.events.copy()
         return other
 
+    def until(self, x: float, y: Array) -> "OutputCollector":
+        """A copy that ends at one of its points."""
+        other, direction = copy.copy(self), self._span.direction
+        other.position, other.y = Position(x, 0.0), y
+        other._points = [point for point in self._points if direction * (x - point[0]) >= 0]
+        kept = ((block, direction * (x - block[0]) >= 0) for block in self._blocks)
+        other._blocks = [(xs[mask], xi[mask], states[:, mask]) for (xs, xi, states), mask in kept]
+        other.interpolants = [step for step in self.interpolants if direction * (x - step.frame.start.x) > 0]
+        if self.events is not None:
+            other.events = self.events.copy()
+            other.events.found = [[hit for hit in hits if direction * (x - hit[0]) >= 0] for hits in self.events.found]
+        return other
+
     def add(self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]) -> bool:
         """Record a step to `position`. `interpolate` may cost calls of `fun`, so it is called only if needed."""
         stopped = False

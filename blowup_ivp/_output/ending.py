@@ -30,7 +30,8 @@ class Cause(IntEnum):
     UNDECIDED = 14
     LOST_DIGITS = 15
     ONLY_NOISE = 16
-    EXPLAINED = 17  # a failure that the notes of the solution explain
+    UNCONFIRMED = 17
+    EXPLAINED = 18  # a failure that the notes of the solution explain
 
 
 # A singularity is a blow-up or a quench by its law, and every other cause is a failure.
@@ -65,6 +66,15 @@ class NearMiss(NamedTuple):
     pause: Each  # the least activity until then; see `Report`
 
 
+class Spike(NamedTuple):
+    """Where the steepest slope so far last doubled, over what distance, and how far the run has gone since."""
+
+    travelled: Each
+    width: Each
+    since: Each
+
+
+NO_SPIKE = Spike(0.0, math.inf, 0.0)
 NO_CHECKPOINT = Checkpoint(math.nan, math.nan, math.nan, 0, math.nan, math.nan)
 NO_NEAR_MISS = NearMiss(math.nan, 0, 0.0, 0, 1.0)
 
@@ -77,6 +87,7 @@ class Ending(NamedTuple):
     shift: Each = 0.0  # the dominant component's errors and rounding, summed as a shift in x
     checkpoint: Checkpoint = NO_CHECKPOINT
     near_miss: NearMiss = NO_NEAR_MISS
+    spike: Spike = NO_SPIKE
     regrows: Each = False  # whether a component that error control had let go was unstable
     calls: Each = 0
     rejections: Each = 0  # by a surprising margin

@@ -4,7 +4,6 @@ import math
 
 from .._common.outcome import Outcome
 from .._common.scipy_private import MESSAGES
-from .._problem.user_functions import START_AFTER
 from .ending import Cause
 
 # A message lists this many diverging components, and counts the rest.
@@ -35,17 +34,17 @@ _BY_CAUSE = {
     "`max_nfev` to go on.",
     Cause.TOO_STIFF: "The explicit stepper has stalled near x = {x:.10g}.",
     Cause.UNDECIDED: "The verdict changes with the tolerance: one run met a singularity near x = {x:.6g}, and another "
-    "did not meet the same one. The solution is chaotic, or lies on or near a separatrix, as a bounded one does at a "
-    "singular point of the equation. Move `y0` slightly to see each side, or shorten `x_span`.",
+    "did not meet the same one. Errors far below the tolerance decide it, and the output ends where the runs part. "
+    "Move `y0` slightly to see each side, or shorten `x_span`.",
     Cause.LOST_DIGITS: "The outcome cannot be decided in floating point: the solution comes within rounding of a "
     "state that is unstable, and depending on its last digits it may be singular near x = {x:.6g}. Solve for "
     "its distance from that state, or for the logarithm of that distance.",
     Cause.ONLY_NOISE: "Near x = {x:.6g} the slope is only the rounding of large terms in `fun` that cancel, as at a "
     "0/0. Stop just short of that point.",
+    Cause.UNCONFIRMED: "The steps could not go past x = {x:.10g}.",
     Cause.EXPLAINED: "",
 }
 
-NOT_FINITE_AT_START = "`fun` is not finite at the start, x = {x:.10g}. " + START_AFTER
 NOT_FINITE_AT_END = "That is the end of `x_span`: if `fun` is 0/0 there, end the span just before it."
 AT_THE_END = "It is the end of the span to within that error, so it may lie just outside."
 STIFF = 'The problem is stiff: use solver="Radau", or name no stepper and let it be chosen.'
@@ -63,6 +62,14 @@ OTHER_EQUATION = (
     "a singularity. To have one found, fold those options, such as a mass matrix, into `fun`."
 )
 
+_UNCHECKED = "so no second run could look for a singularity: the answer is unchecked."
+WRITES = f"`fun` writes into its argument y, {_UNCHECKED} To have it checked, let `fun` work on y.copy()."
+HAS_MEMORY = (
+    f"`fun` gave another value for the same x and y, as it does with memory or random numbers, {_UNCHECKED} To have it "
+    "checked, make `fun` depend on its arguments alone, and switch modes at events."
+)
+NAME_A_STEPPER = 'It may also differ from solve_ivp\'s, which solver="RK45" gives.'
+
 # Shared by the members of a batch, whose figures are in its arrays.
 IN_BRIEF = {
     Outcome.COMPLETED: MESSAGES[0],
@@ -77,14 +84,15 @@ def of(cause: Cause, x: float) -> str:
 
 
 def singular(outcome: Outcome, x_star: float, error: float, components: list[int]) -> str:
-    """`components` are those that diverge or, in a quench, the one whose slope does."""
+    """`components` are those that diverge or, in a quench, those whose slopes do."""
     names = ", ".join(f"y[{i}]" for i in components[:LISTED_COMPONENTS])
     if len(components) > LISTED_COMPONENTS:
         names += f" and {len(components) - LISTED_COMPONENTS} more"
     digits = int(min(max(math.log10(abs(x_star)) - math.log10(error) + 1, 3), 16)) if error > 0 and x_star else 16
     where = f"at x* = {x_star:.{digits}g} (error about {error:.0e})"
     if outcome is Outcome.QUENCH:
-        return f"Quench {where}: y stays bounded, but the slope of {names} diverges. The solution ends there."
+        slopes = f"slope of {names} diverges" if len(components) == 1 else f"slopes of {names} diverge"
+        return f"Quench {where}: y stays bounded, but the {slopes}. The solution ends there."
     return f"Blow-up {where}: {names} diverge{'s' * (len(components) == 1)}. The solution ends there."
 
 
@@ -99,5 +107,21 @@ def grazed(ahead: float) -> str:
     return f"A singularity seems to lie about {ahead:.1e} beyond it; extend `x_span` to locate it."
 
 
-def stepper_failed(x: float) -> str:
-    return f"The stepper could not go past x = {x:.10g}."
+def near_miss(x: float, width: float) -> str:
+    return (
+        f"Near x = {x:.6g} the time scale shrank to {width:.0e} and recovered. A small change of the problem, or an "
+        "error of that size, may decide whether it is singular there."
+    )
+
+
+def check_ended(cause: Cause, x: float) -> str:
+    """For a check that did not get as far as the stepper."""
+    reason, remedy = _WHY_CHECK_ENDED.get(cause, ("stalled", "If `fun` is smooth there, give a tighter `rtol`."))
+    return f"It is checked for singularities only up to x = {x:.10g}, where the check {reason}. {remedy}"
+
+
+_WHY_CHECK_ENDED = {
+    Cause.RUNNING: ("grew too dear", "To check it all, give rtol=1e-6 and name no stepper."),
+    Cause.BUDGET: ("had used all of `max_nfev`", "Raise that to check it all."),
+    Cause.NOT_FINITE: ("found no value of `fun`", "The stepper may have passed the edge of its domain."),
+}

@@ -94,6 +94,9 @@ class BlowupResult(_Base[Scalar]):
     exponent, amplitude : ndarray, shape (n,), or None
         ``y = amplitude * s ** -exponent`` near x*, plus `y_star` if that is finite. An exponent of 0
         means ``y = amplitude * log(1 / s)``. NaN where no such law fits.
+    checked_to : float
+        The x up to which the solver's own check vouches for the outcome. It is the end of the solution
+        unless the message says otherwise, and the start if ``check=False`` spared the check.
     singularities : tuple of Singularity
         All that were met, in order; there are several only with a `blowup_event` that goes on.
     x_star_gradient : object or None
@@ -131,6 +134,7 @@ class BlowupResult(_Base[Scalar]):
     y_star: Vector[Scalar] | None
     exponent: Reals | None
     amplitude: Vector[Scalar] | None
+    checked_to: float
     singularities: tuple[Singularity[Scalar], ...]
     x_star_gradient: Gradient | None
     t: Reals

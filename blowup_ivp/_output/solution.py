@@ -19,9 +19,10 @@ class Solution:
     rtol: float = math.nan  # of a transformed run
     has_floor: bool = True
     stepper: type[OdeSolver] | None = None  # of an ordinary run
+    checked_to: float | None = None  # where a transformed run stopped vouching for it, if before its end
 
-    def noting(self, note: str) -> "Solution":
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, *notes: str) -> "Solution":
+        return replace(self, notes=(*self.notes, *notes))
 
     def undecided(self, cause: Cause, x_star: float) -> "Solution":
         """The same output, with no verdict."""

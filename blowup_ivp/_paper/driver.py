@@ -22,7 +22,7 @@ DIFFERENCES_RTOL = 1e-11
 def solve_parametric(runs: Runs) -> Solution:
     options, request, span = runs.options, runs.request, runs.span
     common = {name: value for name, value in options.for_stepper.items() if name in COMMON_OPTIONS}
-    unnamed = replace(options, stepper=None, for_stepper=common)
+    unnamed = replace(options, stepper=None, for_stepper=common, check=True)
     # Its xi is not the paper's, and so is left unknown.
     default = Runs(runs.rhs, runs.jacobian, unnamed, request, xi0=math.nan)
     output = None
@@ -34,6 +34,8 @@ def solve_parametric(runs: Runs) -> Solution:
             # The steps must know of the singularity behind the event.
             with contextlib.suppress(*OUT_OF_RANGE):  # a table may end before it
                 preview = driver.solve(Runs(runs.rhs, runs.jacobian, unnamed, replace(request, events=None), math.nan))
+        if preview.checked_to == span.start and preview.notes:  # no second run solves the same equation
+            return preview
         if preview.ending.cause == Cause.BUDGET or (
             preview.ending.cause == Cause.EXPLAINED and preview.ending.position.x == span.start
         ):

@@ -16,7 +16,7 @@ from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, TINY, Array, as_real
 from .._driver import accuracy
 from .._driver.runs import Runs
-from .._integrator.progress import REVIEW_CALLS, STALL_CALLS, ProgressMonitor
+from .._integrator.progress import REVIEW_CALLS, STALL_CALLS, ProgressMonitor, only_jitters
 from .._output import messages
 from .._output.collector import OutputCollector
 from .._output.ending import Cause, Ending
@@ -98,7 +98,7 @@ class ParametricRun:
         self._kind: type[OdeSolver] | None = options.stepper or (Radau if preview.ending.was_stiff else None)
         self._fixed_step = options.fixed_step
         start = runs.start
-        self._progress = ProgressMonitor(tolerance, 0.0, options.max_nfev is not None)
+        self._progress = ProgressMonitor(0.0, options.max_nfev is not None)
         self._calls_before, self._peak = runs.rhs.work.calls, abs(start.y)
         self._distance = options.first_step or first_step(
             fastest_rate(start.y, start.slope), self._span.remaining(start.position), tolerance.rtol
@@ -215,19 +215,20 @@ class ParametricRun:
             return self._ended(Cause.OUT_OF_FLOATS)
         if self._final_steps or self._runs.rhs.work.calls - self._calls_before < self._progress.due:
             return None
-        return self._review(z[:-1], (z - before)[:-1], distance)
+        return self._review(z[:-1], distance)
 
-    def _review(self, y: Array, dy: Array, distance: float) -> Solution | None:
+    def _review(self, y: Array, distance: float) -> Solution | None:
         runs, position, progress = self._runs, self.output.position, self._progress
-        explicit = not (is_implicit(self._kind) or self._fixed_step)
-        stiff = progress.review_stepper(
-            runs.rhs, runs.jacobian, runs.rhs.work.calls - self._calls_before, position, y, dy, distance, explicit
+        calls, slope = runs.rhs.work.calls - self._calls_before, runs.rhs(position.x, y)
+        progress.measure(calls, self._span.travelled(position), self._span.remaining(position))
+        is_explicit = not (is_implicit(self._kind) or self._fixed_step)
+        stiff = is_explicit and progress.is_crawling and self._preview.ending.was_stiff
+        chatters = progress.may_chatter(False) and only_jitters(
+            runs.rhs, position.x, y, slope, distance, self._tolerance
         )
-        if stiff and runs.options.stepper is None and runs.jacobian.affordable:
-            self._kind = Radau
-            return None
+        progress.diagnose(abs(slope).max(), chatters, stiff)
         if stiff:
-            self._notes = (messages.STIFF if runs.jacobian.affordable else messages.STIFF_AND_LARGE,)
+            self._notes = (messages.STIFF,)
         elif runs.rhs.work.calls > self._affordable:
             return self._give_out()
         if not progress.verdict:

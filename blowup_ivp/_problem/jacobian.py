@@ -12,7 +12,7 @@ from .._common.arrays import SMALL_SYSTEM, Array, Slopes, is_sparse
 from .._common.each import Each
 from .._common.scipy_private import LSODA_PADS_BANDS, group_columns
 from .rhs import RightHandSide
-from .user_functions import OUT_OF_RANGE, as_numbers, first_call
+from .user_functions import OUT_OF_RANGE, as_numbers, first_call, stands_for_nan
 
 # Radau holds about 60 bytes per entry: 1.5 GB at this size, and seconds for each factorisation.
 MAX_DENSE_STATES = 5000
@@ -152,7 +152,9 @@ class Jacobian:
             return self._completed(self._jac)
         try:
             return self._completed(self._jac(x, np.ascontiguousarray(y), *self._problem.args))
-        except OUT_OF_RANGE:
+        except OUT_OF_RANGE as error:
+            if not stands_for_nan(error, y):  # no trial step asks for it
+                raise
             return self._unknown
 
     def _check(self) -> None:
@@ -166,9 +168,11 @@ class Jacobian:
         rows = sum(self.bands) + 1 if self.bands is not None and packed else n
         if jac.shape != (rows, n) and not (packed and jac.shape[1] == n and len(jac) > rows):
             raise ValueError(f"`jac` has shape {jac.shape}; it must have shape {(rows, n)}.")
+        self.is_sparse = packed or is_sparse(jac)
+        if not self.affordable:  # it will be refused or left unused, and reading it could take minutes
+            return
         if not callable(self._jac) and not np.isfinite(jac.sum()):
             raise ValueError("`jac` holds NaN or infinity; every entry must be finite.")
-        self.is_sparse = packed or is_sparse(jac)
         self._unknown = jac * np.nan if callable(self._jac) else None
 
     def _completed(self, jac: Any) -> Any:

@@ -53,7 +53,8 @@ class Request:
 @dataclass(frozen=True)
 class Options:
     tolerance: Tolerance
-    tolerance_given: bool = True
+    tolerance_given: bool = True  # whether rtol was
+    check: bool = True
     stepper: type[OdeSolver] | None = None  # None: ours to choose
     first_step: float | None = None
     max_step: float = math.inf

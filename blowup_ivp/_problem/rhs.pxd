@@ -1,3 +1,6 @@
+cdef double HUGE
+cdef int WATCH_EVERY
+
 cdef class Work:
     cdef public double limit
     cdef public long long calls, jacobian_calls, njev, nlu
@@ -8,15 +11,20 @@ cdef class FloatSlopes:
     cdef void fill(self, double x, double* y, double* slope) except *
 
 cdef class RightHandSide(FloatSlopes):
-    cdef readonly object problem, span, refusal, f0
+    cdef readonly object problem, span, refusal, f0, first_state, written
+    cdef readonly list samples
+    cdef public bint is_lenient
+    cdef long long _calls, _next_sample
     cdef readonly Work work
     cdef object _fun, _state, _x
     cdef double[::1] _state_view, _x_view
-    cdef tuple _args
+    cdef tuple _args, _arguments
     cdef double _direction, _low, _high
     cdef Py_ssize_t _size, _lower
     cdef bint _plain, _copies_floats
 
+    cpdef slope(self, x, y)
     cpdef evaluate(self, x, y)
     cdef bint _copy_floats(self, list values)
     cdef _call(self, x, y)
+    cdef _watch(self, x, y)

@@ -20,6 +20,12 @@ IS_COMPILED = not __file__.endswith((".py", ".pyc"))
 MAX_FLOATS = 64 if IS_COMPILED else 12
 
 
+# One call in this many is watched for a change of its argument; no stepper has a multiple of it as its stages.
+WATCH_EVERY = 5
+# Once solve_ivp's steps have got through, these too say no more than that one of our trial steps went astray.
+TRIPPED_GUARDS = (AssertionError, RuntimeError)
+
+
 class BudgetSpentError(Exception):
     """`max_nfev` has run out."""
 
@@ -53,6 +59,9 @@ class RightHandSide(FloatSlopes):
 
     Every way of calling it gives NaN where the state is out of the range of `fun`. If `bounded`, x is
     kept within the span. If `checked`, a fault of `fun` at the start is raised, with advice.
+
+    `samples` holds x, y and the value of a few calls, ever further apart. `written` is the most by which `fun` has
+    been seen to change each component of its argument, if at all, and `first_state` is y0 as the first call left it.
     """
 
     def __init__(self, problem: Problem, work: Work, bounded: bool = True, checked: bool = True) -> None:
@@ -70,23 +79,34 @@ class RightHandSide(FloatSlopes):
         self._state_view: Any = self._state.data
         self._x_view: Any = self._x.data
 
-        if not checked:
-            self.f0 = self.slope(np.float64(self.span.start), problem.y0.copy())
-            return
-        work.spend()
-        y0 = problem.y0[:, None] if problem.vectorized else problem.y0
-        self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
+        self.samples: list[tuple[float, Array, Array]] = []
+        self.written: Array | None = None
+        self.is_lenient, self._calls, self._next_sample = False, 0, WATCH_EVERY
+        self._arguments, self.first_state = (bounded, checked), problem.y0.copy()
+        if checked:
+            work.spend()
+            y0 = self.first_state[:, None] if problem.vectorized else self.first_state
+            self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
+        else:
+            self.f0 = self.slope(np.float64(self.span.start), self.first_state)
+        if self.first_state.tobytes() != problem.y0.tobytes():
+            self.written = abs(self.first_state - problem.y0).astype(problem.y0.dtype)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return RightHandSide, (self.problem, Work(), *self._arguments)
 
     def start(self) -> Point:
         slope = as_real(self.f0)
         return Point(Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope)
 
     def __call__(self, x: Any, y: Array) -> Array:
-        slope = self.evaluate(x, y) if self._plain else as_real(self.slope(x, self.problem.native(y)))
+        slope = self.slope(x, y) if self._plain else as_real(self.slope(x, self.problem.native(y)))
         return slope if self._direction > 0 else -slope
 
     def slope(self, x: Any, y: Array) -> Array:
         """dy/dx for one of the user's states."""
+        if not abs(x) <= HUGE:
+            return y * np.nan
         return self.evaluate(x, y[:, None])[:, 0] if self.problem.vectorized else self.evaluate(x, y)
 
     def evaluate(self, x: Any, y: Array) -> Array:
@@ -148,13 +168,41 @@ class RightHandSide(FloatSlopes):
         for i in range(size):
             slope[i] = direction * float(values[i])
 
+    def repeat(self, x: float, y: Array) -> Array:
+        """Make one of the `samples` again."""
+        returned = self._call(x, y.copy())
+        return _snapshot(returned, y, self.problem.order)
+
     def _call(self, x: Any, y: Array) -> Any:
         work = self.work
         if work.calls >= work.limit:
             raise BudgetSpentError
         work.calls += 1
+        self._calls += 1
         try:
+            if self._calls % WATCH_EVERY == 0:
+                return self._watch(x, y)
             return self._fun(x, y, *self._args) if self._args else self._fun(x, y)
-        except OUT_OF_RANGE as error:
+        except OUT_OF_RANGE + TRIPPED_GUARDS as error:
+            if not (self.is_lenient or isinstance(error, OUT_OF_RANGE)):
+                raise
             self.refusal = None if stands_for_nan(error, y) else error
             return np.full_like(y, np.nan)
+
+    def _watch(self, x: Any, y: Array) -> Any:
+        before = y.tobytes()
+        returned = self._fun(x, y, *self._args) if self._args else self._fun(x, y)
+        if y.tobytes() != before:
+            change = np.nan_to_num(abs(y.ravel() - np.frombuffer(before, y.dtype))).astype(y.dtype)
+            self.written = change if self.written is None else np.maximum(self.written, change)
+        elif self._calls >= self._next_sample:
+            self._next_sample = 2 * self._calls
+            self.samples.append((x, y.copy(), _snapshot(returned, y, self.problem.order)))
+        return returned
+
+
+def _snapshot(returned: Any, y: Array, order: int) -> Array:
+    try:
+        return np.array(returned)
+    except ValueError:  # scalars mixed with arrays
+        return derivatives(returned, y, order)

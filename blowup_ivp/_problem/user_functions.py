@@ -14,16 +14,11 @@ DOMAIN_ERRORS = ("math domain error", "expected a nonnegative", "expected a posi
 # What a function raises for a state outside its range: an overflow, or a lookup beyond a table.
 OUT_OF_RANGE = (ArithmeticError, ValueError, LookupError)
 
-START_AFTER = (
-    "If the equation has a 0/0 there, as at r = 0 in polar coordinates, start just after it, with the "
-    "state that its series gives."
-)
-
 
 def stands_for_nan(error: Exception, y: Array) -> bool:
     """Whether an exception says no more than NaN or infinity would have."""
     if isinstance(error, ArithmeticError):
-        return True
+        return not str(error).startswith("underflow")
     return isinstance(error, ValueError) and (str(error).startswith(DOMAIN_ERRORS) or not np.isfinite(y).all())
 
 
@@ -39,8 +34,11 @@ class WithErrstate:
 
 
 def under_callers_errstate(fun: Any) -> Any:
-    """Keep the current ``np.errstate`` for `fun`. Its warnings stay off: trial steps would set them off."""
-    modes = {kind: mode for kind, mode in np.geterr().items() if mode not in ("warn", "ignore")}
+    """Keep the current ``np.errstate`` for `fun`. Its warnings stay off: trial steps would set them off.
+
+    Nor does an underflow raise, since it has a value, and our runs follow a decay further than solve_ivp does.
+    """
+    modes = {kind: mode for kind, mode in np.geterr().items() if mode not in ("warn", "ignore") and kind != "under"}
     return WithErrstate(fun, modes) if modes and callable(fun) else fun
 
 
@@ -124,11 +122,8 @@ def _mixed_rows(returned: Any, y: Array) -> Array:
 
 
 def first_derivatives(fun: Callable[..., Any], x: Each, y: Array, order: int, args: tuple[Any, ...]) -> Array:
-    """The derivatives at the start, with the checks that are too slow for every call."""
-    try:
-        returned = first_call("fun", fun, x, y.copy(), args)
-    except ZeroDivisionError as error:
-        raise ZeroDivisionError(f"`fun` divides by zero at the start, x = {x}. {START_AFTER}") from error
+    """The derivatives at the start, with the checks that are too slow for every call. `fun` may change `y`."""
+    returned = first_call("fun", fun, x, y, args)
     f = derivatives(returned, y, order)
     if y.dtype.kind != "c" and np.count_nonzero(f != f) and np.asarray(as_numbers(returned)).dtype.kind == "c":
         raise TypeError(f"`fun` returned the complex value {returned!r} for a real state; make `y0` complex.")

@@ -17,7 +17,6 @@ from .._problem.span import Point, Position
 from . import dop853, radau, stiffness, weights
 from .kernel import UNKNOWN_DRIFT, Components, Report, Step, System
 from .linear_algebra import diagonal_of, spectral_radius
-from .noise import FADING
 from .step_size import fastest_rate
 
 # Radau's error estimate is of order 3 and its error of order 5, so it is allowed this many tolerances
@@ -44,11 +43,25 @@ class Linearisation(Protocol):
     def count_factorisations(self, count: int) -> None: ...
 
 
-def starting_components(start: Point) -> Components:
+def starting_components(start: Point, atol: Array) -> Components:
     _, y, slope = start
     zero = np.zeros(y.shape)
     unknown, at_rest = zero + UNKNOWN_DRIFT, (y == 0) & (slope == 0)
-    return Components(y, slope, zero, unknown, unknown, abs(y), zero, abs(slope), at_rest, zero, zero, 0)
+    return Components(
+        y,
+        slope,
+        zero,
+        unknown,
+        unknown,
+        abs(y),
+        zero,
+        abs(slope),
+        at_rest,
+        weights.lowest_floors(atol, y),
+        zero,
+        zero,
+        0,
+    )
 
 
 class ArrayKernel(PerMember):
@@ -61,7 +74,6 @@ class ArrayKernel(PerMember):
         self.implicit: Each = False
         self.calls: Each = 0
         self._noise: Any = 0.0
-        self._noise_limit: Any = np.inf
         self._jacobian: Any = 0.0
         self._depth: Each = 0.0  # of the last fit
         self.forget_trial()
@@ -80,7 +92,6 @@ class ArrayKernel(PerMember):
         self._motion: Any = 0.0
         self._allowed: Any = 0.0
         self._floor: Any = 0.0
-        self._for_noise: Any = 0.0  # the part of the allowed error
         self._ratio: Each = 0.0
         self._error: Any = 0.0  # the likely one of each component
 
@@ -93,11 +104,9 @@ class ArrayKernel(PerMember):
         state = self._state
         self._position = position
         self._change = change_of_variable(state.y, state.slope, step.h, step.depth, state.power)
-        self._floor = weights.floors(
-            self._tolerance, np.maximum(state.largest_motion, abs(self._change.speed)), state.from_rest
-        )
-        if some(step.depth > 0):
-            self._floor = self._floor * ~weights.singular(state, step)
+        self._floor = weights.floors(self._tolerance, np.maximum(state.largest_motion, abs(self._change.speed)), state)
+        if some((step.depth > 0) | step.is_rising):
+            self._floor = self._floor * ~weights.unaided(state, step, self._tolerance.atol)
         when(no(self.implicit), ArrayKernel._attempt_explicit, self, step)
         when(self.implicit, ArrayKernel._attempt_implicit, self, step)
         return self._ratio
@@ -118,8 +127,7 @@ class ArrayKernel(PerMember):
             self._tolerance, state, step, size, self._motion, self._end_slope, self._floor
         )
         if isinstance(noise, np.ndarray):
-            self._for_noise = np.minimum(weights.noise_allowance(noise, state, step, self._motion), self._noise_limit)
-            self._allowed = self._allowed + self._for_noise
+            self._allowed = self._allowed + weights.noise_allowance(noise, state, step, self._motion)
         return size
 
     def _attempt_implicit(self, step: Step) -> None:
@@ -180,8 +188,10 @@ class ArrayKernel(PerMember):
         top_speed = np.maximum(old.top_speed, speed)
         shift = old.shift + np.fmin((self._error + EPS * size) / motion, 1.0) * ((progress > 1) * distance)
         records = np.maximum(old.peak, size), np.maximum(old.largest_motion, motion), top_speed
-        self._state = Components(y, slope, power, drift, old.drift, *records, old.from_rest, allowed, shift, dominant)
-        self._depth, self._jacobian, self._noise_limit = depth, self._next_jacobian, self._for_noise * FADING
+        self._state = Components(
+            y, slope, power, drift, old.drift, *records, old.from_rest, old.lowest_floor, allowed, shift, dominant
+        )
+        self._depth, self._jacobian = depth, self._next_jacobian
 
         dominant_power = take(power, dominant)
         sunk = weights.sunk(speed, travelled + distance, self._floor, y) & (top_speed > 0)
@@ -236,15 +246,17 @@ class ArrayKernel(PerMember):
     def peak(self) -> Array:
         return self._state.peak
 
+    def top_speed(self) -> Array:
+        return self._state.top_speed
+
     def fastest_rate(self) -> Each:
         return fastest_rate(self._state.y, self._state.slope)
 
     def largest_value(self) -> Each:
         return largest(np.maximum(abs(self._state.y), abs(self._state.slope)))
 
-    def allow_for(self, noise: Array, h: Each) -> Array:
-        self._noise_limit = np.where(noise > 0, np.inf, self._noise_limit)
-        self._noise = noise = np.where(noise > 0, noise, self._noise * (self._noise_limit == np.inf))
+    def allow_for(self, noise: Array, h: Each, keeps: Array) -> Array:
+        self._noise = noise = np.where(noise > 0, noise, self._noise * keeps)
         if not some(self.implicit):
             return noise
         damped: Array = noise / (1 + where(self.implicit, abs(diagonal_of(self._jacobian)) * h, 0.0))

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     depth: Each  # factors of e by which it is to shrink s
     s_end: Each  # the s that is expected at its end, or inf
     stretch: Each  # at least 1: a very short step is allowed the error of one this many times longer
+    is_rising: Each  # whether the steepest slope has just doubled twice; see `weights.unaided`
     exemption: Each  # 0, or infinity where the error is not held to the motion
     lands: Each  # whether it ends exactly where the run is to stop
 
@@ -38,6 +39,7 @@ class Components(NamedTuple):
     largest_motion: Array  # in one step
     top_speed: Array  # the largest |slope| so far
     from_rest: Array  # whether the run began with it and its slope at zero
+    lowest_floor: Array
     allowed: Array  # the error, in the last step
     shift: Array  # its errors so far, each as the shift in x that would have the same effect
     dominant: Each
@@ -96,14 +98,19 @@ class Kernel(Protocol):
 
     def peak(self) -> Array: ...
 
+    def top_speed(self) -> Array: ...
+
     def fastest_rate(self) -> Each:
         """See `step_size.fastest_rate`."""
 
     def largest_value(self) -> Each:
         """The largest |y| or |slope|."""
 
-    def allow_for(self, noise: Array, h: Each) -> Array:
-        """Allow for noise in each slope, where any was found. Gives as much as a step of length h does not damp."""
+    def allow_for(self, noise: Array, h: Each, keeps: Array) -> Array:
+        """Allow for this noise, or for the last if it `keeps` that where none was found.
+
+        Gives as much of it as a step of length h does not damp.
+        """
 
     def suits_other_stepper(self) -> Each:
         """Whether the last step says that an implicit stepper would do better, or an explicit one."""

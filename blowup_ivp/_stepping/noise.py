@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
-from .._common.arrays import Array, Slopes, combine, largest
+from .._common.arrays import TINY, Array, Slopes, combine, largest
 from .._common.each import Each, some
 from .._problem.span import Position, Span
 
@@ -24,27 +24,32 @@ CALLS = len(_PLACES)
 _ROUGH_PARTS = null_space(np.vander(_PLACES, 5).T).T
 # They show a third of the quantisation on average, and by luck much less.
 SHORTFALL = 4.0
-# A second window, this much shorter, must agree to within this factor. A jump in `fun` shows in one of
-# them only, and what is left of a smooth curve is a thousand times less in the shorter.
+# Noise is what stays as the window shrinks: one this much shorter, just before it, must agree to within this factor.
+# A jump in `fun` shows in one of them only, and what is left of a smooth curve is a thousand times less in the shorter.
 SHORTER = 0.25
 AGREEMENT = 10.0
 # A window of fewer ulps of x may miss their rounding. Two ulps in a row must then change the slope alike, to
 # this share, which they do not at a jump or just before a pole.
 LEAST_ULPS, EVEN_STAIRS = 20.0, 1e-2
-# Until it is measured again, each step may be allowed only this share of what the last was, in case it has gone.
-FADING = 0.8
+# What is this share of a slope is no noise on it, but a feature of `fun`, or else all that there is of that slope.
+MOSTLY_NOISE = 0.1
 
 
 def measure(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, negligible: Array) -> Array:
-    """The noise in each slope, or zeros for a problem in which all of it is `negligible`."""
-    noise = _roughness(rhs, span, position, change, 0.0, WINDOW)
+    """The noise in each slope, or zeros for a problem in which all of it is `negligible`.
+
+    It is NaN where the windows lie on a few stairs of a quantised slope, and so cannot tell.
+    """
+    noise, is_flat = _roughness(rhs, span, position, change, SHORTER * WINDOW, WINDOW)
     matters = largest(noise > negligible)
     if some(matters):
-        second = _roughness(rhs, span, position, change, WINDOW, SHORTER * WINDOW)
+        second, is_flat = _roughness(rhs, span, position, change, 0.0, SHORTER * WINDOW)
         noise, least = np.maximum(noise, second), np.minimum(noise, second)
-        noise = noise * (noise < AGREEMENT * least)
-    measured: Array = noise * matters
-    return measured
+        agrees, size = noise < AGREEMENT * least, abs(change.speed) + TINY
+        # Of many components that are equally noisy, some disagree by chance.
+        share = largest(np.where(agrees & (noise * change.h < MOSTLY_NOISE * size), noise / size, 0.0))
+        noise = noise * (agrees | (noise < share * size))
+    return np.where(is_flat & ~(noise * matters > 0), np.nan, noise * matters)
 
 
 def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) -> Any:
@@ -57,13 +62,21 @@ def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) ->
     return np.where(is_short & (abs(last - 2 * next_ + here) < EVEN_STAIRS * stair), stair, 0.0)
 
 
+def inherited(rhs: Slopes, x: Each, y: Array, disturbance: Array) -> Array:
+    """What a disturbance of the state, as noise makes inside a step, does to each slope."""
+    change = abs(rhs(x, y + disturbance) - rhs(x, y))
+    return np.where(np.isfinite(change), change, 0.0)
+
+
 def _roughness(
     rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, start: float, width: float
-) -> Array:
-    misses = []
+) -> tuple[Array, Array]:
+    """And whether two samples in a row are the same."""
+    slopes, misses = [], []
     for u in (start + width * _PLACES).tolist():
         dy, speed = change.prediction(u)
-        misses.append(rhs(span.place(position, change.distance(u)), change.y + dy) - speed / change.rate(u))
-    samples = np.array(misses)
+        slopes.append(rhs(span.place(position, change.distance(u)), change.y + dy))
+        misses.append(slopes[-1] - speed / change.rate(u))
+    samples, is_flat = np.array(misses), (np.diff(slopes, axis=0) == 0).any(axis=0)
     noise = SHORTFALL * np.max([abs(combine(part, samples)) for part in _ROUGH_PARTS], axis=0)
-    return np.where(np.isfinite(noise), noise, 0.0)
+    return np.where(np.isfinite(noise), noise, 0.0), is_flat

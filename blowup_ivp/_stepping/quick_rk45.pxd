@@ -8,7 +8,8 @@ cdef class QuickRK45:
     cdef double _direction
     cdef Py_ssize_t _n
     cdef bint _in_loops
-    cdef double[::1] _sum_view, _atol, _rtol, _y, _y_new
+    cdef double[::1] _sum_view, _atol, _rtol
+    cdef const double[::1] _y, _y_new
 
     cdef _state(self, slopes, weights, double h)
     cdef double _error(self, y_new, double h) except? -1

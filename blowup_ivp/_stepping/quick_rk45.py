@@ -1,6 +1,6 @@
 """The steps of SciPy's RK45, bit for bit, in half the time: the same operations without their wrappers.
 
-That pays for our monitor and checks on short regular problems. SciPy's object still holds the state,
+That pays for the check on short regular problems. SciPy's object still holds the state,
 chooses the first step and gives the dense output.
 """
 

@@ -6,7 +6,7 @@ from .._problem.rhs cimport FloatSlopes
 cdef double EPS, TINY, HUGE, INF, NAN, LOG_HUGE, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH
 cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, ROUGH_UNDERESTIMATE, SINGULAR_POWER
 cdef double COUPLED_SHARE, COUPLING_GAIN, DOMINANT_ALLOWANCE, FLOOR, MOTION_ALLOWANCE, NOISE_GAIN, RESOLVED
-cdef double LOWEST_FLOOR, ROUNDING, SUNK, ROUGH_SHIFT, UNKNOWN_DRIFT, FADING
+cdef double LOWEST_FLOOR, ROUNDING, SUNK, ROUGH_SHIFT, UNKNOWN_DRIFT
 cdef int LAST, PROBES, SMALL_SYSTEM
 cdef int[13] FIRST
 cdef double[13] NODES, FIFTH, SECOND_FIFTH, THIRD
@@ -20,12 +20,12 @@ cdef class ScalarKernel:
     cdef bint _has_floor
     cdef double _direction, _rtol, _depth, _error_factor, _top_motion, _x, _beyond, _h, _shrink
     cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
-    cdef double[64] _from_rest, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
-    cdef double[64] _motion, _allowed, _floor, _noise_limit, _for_noise, _fifth, _shift
+    cdef double[64] _from_rest, _lowest_floor, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
+    cdef double[64] _motion, _allowed, _floor, _fifth, _shift
     cdef double[64][13] _stages
 
     cdef void _take_stages(self, double h, double depth) except *
-    cdef double _error_ratio(self, double depth, double s_end, double stretch, double exemption)
+    cdef double _error_ratio(self, double depth, double s_end, double stretch, bint is_rising, double exemption)
     cdef double _floor_of(self, int i) noexcept
     cdef double _allow_for_noise(self, int i, double depth, double most_coupled) noexcept
     cpdef accept(self, step, double travelled)

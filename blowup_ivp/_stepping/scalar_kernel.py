@@ -28,7 +28,6 @@ from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
 from .._problem.span import Position
 from .dop853 import CALLS, ERRORS, FIRST_WEIGHT, ROUGH_SHIFT, ROUGH_UNDERESTIMATE, coefficients
 from .kernel import UNKNOWN_DRIFT, Components, Report, Step
-from .noise import FADING
 from .stiffness import is_held_back
 from .weights import (
     COUPLED_SHARE,
@@ -68,24 +67,26 @@ class ScalarKernel:
             self._y[i], self._slope[i], self._atol[i] = values[i], slopes_there[i], atol[i]
             self._peak[i], self._top_speed[i] = abs(self._y[i]), abs(self._slope[i])
             self._drift[i] = self._last_drift[i] = UNKNOWN_DRIFT
+            start = abs(self._y[i]) if self._y[i] and self._n <= SMALL_SYSTEM else INF
+            self._lowest_floor[i] = LOWEST_FLOOR * min(self._atol[i], start)
             self._from_rest[i] = 1.0 if self._y[i] == 0 and self._slope[i] == 0 else 0.0
 
     def _allocate(self, blank: Floats) -> None:
         self._y, self._slope, self._atol = blank[:], blank[:], blank[:]
         self._power, self._drift, self._last_drift = blank[:], blank[:], blank[:]
         self._peak, self._largest_motion, self._top_speed = blank[:], blank[:], blank[:]
-        self._from_rest, self._noise, self._gain = blank[:], blank[:], blank[:]
+        self._from_rest, self._lowest_floor, self._noise, self._gain = blank[:], blank[:], blank[:], blank[:]
         self._start, self._speed, self._growth = blank[:], blank[:], blank[:]
         self._dy, self._end, self._end_slope, self._predicted = blank[:], blank[:], blank[:], blank[:]
         self._motion, self._allowed, self._floor = blank[:], blank[:], blank[:]
-        self._noise_limit, self._for_noise, self._fifth, self._shift = blank[:], blank[:], blank[:], blank[:]
+        self._fifth, self._shift = blank[:], blank[:]
         self._stages = [[0.0] * (LAST + 1) for _ in blank]
 
     def attempt(self, position: Position, step: Step) -> float:
         self._x, self._beyond = position
-        h, depth, s_end, stretch, exemption, _ = step
+        h, depth, s_end, stretch, is_rising, exemption, _ = step
         self._take_stages(h, depth)
-        return self._error_ratio(depth, s_end, stretch, exemption)
+        return self._error_ratio(depth, s_end, stretch, is_rising, exemption)
 
     def _take_stages(self, h: float, depth: float) -> None:
         n, y, speed, growth, stages = self._n, self._y, self._speed, self._growth, self._stages
@@ -124,7 +125,7 @@ class ScalarKernel:
         for i in range(n):
             stages[i][LAST] = slope[i] * rate - predicted[i]
 
-    def _error_ratio(self, depth: float, s_end: float, stretch: float, exemption: float) -> float:
+    def _error_ratio(self, depth: float, s_end: float, stretch: float, is_rising: bool, exemption: float) -> float:
         rtol, worst_fifth, worst_third, finite = self._rtol, 0.0, 0.0, 0.0
         for i in range(self._n):
             stages, fifth, second, third = self._stages[i], 0.0, 0.0, 0.0
@@ -137,7 +138,9 @@ class ScalarKernel:
             start, size, speed, motion = abs(self._y[i]), abs(self._end[i]), abs(self._speed[i]), abs(self._dy[i])
             size, motion = size if size > start else start, motion if motion > speed else speed
             singular = depth > 0 and self._power[i] > SINGULAR_POWER
-            floor, stretched = 0.0 if singular else self._floor_of(i), motion if singular else motion * stretch
+            floor, stretched = 0.0, motion
+            if not (singular or (is_rising and speed * stretch > start and self._peak[i] > self._atol[i])):
+                floor, stretched = self._floor_of(i), motion * stretch
             allowed = self._atol[i] + rtol * (size if start else stretched)
             held = MOTION_ALLOWANCE * rtol * stretched + floor + exemption
             allowed = held if held < allowed else allowed
@@ -166,15 +169,14 @@ class ScalarKernel:
         own, top = max(self._largest_motion[i], abs(self._speed[i])), self._top_motion
         is_young = self._from_rest[i] > 0 and MOTION_ALLOWANCE * own < top
         floor = self._rtol * (top if is_young else FLOOR * (top if self._n > SMALL_SYSTEM else own))
-        return (floor if floor < self._atol[i] else self._atol[i]) + LOWEST_FLOOR * self._atol[i]
+        return (floor if floor < self._atol[i] else self._atol[i]) + self._lowest_floor[i]
 
     def _allow_for_noise(self, i: int, depth: float, most_coupled: float) -> float:
         """See `weights.noise_allowance`."""
         allowance = NOISE_GAIN * self._h * self._noise[i] * math.exp(min(max(self._power[i], 0.0) * depth, LOG_HUGE))
         if depth > 0 and self._n > 1:
             allowance = max(allowance, min(COUPLING_GAIN * allowance, most_coupled))
-        self._for_noise[i] = min(allowance, self._noise_limit[i])
-        return self._for_noise[i]
+        return allowance
 
     def accept(self, step: Step, travelled: float) -> Report:
         distance = math.expm1(self._shrink) / self._shrink * self._h
@@ -193,8 +195,6 @@ class ScalarKernel:
                 self._top_speed[i] = speed
             if motion > self._largest_motion[i]:
                 self._largest_motion[i] = motion
-            if self._noise[i]:
-                self._noise_limit[i] = FADING * self._for_noise[i]
             share = (speed if self._n == 1 else mean) / (self._top_speed[i] + TINY)
             steepest = steepness if steepness > steepest else steepest
             activity = share if share > activity else activity
@@ -267,6 +267,7 @@ class ScalarKernel:
             self._array(self._largest_motion),
             self._array(self._top_speed),
             self._array(self._from_rest) > 0,
+            self._array(self._lowest_floor),
             self._array(self._allowed),
             self._array(self._shift),
             self._dominant,
@@ -281,6 +282,9 @@ class ScalarKernel:
     def peak(self) -> Array:
         return self._array(self._peak)
 
+    def top_speed(self) -> Array:
+        return self._array(self._top_speed)
+
     def fastest_rate(self) -> float:
         rate = 0.0
         for i in range(self._n):
@@ -293,10 +297,10 @@ class ScalarKernel:
             top = max(top, abs(self._y[i]), abs(self._slope[i]))
         return top
 
-    def allow_for(self, level: Array, h: float) -> Array:
+    def allow_for(self, level: Array, h: float, keeps: Array) -> Array:
         for i in range(self._n):
-            if level.item(i) or self._noise_limit[i] < INF:
-                self._noise[i], self._noise_limit[i] = level.item(i), INF
+            if level.item(i) or not keeps.item(i):
+                self._noise[i] = level.item(i)
         return self._array(self._noise)
 
     def suits_other_stepper(self) -> Any:

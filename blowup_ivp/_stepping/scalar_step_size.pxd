@@ -6,8 +6,9 @@ cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, S
 cdef class ScalarStepSize:
     cdef readonly double h, longest
     cdef readonly int rejections
-    cdef double _first, _max_step, _ideal
+    cdef double _first, _max_step, _ideal, _barrier, _width
+    cdef bint _is_barred
 
-    cpdef plan(self, fit, double travelled, double remaining, double round_off, double exemption)
+    cpdef plan(self, fit, double travelled, double remaining, double round_off, bint is_rising, double exemption)
     cpdef accept(self, step, double ratio)
     cpdef reject(self, step, double ratio)

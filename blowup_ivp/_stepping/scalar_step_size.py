@@ -30,10 +30,14 @@ class ScalarStepSize:
     def __init__(self, h: float, max_step: float) -> None:
         self.h = self.longest = self._first = float(h)
         self._max_step, self._ideal, self.rejections = min(max_step, 2 * LAST_X), 0.0, 0
+        self._barrier, self._width, self._is_barred = INF, INF, False
 
-    def plan(self, fit: Fit, travelled: float, remaining: float, round_off: float, exemption: float) -> Step:
+    def plan(
+        self, fit: Fit, travelled: float, remaining: float, round_off: float, is_rising: bool, exemption: float
+    ) -> Step:
         remaining = remaining if remaining > TINY else TINY
-        longest = landing = remaining if remaining < self._max_step else self._max_step
+        longest = remaining if remaining < self._max_step else self._max_step
+        longest = landing = self._barrier if self._barrier < longest else longest
         h, s = self.h, INF
         if fit.converging:
             s, deepest, share = float(fit.s), MAX_DEPTH, MAX_SHARE * (1 + travelled / float(fit.s))
@@ -47,10 +51,13 @@ class ScalarStepSize:
             h = h if h < deepest * s else deepest * s
             landing = -math.log1p(-longest / s) * s if longest < s else INF
         lands = landing <= h
-        h = landing if lands else h
+        h, self._is_barred = landing if lands else h, lands and longest == self._barrier
+        exemption = INF if self._is_barred and self._width == INF else exemption
         shortest, depth = SHORTEST_SHARE * (travelled if travelled > self._first else self._first), h / s
         stretch = shortest / h if shortest > h > 0 else 1.0
-        return new(Step, (h, depth, s * math.exp(-depth), stretch, exemption, lands and longest == remaining))
+        return new(
+            Step, (h, depth, s * math.exp(-depth), stretch, is_rising, exemption, lands and longest == remaining)
+        )
 
     def accept(self, step: Step, ratio: float) -> None:
         h, depth = float(step.h), float(step.depth)
@@ -59,7 +66,11 @@ class ScalarStepSize:
             trend = ideal * h / self._ideal
             trend = MIN_TREND if trend < MIN_TREND else MAX_TREND if trend > MAX_TREND else trend
         factor, most = SAFETY * ideal * trend, 1.0 if self.rejections else MAX_GROWTH
-        self.h, self._ideal = h * shrink * (factor if factor < most else most) + TINY, ideal * h * shrink + TINY
+        if self._is_barred:
+            self.h, self._ideal, self._barrier, self._width = self.h * shrink, 0.0, self._width, INF
+        else:
+            self.h, self._ideal = h * shrink * (factor if factor < most else most) + TINY, ideal * h * shrink + TINY
+            self._barrier = INF
         self.rejections, self.longest = 0, self.h if depth > 0 else h if h > self.longest else self.longest
 
     def reject(self, step: Step, ratio: float) -> None:
@@ -68,7 +79,11 @@ class ScalarStepSize:
         if ratio < INF:
             factor = max(SAFETY / math.sqrt(math.sqrt(math.sqrt(ratio + ERROR_FLOOR))), MAX_CUT)
             factor = min(factor, LOW_ORDER_CUT if self.rejections > 2 else 1.0)
-        self.h = float(step.h) * factor
+        self.h, self._barrier = float(step.h) * factor, INF
+
+    def cross(self, step: Step, distance: float, width: float) -> None:
+        self._barrier, self._width = (distance - width, 3 * width) if distance > width else (3 * width, INF)
+        self.h, self.rejections = max(float(step.h), self.longest / MAX_GROWTH), 0
 
     def forget_longest(self) -> None:
         self.longest = self.h

@@ -8,12 +8,14 @@ from .._asymptotics.fit import Fit
 from .._common.arrays import TINY, Array, largest
 from .._common.each import Each, divide, exp, fmax, fmin, log, log1p, some, sqrt, where
 from .._common.members import PerMember
-from .._problem.span import LAST_X
+from .._problem.span import LAST_X, Span
 from .kernel import Step
 
 # The first step changes a component by about this share at rtol = 1e-6; from a zero state it is a guess.
 FIRST_CHANGE = 0.35
 FIRST_RTOL = 1e-6
+# A run that gives a verdict takes at least this many steps across a finite span, so that it looks everywhere.
+LEAST_STEPS = 16
 # The customary controller: aim a little under the tolerance, and grow at most tenfold.
 SAFETY = 0.9
 MAX_GROWTH = 10.0
@@ -54,6 +56,12 @@ def first_step(rate: Each, remaining: Each, rtol: float) -> Each:
     return FIRST_CHANGE * (rtol / FIRST_RTOL) ** 0.125 * scale
 
 
+def longest_step(span: Span, rtol: float) -> float:
+    """This too depends on rtol, or a run and its check would make the same errors where it binds."""
+    share: float = (rtol / FIRST_RTOL) ** 0.0625 / LEAST_STEPS
+    return abs(share * span.end - share * span.start) or math.inf
+
+
 def _ideal_factor(ratio: Each) -> Each:
     """By how much the step could have been longer and just met the tolerance."""
     return 1 / sqrt(sqrt(sqrt(ratio + ERROR_FLOOR)))
@@ -65,11 +73,16 @@ class StepSize(PerMember):
         self.rejections: Each = 0  # in a row
         self.longest = h  # since it was last forgotten, outside an approach
         self._ideal: Each = math.nan  # the last step that would just have met the tolerance
+        self._barrier: Each = math.inf  # the distance to the next of the two sides of a jump
+        self._width: Each = math.inf  # from there to the other
+        self._is_barred: Each = False  # whether the planned step ends there
 
-    def plan(self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, exemption: Each) -> Step:
+    def plan(
+        self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, is_rising: Each, exemption: Each
+    ) -> Step:
         """The next step, which goes no further than `remaining`."""
         remaining = fmax(remaining, TINY)
-        longest = fmin(remaining, min(self._max_step, 2 * LAST_X))
+        longest = fmin(fmin(remaining, self._barrier), min(self._max_step, 2 * LAST_X))
         shortest = SHORTEST_SHARE * fmax(travelled, self._first)
         h, landing, s = self.h, longest, math.inf
         if some(fit.converging):
@@ -80,9 +93,17 @@ class StepSize(PerMember):
             landing = where(fit.converging, -log1p(-longest / s) * s, longest)
         lands = landing <= h
         h = where(lands, landing, h)
-        depth = h / s
+        depth, self._is_barred = h / s, lands & (longest == self._barrier)
+        if some(self._is_barred):  # the error of a step across a jump is a fixed share of its motion
+            exemption = where(self._is_barred & (self._width == math.inf), math.inf, exemption)
         return Step(
-            h, depth, s * exp(-depth), fmax(divide(shortest, h), 1.0), exemption, lands & (longest == remaining)
+            h,
+            depth,
+            s * exp(-depth),
+            fmax(divide(shortest, h), 1.0),
+            is_rising,
+            exemption,
+            lands & (longest == remaining),
         )
 
     def accept(self, step: Step, ratio: Each) -> None:
@@ -90,7 +111,10 @@ class StepSize(PerMember):
         trend = ideal * step.h / self._ideal
         trend = where(trend == trend, fmin(fmax(trend, MIN_TREND), MAX_TREND), NO_TREND)
         factor = fmin(SAFETY * ideal * trend, where(self.rejections > 0, 1.0, MAX_GROWTH))
-        self.h, self._ideal = step.h * shrink * factor + TINY, ideal * step.h * shrink + TINY
+        h, self._ideal = step.h * shrink * factor + TINY, ideal * step.h * shrink + TINY
+        if some(is_barred := self._is_barred):
+            h, self._ideal = where(is_barred, self.h * shrink, h), where(is_barred, math.nan, self._ideal)
+        self.h, self._barrier, self._width = h, where(is_barred, self._width, math.inf), math.inf
         self.rejections, self.longest = 0, where(step.depth > 0, self.h, fmax(self.longest, step.h))
 
     def reject(self, step: Step, ratio: Each) -> None:
@@ -98,7 +122,13 @@ class StepSize(PerMember):
         self.rejections = self.rejections + 1
         cut = exp(math.log(MAX_CUT) * self.rejections)
         factor = fmin(fmax(SAFETY * _ideal_factor(ratio), MAX_CUT), where(self.rejections > 2, LOW_ORDER_CUT, 1.0))
-        self.h = step.h * where(ratio < math.inf, factor, cut)
+        self.h, self._barrier = step.h * where(ratio < math.inf, factor, cut), math.inf
+
+    def cross(self, step: Step, distance: Each, width: Each) -> None:
+        """The rejected step held a jump. Step up to it, over it, and on as before."""
+        is_ahead = distance > width
+        self._barrier, self._width = where(is_ahead, distance - width, 3 * width), where(is_ahead, 3 * width, math.inf)
+        self.h, self.rejections = fmax(step.h, self.longest / MAX_GROWTH), 0
 
     def forget_longest(self) -> None:
         self.longest = self.h

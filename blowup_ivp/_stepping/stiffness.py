@@ -7,26 +7,17 @@ from .._common.each import Each
 
 # Enough Arnoldi vectors to find the outermost eigenvalue to within a few per cent.
 KRYLOV_SIZE = 8
-# Explicit steppers lose stability at step * |eigenvalue| of 2.5 (RK23) to 6.4 (DOP853). A fast mode holds
-# SciPy's back from about here, and ours, at its tightest tolerances, from the second number.
-HELD_BACK = 1.0
+# At the tightest tolerances a fast mode holds DOP853 back from this value of step * |eigenvalue|.
 FEELS_FAST_MODE = 0.1
 # No mode that DOP853 is following allows a step this long.
 AT_THE_LIMIT = 5.0
 # An implicit step that spans fewer of the fastest time scales than this could be an explicit one.
 EXPLICIT_REACH = 2.0
-# A mode that decays by less than this share of its frequency is a wave, which an implicit stepper
-# would damp away or have to follow too.
-MIN_DAMPING = 1e-3
 # Radau's steps change the slope by a few times rtol ** (1/4) of itself. They are ten times longer than
 # explicit ones that change it by this many times that.
 SMOOTH = 0.3
-# A step held back by accuracy changes y by much more than this share of itself; one held back by
-# stability leaves only noise, of up to this many tolerances.
-SMALL_CHANGE = 0.1
+# A step that is held back by stability leaves noise of up to this many tolerances.
 NOISE_AT_TOLERANCE = 100.0
-# In a large system a few components are always crossing zero, so only this share need change little.
-QUIET_SHARE = 0.9
 
 
 def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each, rtol: float) -> Each:
@@ -61,12 +52,3 @@ def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> compl
         return 0j
     eigenvalues = np.linalg.eigvals(hessenberg[:size])
     return complex(eigenvalues[abs(eigenvalues).argmax()])
-
-
-def is_stiff(rhs: Slopes, x: float, y: Array, dy: Array, distance: float, atol: Array, rtol: float) -> bool:
-    """The same question for one of SciPy's steppers, whose last step of `distance` changed y by `dy`."""
-    if np.mean(abs(dy) < SMALL_CHANGE * abs(y) + NOISE_AT_TOLERANCE * atol) < QUIET_SHARE:
-        return False
-    scale = np.maximum(abs(y), np.minimum(atol / rtol, abs(y).max()))
-    eigenvalue = outermost_eigenvalue(rhs, x, y, np.where(scale > 0, scale, 1.0))
-    return abs(eigenvalue) * distance > HELD_BACK and eigenvalue.real < -MIN_DAMPING * abs(eigenvalue)

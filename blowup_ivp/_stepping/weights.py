@@ -21,7 +21,8 @@ DOMINANT_ALLOWANCE = 10.0
 # A decay is followed down to this many rtol of the component's largest motion, its *floor*. To follow it
 # to underflow would cost thousands of calls, so that is done only if it turns out to grow again.
 FLOOR = 1e-6
-# Nor is a rise from nothing followed below this share of atol: one from underflow has 700 factors of e to go.
+# Nor is a rise from nothing followed below this share of atol, or of a start that is smaller still: one from
+# underflow has 700 factors of e to go.
 LOWEST_FLOOR = 1e-24
 # Rounding y makes an error estimate of about this share of it.
 ROUNDING = 4 * EPS
@@ -37,7 +38,13 @@ RESOLVED = 10.0
 SUNK = 100.0
 
 
-def floors(tolerance: Tolerance, largest_motion: Array, from_rest: Array) -> Array:
+def lowest_floors(atol: Array, y0: Array) -> Array:
+    """Not lowered for a field, whose tails may start near underflow."""
+    floors: Array = LOWEST_FLOOR * np.where((y0 != 0) & (len(y0) <= SMALL_SYSTEM), np.minimum(atol, abs(y0)), atol)
+    return floors
+
+
+def floors(tolerance: Tolerance, largest_motion: Array, state: Components) -> Array:
     """Components that start from rest at zero, and the tails of a field, take the scale of the largest.
 
     Both grow like high powers of x at first, which relative error control would follow at great cost.
@@ -47,16 +54,24 @@ def floors(tolerance: Tolerance, largest_motion: Array, from_rest: Array) -> Arr
     scale = FLOOR * largest_motion
     if len(scale) > SMALL_SYSTEM:
         scale[:] = largest(scale)
-    if from_rest.any():
+    if state.from_rest.any():
         top = largest(largest_motion)
-        scale = np.where(from_rest & (MOTION_ALLOWANCE * largest_motion < top), top, scale)
-    lowered: Array = np.minimum(tolerance.atol, tolerance.rtol * scale) + LOWEST_FLOOR * tolerance.atol
+        scale = np.where(state.from_rest & (MOTION_ALLOWANCE * largest_motion < top), top, scale)
+    lowered: Array = np.minimum(tolerance.atol, tolerance.rtol * scale) + state.lowest_floor
     return lowered
 
 
 def singular(state: Components, step: Step) -> Array:
-    """Which slopes diverge in the approach, if there is one. Their components have no floor and no stretch."""
+    """Which slopes diverge in the approach, if there is one."""
     mask: Array = (state.power > SINGULAR_POWER) & (step.depth > 0)
+    return mask
+
+
+def unaided(state: Components, step: Step, atol: Array) -> Array:
+    """Which components have no floor and no stretch: singular ones, and those that soar by no law, as in a spiral."""
+    mask = singular(state, step)
+    if some(step.is_rising):
+        mask |= step.is_rising & (abs(state.slope) * (step.h * step.stretch) > abs(state.y)) & (state.peak > atol)
     return mask
 
 
@@ -65,7 +80,10 @@ def allowed_error(
 ) -> Array:
     """`size` is the larger |y| at the two ends of the step, and `motion` the larger of |dy| and the first |dy/du|."""
     rtol = tolerance.rtol
-    motion = motion * (np.where(singular(state, step), 1.0, step.stretch) if some(step.depth > 0) else step.stretch)
+    has_approach = some((step.depth > 0) | step.is_rising)
+    motion = motion * (
+        np.where(unaided(state, step, tolerance.atol), 1.0, step.stretch) if has_approach else step.stretch
+    )
     # With atol = 0, a component that leaves zero as sqrt(x) could never be held relative to itself.
     standard = tolerance.atol + rtol * (size if state.y.all() else np.where(state.y == 0, motion, size))
     allowed: Array = np.minimum(standard, MOTION_ALLOWANCE * rtol * motion + floor + step.exemption)

@@ -34,8 +34,9 @@ def test_tame_problems_get_solve_ivps_own_answer(name, stepper):
             assert_array_equal(ours[field], theirs[field])
         if theirs.sol:
             assert_array_equal(ours.sol([*x, *ours.t]), theirs.sol([*x, *ours.t]))
-        if name == "exponential":  # three calls show that `fun` does not depend on x
-            assert (ours.nfev, ours.njev, ours.nlu) == (theirs.nfev + 3, theirs.njev, theirs.nlu)
+        assert ours.checked_to == TAME[name][1][1]
+    unchecked = solve_blowup_ivp(*TAME[name], **options, check=False)
+    assert (unchecked.nfev, unchecked.njev, unchecked.nlu) == (theirs.nfev, theirs.njev, theirs.nlu)
 
 
 def test_every_way_of_writing_a_solve_ivp_call():

@@ -49,4 +49,4 @@ def test_a_useless_bar_is_tightened():
 
 def test_two_close_jumps_count_in_the_bar():
     case = member("jumps", 73, 5)
-    assert grade(case, solve(case)) in ("right", "short")
+    assert grade(case, solve(case)) == "right"

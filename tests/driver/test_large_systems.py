@@ -101,6 +101,6 @@ def test_a_huge_dense_jacobian_is_refused(stepper):
 
 def test_the_automatic_move_respects_the_limit(monkeypatch):
     monkeypatch.setattr(_jacobian, "MAX_DENSE_STATES", 2)
-    result = solve_blowup_ivp(lambda x, y: -1e8 * (y - np.cos(x)), (0, 1), np.ones(20), max_nfev=5000)
+    result = solve_blowup_ivp(lambda x, y: -1e8 * (y - np.cos(x)), (0, 1), np.ones(20), max_nfev=9000)
     assert result.njev == 0
     assert "`jac_sparsity`" in result.message

@@ -55,16 +55,34 @@ def test_a_named_explicit_stepper_is_told_of_stiffness(max_nfev, outcome):
     assert "Radau" in result.message
 
 
+def burst(x, y):
+    return [2000 * np.cos(2000 * x) * np.exp(-(((x - 3e3) / 10) ** 2)) * (abs(x - 3e3) < 40) - 1e-4 * y[0]]
+
+
+def fading_stiffness(x, y):
+    return -(1e4 * np.exp(-x / 5) + 1e-3) * (y - 1 / (1 + x))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("fun", "end", "options"), [(burst, 2e4, {"max_step": 5}), (fading_stiffness, 1e4, {})])
+def test_a_hard_stretch_that_passes_is_no_stall(fun, end, options):
+    theirs, ours = (solver(fun, (0, end), [1.0], "RK45", **options) for solver in (solve_ivp, solve_blowup_ivp))
+    assert ours.outcome == "completed"
+    assert_array_equal(ours.y, theirs.y)
+
+
 def test_chatter_is_named():
     result = solve_blowup_ivp(lambda x, y: -np.sign(y), (0, 200), [1.0])
     assert result.outcome == "failed"
     assert "chatters" in result.message
 
 
-def test_an_infinite_span_has_a_budget():
-    result = solve_blowup_ivp(lambda x, y: [y[1], -y[0]], (0, math.inf), [1, 0], rtol=1e-6, t_eval=[1.0])
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{"rtol": 1e-6}, {}], ids=str)
+def test_an_infinite_span_has_one_budget_for_all_runs(options):
+    result = solve_blowup_ivp(lambda x, y: [y[1], -y[0]], (0, math.inf), [1, 0], t_eval=[1.0], **options)
     assert (result.outcome, result.status) == ("budget", -1)
-    assert 200_000 < result.nfev < 205_000
+    assert 195_000 < result.nfev <= 200_000
 
 
 def test_an_infinite_span_can_run_out_of_floats():

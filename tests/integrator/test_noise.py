@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import Counted
+from scipy.optimize import brentq
 
 from blowup_ivp import solve_blowup_ivp
 
@@ -55,6 +56,29 @@ def test_no_tighter_run_is_made_where_noise_rules(options):
     result = solve_blowup_ivp(fun, (0, 3), [1.0], **options)
     assert abs(result.x_star - math.pi / 4) < result.x_star_error < 1e-5
     assert fun.calls < 8000
+
+
+@pytest.mark.parametrize("n", [8, 20, 100])
+def test_single_precision_in_a_system(n):
+    result = solve_blowup_ivp(lambda x, y: (y**2).astype(np.float32), (0, 2), np.linspace(1, 0.5, n), max_nfev=15_000)
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-3
+
+
+def test_a_component_inherits_the_noise_of_another():
+    def fun(x, y):
+        return [(1 + 0.8 * np.sin(2 * (x - x0))) * np.exp(y[0]) / 20, y[0] - y[1]]
+
+    x0, life = 1.7e9, brentq(lambda s: s + 0.4 * (1 - math.cos(2 * s)) - 20, 0, 30)
+    result = solve_blowup_ivp(fun, (x0, x0 + 30), [0.0, 0.0], max_nfev=10_000)
+    assert abs(result.x_star - x0 - life) <= result.x_star_error < 1e-3
+
+
+@every_tolerance
+@pytest.mark.parametrize(("k", "q"), [(250, 2), (5e5, 2), (800, 1)])
+def test_a_pole_within_the_first_step_is_no_noise(k, q, options):
+    result = solve_blowup_ivp(lambda x, y: k / (1 - y) ** q, (0, 1), [0.0], **options)
+    assert result.outcome == "quench"
+    assert abs(result.x_star - 1 / (k * (q + 1))) <= result.x_star_error
 
 
 def test_a_dip_into_rounding_is_said_to_be_undecidable():

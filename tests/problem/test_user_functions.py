@@ -98,13 +98,6 @@ def test_a_warning_that_is_to_show_once_does():
     assert len(shown) == 1
 
 
-def test_a_zero_over_zero_at_the_start_is_told_to_start_after_it():
-    result = solve_blowup_ivp(lambda x, y: [y[1], -y[0] - 2 * y[1] / np.float64(x)], (0, 1), [1.0, 0.0])
-    assert (result.outcome, "start just after it" in result.message) == ("failed", True)
-    with pytest.raises(ZeroDivisionError, match="start just after it"):
-        solve_blowup_ivp(lambda x, y: [math.sin(x) / float(x)], (0, 1), [1.0])
-
-
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-9}, {"g": "f/y"}], ids=str)
 def test_an_interrupt_gets_out_at_once(options):
     calls = []

@@ -28,7 +28,10 @@ def test_the_kernels_take_the_same_steps(case, noise):
     rhs = RightHandSide(Problem(case.fun, Span(*case.span), np.array(case.y0, float)), Work())
     start, n = rhs.start(), len(case.y0)
     tolerance, position, fit = Tolerance(1e-6, np.full(n, 1e-9)), start.position, NO_FIT
-    kernels = ScalarKernel(rhs, rhs, tolerance, *start[1:]), ArrayKernel(rhs, tolerance, starting_components(start))
+    kernels = (
+        ScalarKernel(rhs, rhs, tolerance, *start[1:]),
+        ArrayKernel(rhs, tolerance, starting_components(start, tolerance.atol)),
+    )
     step_size = ScalarStepSize(0.1, math.inf)
 
     def agree(method, *args, atol=1e-9):
@@ -43,8 +46,8 @@ def test_the_kernels_take_the_same_steps(case, noise):
             agree("unsettled", fit.s, fit.depth, 1e-3, atol=1e-2)
             break
         if count % 4 == 1:
-            agree("allow_for", noise * abs(kernels[1].components().slope), step_size.h)
-        step = step_size.plan(fit, position.x, math.inf, 0.0, 0.0)
+            agree("allow_for", noise * abs(kernels[1].components().slope), step_size.h, np.zeros(n, bool))
+        step = step_size.plan(fit, position.x, math.inf, 0.0, count % 5 == 0, 0.0)
         if not (ratio := agree("attempt", position, step, atol=1e-4)) <= 1:
             step_size.reject(step, ratio)
             continue
@@ -64,9 +67,11 @@ def test_the_controllers_plan_the_same_steps(max_step):
     for _ in range(500):
         s, travelled, remaining, round_off, ratio = 10 ** rng.uniform([-4, -2, -3, -9, -12], [1, 1, 2, -2, 3])
         fit = Fit(s, rng.uniform(0, 9), 1.0, bool(rng.random() < 0.5), 0.0, 0.0, 0.0, 0.0)
-        steps = [controller.plan(fit, travelled, remaining, round_off, 0.0) for controller in controllers]
+        steps = [controller.plan(fit, travelled, remaining, round_off, False, 0.0) for controller in controllers]
         assert_allclose(*steps, rtol=1e-9)
         ratio = math.nan if rng.random() < 0.02 else ratio
         for controller, step in zip(controllers, steps, strict=True):
             (controller.accept if ratio <= 1 else controller.reject)(step, ratio)
+            if ratio > 100:
+                controller.cross(step, step.h * (ratio - 100) / 1000, step.h / 1000)
         assert_allclose(*(controller.longest for controller in controllers), rtol=1e-9)

@@ -1,0 +1,71 @@
+"""The check of the ordinary run: a transformed run from the start, which shares neither its steps nor its errors."""
+
+import math
+
+from .._output.collector import OutputCollector
+from .._output.ending import Cause
+from .._problem.options import Tolerance
+from . import accuracy
+from .judgement import judge
+from .refinement import SingleChecker
+from .runs import Finished, Runs, log
+
+# A check may cost this many calls, plus this many for each of the ordinary run's.
+CHECK_CALLS = 6000
+CHECK_RATIO = 4
+
+
+class Check:
+    """It can be taken further each time the ordinary run pauses. `has_output` says that it may become the answer."""
+
+    def __init__(self, runs: Runs, has_output: bool) -> None:
+        self._runs, self._work, self._has_output = runs, runs.rhs.work, has_output
+        self.calls = len(runs.rhs.samples)  # those that tested `fun`
+        self._begin(accuracy.loosest(runs.options.tolerance))
+
+    def _begin(self, tolerance: Tolerance) -> None:
+        self._output: OutputCollector | None = self._runs.output() if self._has_output else None
+        self.run = self._runs.new(tolerance, self._output)
+
+    def result(self) -> Finished:
+        return Finished(self.run.ending(), self.run.tolerance, self._output)
+
+    def grazes(self) -> bool:
+        """Whether it has ended so near a singularity that the stepper's errors cannot tell them apart."""
+        return bool(accuracy.grazes(self.run.ending(), self._runs.span, self._runs.options.tolerance.rtol))
+
+    def close(self) -> None:
+        log(self.run, "check")
+
+    def look_ahead(self, travelled: float, ordinary_calls: float) -> None:
+        """Go past |x - x0| = `travelled`, if that is affordable, and on for as long as a singularity is closing."""
+        run, before = self.run, self._work.calls
+        limit = before + self._allowance(ordinary_calls)
+        while not run.cause and ((self._work.calls < limit and run.here.travelled < travelled) or run.is_closing):
+            run.advance(run.calls + (limit - self._work.calls) / 2, travelled)
+        self.calls += self._work.calls - before
+
+    def up_to(self, stop: float, ordinary_calls: float) -> None:
+        """Go to where the ordinary run has ended, and start again for as long as a doubt calls for it."""
+        runs = self._runs
+        while True:
+            if not self.run.cause:
+                if self.run.here.position.distance_to(stop, runs.span.direction) <= 0:
+                    self.run.cause = Cause.ARRIVED
+                else:
+                    self.run.until(stop)
+            self.look_ahead(math.inf, ordinary_calls)
+            ending, tolerance, before = self.run.ending(), self.run.tolerance, self._work.calls
+            if not accuracy.ends_regularly(ending) or self.grazes():
+                return
+            judged = judge(SingleChecker(runs, self._allowance(ordinary_calls)), ending, tolerance, None, 1.0)
+            self.calls += self._work.calls - before
+            tighter = accuracy.tighter(tolerance) if judged.is_doubtful else None
+            if (again := accuracy.without_floor(tolerance) if judged.needs_no_floor else tighter) is None:
+                return
+            self.close()
+            self._begin(again)
+
+    def _allowance(self, ordinary_calls: float) -> float:
+        """What is left, less one step's worth, since the last step is finished."""
+        return CHECK_CALLS + CHECK_RATIO * ordinary_calls - self.calls - accuracy.CALLS_PER_ATTEMPT

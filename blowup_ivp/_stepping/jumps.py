@@ -1,0 +1,43 @@
+"""Locate a jump in `fun` by bisection, which costs a call for each bit where rejected steps cost a dozen."""
+
+import math
+
+import numpy as np
+
+from .._asymptotics.change_of_variable import ChangeOfVariable
+from .._common.arrays import Array, Slopes, largest
+from .._common.each import Each, some, where
+from .._problem.span import Position, Span
+
+# A jump stays within this factor as its bracket is halved; a smooth change halves, and one at a pole grows.
+STEADY_JUMP = 1.4
+# The bracket ends at this many rtol of the step, so that the error of crossing it is negligible.
+BRACKET_TOLERANCES = 1e-2
+
+
+def locate(
+    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, scale: Array, rtol: float
+) -> tuple[Each, Each, Each]:
+    """Along a predicted path: the distance to a jump, or inf; its uncertainty; and the calls that were made."""
+
+    def miss(u: Each) -> Array:
+        dy, speed = change.prediction(u)
+        found: Array = (rhs(span.place(position, change.distance(u)), change.y + dy) - speed / change.rate(u)) / scale
+        return found
+
+    left: Each = 0.0
+    at_left, at_right, width = np.zeros(scale.shape), miss(1.0), 1.0
+    size, calls = largest(abs(at_right)), 1
+    is_jump, reached = size < math.inf, 1.0
+    while some(is_open := is_jump & (width > BRACKET_TOLERANCES * rtol)):
+        width /= 2
+        middle = miss(left + width)
+        before, after = largest(abs(middle - at_left)), largest(abs(at_right - middle))
+        is_later = is_open & (after > before)
+        left, reached = where(is_later, left + width, left), where(is_open, width, reached)
+        at_left, at_right = where(is_later, middle, at_left), where(is_later, at_right, middle)
+        last, size = size, where(is_later, after, before)
+        is_jump = where(is_open, (size < STEADY_JUMP * last) & (last < STEADY_JUMP * size), is_jump)
+        calls = calls + 1 * is_open
+    distance = change.distance(left)
+    return where(is_jump & (reached < 1), distance, math.inf), change.distance(left + reached) - distance, calls
