@@ -45,7 +45,7 @@ class OrdinaryRun:
         self.output, before = runs.output(), self._work.calls
         self._stepper = self._open(self._span.start, runs.rhs.first_state, runs.rhs.f0)
         self._progress = ProgressMonitor(0.0, runs.options.max_nfev is not None, self._work)
-        self.calls, self.cause = self._work.calls - before, Cause.RUNNING
+        self.calls, self.cause = self._work.calls - before + 1, Cause.RUNNING  # the first was made for it
         self.mesh = [self._span.start]
         self.is_closing = self.is_stiff = False
         self._last_y, self._longest, self._record, self._doublings = runs.rhs.first_state, 0.0, 0.0, 0

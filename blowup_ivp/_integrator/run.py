@@ -259,7 +259,8 @@ class Run(PerMember):
         self._rejections = self._rejections + is_surprising
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
         when(finite & (suspect | here.is_near), Run._measure_noise, self, True)
-        when(is_surprising & finite & no(self._round_off.is_noisy), Run._look_for_jump, self, step)
+        may_jump = is_surprising & finite & no(self._round_off.is_noisy) & (step_size.crossings < jumps.MAX_CROSSINGS)
+        when(may_jump, Run._look_for_jump, self, step)
         if some(self._round_off.level > 0):
             self._detector.note_noise(self.kernel, here, self._round_off.level)
         when(no(finite), Run._count_failure, self)

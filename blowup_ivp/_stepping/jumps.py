@@ -13,6 +13,8 @@ from .._problem.span import Position, Span
 STEADY_JUMP = 1.4
 # The bracket ends at this many rtol of the step, so that the error of crossing it is negligible.
 BRACKET_TOLERANCES = 1e-2
+# One that depends on y is found again from nearer, as in Newton's method, up to this often: rounding y may undo that.
+MAX_CROSSINGS = 4
 
 
 def locate(

@@ -75,6 +75,7 @@ class System(Protocol):
 class Kernel(Protocol):
     rhs: System
     calls: Each  # of `fun`, in the last attempt
+    implicit: Each
 
     def attempt(self, position: Position, step: Step) -> Each:
         """Try a step. Gives its error as a share of what is allowed, to scale as h ** 8; NaN if not finite."""

@@ -5,7 +5,7 @@ cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, S
 
 cdef class ScalarStepSize:
     cdef readonly double h, longest
-    cdef readonly int rejections
+    cdef readonly int rejections, crossings
     cdef double _first, _max_step, _ideal, _barrier, _width
     cdef bint _is_barred
 

@@ -30,7 +30,7 @@ class ScalarStepSize:
     def __init__(self, h: float, max_step: float) -> None:
         self.h = self.longest = self._first = float(h)
         self._max_step, self._ideal, self.rejections = min(max_step, 2 * LAST_X), 0.0, 0
-        self._barrier, self._width, self._is_barred = INF, INF, False
+        self._barrier, self._width, self._is_barred, self.crossings = INF, INF, False, 0
 
     def plan(
         self, fit: Fit, travelled: float, remaining: float, round_off: float, is_rising: bool, exemption: float
@@ -70,7 +70,7 @@ class ScalarStepSize:
             self.h, self._ideal, self._barrier, self._width = self.h * shrink, 0.0, self._width, INF
         else:
             self.h, self._ideal = h * shrink * (factor if factor < most else most) + TINY, ideal * h * shrink + TINY
-            self._barrier = INF
+            self._barrier, self.crossings = INF, 0
         self.rejections, self.longest = 0, self.h if depth > 0 else h if h > self.longest else self.longest
 
     def reject(self, step: Step, ratio: float) -> None:
@@ -84,6 +84,7 @@ class ScalarStepSize:
     def cross(self, step: Step, distance: float, width: float) -> None:
         self._barrier, self._width = (distance - width, 3 * width) if distance > width else (3 * width, INF)
         self.h, self.rejections = max(float(step.h), self.longest / MAX_GROWTH), 0
+        self.crossings += 1
 
     def forget_longest(self) -> None:
         self.longest = self.h

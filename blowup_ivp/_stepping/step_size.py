@@ -71,6 +71,7 @@ class StepSize(PerMember):
     def __init__(self, h: Each, max_step: float) -> None:
         self.h, self._first, self._max_step = h, h, max_step
         self.rejections: Each = 0  # in a row
+        self.crossings: Each = 0  # of jumps, since the last ordinary step
         self.longest = h  # since it was last forgotten, outside an approach
         self._ideal: Each = math.nan  # the last step that would just have met the tolerance
         self._barrier: Each = math.inf  # the distance to the next of the two sides of a jump
@@ -114,6 +115,7 @@ class StepSize(PerMember):
         h, self._ideal = step.h * shrink * factor + TINY, ideal * step.h * shrink + TINY
         if some(is_barred := self._is_barred):
             h, self._ideal = where(is_barred, self.h * shrink, h), where(is_barred, math.nan, self._ideal)
+        self.crossings = self.crossings * is_barred
         self.h, self._barrier, self._width = h, where(is_barred, self._width, math.inf), math.inf
         self.rejections, self.longest = 0, where(step.depth > 0, self.h, fmax(self.longest, step.h))
 
@@ -128,7 +130,7 @@ class StepSize(PerMember):
         """The rejected step held a jump. Step up to it, over it, and on as before."""
         is_ahead = distance > width
         self._barrier, self._width = where(is_ahead, distance - width, 3 * width), where(is_ahead, 3 * width, math.inf)
-        self.h, self.rejections = fmax(step.h, self.longest / MAX_GROWTH), 0
+        self.h, self.rejections, self.crossings = fmax(step.h, self.longest / MAX_GROWTH), 0, self.crossings + 1
 
     def forget_longest(self) -> None:
         self.longest = self.h

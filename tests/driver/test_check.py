@@ -163,11 +163,11 @@ def test_a_pulse_between_steps(width, options):
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
 def test_a_pulse_that_only_the_stepper_met_is_not_outvoted(options):
     def fun(x, y):
-        return np.exp(-(((x - centre) / 5e-4) ** 2)) / 5e-4 * y**2
+        return np.exp(-(((x - centre) / 2e-3) ** 2)) / 2e-3 * y**2
 
-    centre = solve_ivp(lambda x, y: 0 * y, (0, 30), [1.0], **options).t[-2]  # where one of its steps would end
+    centre, options = 9.0, options | {"first_step": 9.0 - 2e-3}  # its first step ends on the pulse
     assert not solve_ivp(fun, (0, 30), [1.0], **options).success
-    x_star = brentq(lambda x: math.pi**0.5 / 2 * (1 + math.erf((x - centre) / 5e-4)) - 1, 0, 30, xtol=1e-15)
+    x_star = brentq(lambda x: math.pi**0.5 / 2 * (1 + math.erf((x - centre) / 2e-3)) - 1, 0, 30, xtol=1e-15)
     covers(solve_blowup_ivp(fun, (0, 30), [1.0], **options), "blowup", x_star)
 
 

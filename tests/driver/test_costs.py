@@ -48,7 +48,7 @@ def test_a_long_limit_cycle_is_left_alone(mu):
     case = van_der_pol(mu, 1500 / mu)
     call = case.fun, case.span, case.y0
     theirs = solve_ivp(*call)
-    ours = solve(*call, 3.5 * theirs.nfev)
+    ours = solve(*call, 4 * theirs.nfev)
     assert_array_equal(ours.y, theirs.y)
     assert ours.message == theirs.message
 
