@@ -108,15 +108,15 @@ def _divisors(system: System) -> list[int]:
     return sorted(found)
 
 
-def _coordinates(system: System, now: Sighting, tolerance: float, keeps_small: bool) -> dict[int, float]:
+def _coordinates(system: System, now: Sighting, tolerance: float, prefers_bounded: bool) -> dict[int, float]:
     """t, the state, and the nodes whose growth does not follow from theirs, with their exponents.
 
     Those are exponentials of logarithms, logarithms of powers, and divisors that vanish by cancellation.
-    Unless `keeps_small`, a vanishing component that is no divisor counts as merely bounded.
+    If it `prefers_bounded`, a vanishing component that is no divisor counts as merely bounded.
     """
     tape, measured, divisors = system.tape, _Measurements(system, now), _divisors(system)
     exponents = {TIME: 0.0, **{node: measured.exponent(node) for node in tape.state}}
-    if not keeps_small:
+    if prefers_bounded:
         exponents.update({node: 0.0 for node in tape.state if exponents[node] < 0 and node not in divisors})
     for operation, operands, _ in tape.nodes.copy():
         if operation == "exp":
@@ -169,17 +169,19 @@ def _ties(
 
 
 def _chart(
-    system: System, now: Sighting, erratic: dict[int, float], margin: float, tolerance: float, keeps_small: bool
+    system: System, now: Sighting, erratic: dict[int, float], margin: float, tolerance: float, prefers_bounded: bool
 ) -> Chart | None:
-    exponents = _coordinates(system, now, tolerance, keeps_small)
-    exponents.update({node: mean for node, mean in erratic.items() if keeps_small or mean > 0})
+    exponents = _coordinates(system, now, tolerance, prefers_bounded)
+    exponents.update({node: mean for node, mean in erratic.items() if mean > 0 or not prefers_bounded})
     slopes = dict(zip(exponents, system.derivatives(list(exponents)), strict=True))
     measured = _Measurements(system, now)
 
-    # A coordinate is bounded if its slope is integrable, and it does not tend to zero.
+    # A coordinate is bounded if its slope is integrable, and it does not tend to zero. One that still grows much
+    # may be a slowly converging power or a root of a logarithm, so both are tried.
     leading = _leading_terms(system, exponents, tolerance)
     decay = {node: 1 - _exponent(leading[slope].powers, exponents) for node, slope in slopes.items()}
-    bounded = [node for node in slopes if decay[node] > max(tolerance, abs(exponents[node]) / SETTLED)]
+    speeds = {node: -exponent if prefers_bounded else abs(exponent) for node, exponent in exponents.items()}
+    bounded = [node for node in slopes if decay[node] > max(tolerance, speeds[node] / SETTLED)]
     exponents = {node: exponent for node, exponent in exponents.items() if node not in bounded}
     steady = {node: slopes[node] for node in exponents if node not in erratic}
     if not any(exponents[node] for node in steady):
@@ -213,11 +215,13 @@ def _chart(
 def charts(system: System, now: Sighting, before: Sighting) -> Iterator[Chart]:
     """Distinct guesses, the likeliest first. `before` is from much earlier in the approach."""
     seen = set()
-    for margin, keeps_small, tolerance in product((0.0, *MARGINS), (True, False), TOLERANCES):
+    for margin, prefers_bounded, tolerance in product((0.0, *MARGINS), (False, True), TOLERANCES):
         try:
             erratic = _erratic(system, now, before, tolerance) if margin else {}
             chart = (
-                None if margin and not erratic else _chart(system.copy(), now, erratic, margin, tolerance, keeps_small)
+                None
+                if margin and not erratic
+                else _chart(system.copy(), now, erratic, margin, tolerance, prefers_bounded)
             )
         except (NotProvedError, ArithmeticError, ValueError):  # a measured exponent is zero or not finite
             continue

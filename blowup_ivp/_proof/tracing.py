@@ -161,6 +161,8 @@ def _record(
     except Exception as error:
         if recording.refusal:
             raise TypeError(recording.refusal) from error
+        if error.__traceback__ and not error.__traceback__.tb_next:  # its body never ran
+            raise TypeError(f"`fun` must take x, y and the {len(args)} items of `args`: {error}.") from error
         if isinstance(error, TypeError | AttributeError) or "object" in str(error):
             raise TypeError(
                 f"`fun` cannot be traced: {error}. On x and y, use only {_FUNCTIONS}, and dense matrix products."

@@ -81,7 +81,7 @@ class Trap:
         divisors = [chart.pace, *(self.initial[node] for node in chart.scales), *(ratio.unit for ratio in chart.ratios)]
         is_complete = len(set(nodes)) == len(nodes) and {TIME, *self.tape.state} <= set(nodes)
         if not (is_complete and chart.pace > 0 and all(y.is_finite() and (y > 0 or y < 0) for y in divisors)):
-            raise NotProvedError("a quantity that was to serve as a scale may be zero")
+            raise NotProvedError("no valid coordinates were found")
 
     def motion(self, region: Region) -> Motion:
         chart, size = self.chart, len(self.chart.ratios)
@@ -178,12 +178,15 @@ def _outcome(chart: Chart, motion: Motion) -> Literal["blowup", "quench"]:
     def diverges(node: int) -> bool:
         return node in infinite or (algebra.sign(values[node]) != 0 and any(map(is_large, values[node])))
 
-    # A node that is continuous for all t and y is bounded if the state is.
-    continuous: set[int] = set()
-    for index, node in enumerate(tape.nodes):
-        if node.operation not in ("power", "log") and continuous.issuperset(node.operands):
-            continuous.add(index)
-    if any(map(diverges, continuous)):
+    def avoids_zero(node: int) -> bool:
+        return algebra.sign(values[node]) != 0 and any(never_shrinks(q, None) for q in values[node])
+
+    # These nodes are bounded if the state is, since no power or logarithm in them approaches its singular point.
+    regular: set[int] = set()
+    for index, (operation, operands, _) in enumerate(tape.nodes):
+        if regular.issuperset(operands) and (operation not in ("power", "log") or avoids_zero(operands[0])):
+            regular.add(index)
+    if any(map(diverges, regular)):
         return "blowup"
     if all(algebra.is_bounded(values[y]) for y in tape.state) and any(map(diverges, chart.system.slopes)):
         return "quench"
