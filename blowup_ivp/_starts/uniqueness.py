@@ -13,7 +13,7 @@ from .leading import RATIO, all_laws
 # A neighbour that closes in as a lower power of the distance than this is taken to stay apart.
 LEAST_POWER = 1e-3
 # That power is measured at this share of the start's length, where the regular terms add less than that to it,
-# and again this much nearer, to tell it from a term like 1 / sqrt(t), whose effect fades.
+# and again this much nearer while it falls, to tell it from a term like 1 / sqrt(t), whose effect fades.
 NEAR = 1e-4
 # Within this share of |x0|, the rounding of x inside `fun`, as in 1 - x * x, would spoil the measurement.
 CLEAR_OF_ROUNDING = 1e-8
@@ -44,14 +44,13 @@ def has_neighbours(equation: Equation, first: Step, t: Array, least: float, size
     found = np.zeros(len(equation), bool)
     has_zero = ((first.u == 0).all(axis=1) & (equation.y0 == 0)).any(axis=1)
     for step_at_zero, some in (WIDE_STEP, np.arange(len(t))), (-WIDE_STEP, np.flatnonzero(has_zero)):
-        if not len(some):
-            continue
-        power = _closing_power(equation[some], first.take(some), t[some], size[some], step_at_zero)
-        some, power = some[power > LEAST_POWER], power[power > LEAST_POWER]
-        if len(some):
-            nearer = np.maximum(NEAR * t[some], least)
-            again = _closing_power(equation[some], first.take(some), nearer, size[some], step_at_zero)
-            found[some] |= ~(again < np.maximum(NEAR**leading.LEAST_POWER * power, LEAST_POWER))
+        at, before = t[some], np.full(len(some), np.inf)
+        while len(some):
+            power = _closing_power(equation[some], first.take(some), at, size[some], step_at_zero)
+            fades = power < NEAR**leading.LEAST_POWER * before
+            goes_on = (power > LEAST_POWER) & fades & (at > least)
+            found[some] |= ~goes_on & ~(power <= np.where(fades & (before < np.inf), leading.LEAST_POWER, LEAST_POWER))
+            some, at, before = some[goes_on], np.maximum(NEAR * at[goes_on], least), power[goes_on]
     return found
 
 
