@@ -38,7 +38,7 @@ def solve_chain(runs: Runs, solve: Solve) -> list[Solution]:
         options = default_method(options, tolerance)
     calls, chain = runs.rhs.work.calls, Chain(runs, solve, tolerance, resets)
     pieces = chain.go_on(chain.first_piece(options))
-    return with_inherited_errors(runs, solve, pieces, tolerance, resets, runs.rhs.work.calls - calls)
+    return with_inherited_errors(runs, pieces, tolerance, resets, runs.rhs.work.calls - calls)
 
 
 def _through_poles(runs: Runs, solve: Solve, tolerance: Tolerance) -> list[Solution]:

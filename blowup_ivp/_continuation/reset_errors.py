@@ -6,6 +6,7 @@ to the difference of the two.
 
 import contextlib
 import itertools
+import math
 from dataclasses import replace
 
 from .._driver import accuracy
@@ -15,12 +16,13 @@ from .._output.ending import Cause
 from .._output.events import BlowupEvent, Event, reset_of
 from .._output.solution import Solution
 from .._problem.options import Request, Tolerance
-from .passages import Chain, Solve
+from .._starts.solve import is_singular, solve_from_singular_start
+from .passages import Chain
 from .resets import Reset, Resets
 from .track import default_method
 
 # The second solution is this much tighter, so that the difference is the error of the first to within this factor.
-TIGHTER, MARGIN = 0.01, 3.0
+TIGHTER, MARGIN = 0.03, 3.0
 
 _CALLED_ONCE = (
     "`reset` has side effects or is random, so it was not called for a second solution, and the error bars leave out "
@@ -34,15 +36,16 @@ _LOST = (
 
 
 def with_inherited_errors(
-    runs: Runs, solve: Solve, pieces: list[Solution], tolerance: Tolerance, resets: Resets, calls: int
+    runs: Runs, pieces: list[Solution], tolerance: Tolerance, resets: Resets, calls: int
 ) -> list[Solution]:
     """`pieces` have only their own errors, and took this many `calls`."""
     places = _places(pieces)
     if not resets.were_used or not places or list(places) == [0]:
         return pieces
     is_repeatable = resets.are_repeatable()
+    tolerance = replace(tolerance, has_floor=all(piece.has_floor for piece in pieces))
     second = _second_solution(
-        runs, solve, tolerance, resets.repeated() if is_repeatable else resets.replayed(), len(places), calls
+        runs, tolerance, resets.repeated() if is_repeatable else resets.replayed(), len(places), calls
     )
     others = list(_places(second).values())
     if second and second[-1].ending.cause == Cause.ARRIVED:  # the rest lie past the end, if anywhere
@@ -68,9 +71,17 @@ def _places(pieces: list[Solution]) -> dict[int, float]:
     return {i: found.x_star for i, piece in enumerate(pieces) if (found := describe(piece)[0])}
 
 
-def _second_solution(
-    runs: Runs, solve: Solve, tolerance: Tolerance, reset: Reset, count: int, calls: int
-) -> list[Solution]:
+def _one_run(runs: Runs) -> Solution:
+    """A piece of the second solution, which needs no check of its own."""
+    if is_singular(runs.rhs):
+        return solve_from_singular_start(runs, _one_run)
+    ending, tolerance, output = runs.complete(runs.options.tolerance)
+    assert output is not None
+    error = math.inf if ending.singular is None else ending.shift + ending.singular.s_error
+    return Solution(ending, output, error, rtol=tolerance.rtol)
+
+
+def _second_solution(runs: Runs, tolerance: Tolerance, reset: Reset, count: int, calls: int) -> list[Solution]:
     """Up to the singularity with this number, or as far as it gets."""
     rtol = TIGHTER * tolerance.rtol
     tolerance = tolerance.at(rtol if rtol >= accuracy.TIGHTEST_RTOL else MARGIN * MARGIN * tolerance.rtol)
@@ -81,7 +92,7 @@ def _second_solution(
     ]
     options, work = default_method(runs.options, tolerance), runs.rhs.work
     second = Runs(runs.rhs, runs.jacobian, options, Request(events=[*events, BlowupEvent(count)]))
-    chain, limit = Chain(second, solve, tolerance, reset), work.limit
+    chain, limit = Chain(second, _one_run, tolerance, reset), work.limit
     work.limit = min(limit, work.calls + accuracy.DEAREST_RATIO * calls + accuracy.DEAREST_CALLS)
     # It may reach states at which the user's functions raise, and that must not cost the first solution.
     with contextlib.suppress(Exception):
