@@ -134,7 +134,9 @@ def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options) -> Star
         is_consistent[some] = (abs(_rate_at_y0(equation[some], near[some])) <= abs(at_y0[some]) / 2).all(axis=1)
     if len(some := np.flatnonzero(is_consistent)):
         size = np.where(best.size[some] > 0, best.size[some], 1.0)
-        is_many = uniqueness.has_neighbours(equation[some], best.step.take(some), near[some], least, size)
+        is_many = uniqueness.has_neighbours(
+            equation[some], best.step.take(some), near[some], least, size, is_usable[some]
+        )
         finding[some[is_many]] = Finding.MANY
     if len(some := np.flatnonzero(finding == Finding.ONE)):
         finding[some[uniqueness.has_branches(equation[some], near[some])]] = Finding.MANY

@@ -95,7 +95,8 @@ def _go_on(runs: Runs, start: Start, first: OutputCollector, solve: Callable[[Ru
             solution = replace(solution, error=solution.error + start.error_in_x_star(rest, solution))
         except BudgetSpentError:
             solution = Solution(Ending(Cause.BUDGET, solution.output.position), solution.output)
-    return replace(solution, output=Joined(first, solution.output))
+    checked_to = runs.span.start if solution.checked_to == rest.span.start else solution.checked_to
+    return replace(solution, output=Joined(first, solution.output), checked_to=checked_to)
 
 
 def _request_after(first: OutputCollector) -> Request:

@@ -39,8 +39,11 @@ def has_branches(equation: Equation, t: Array) -> Array:
     return found
 
 
-def has_neighbours(equation: Equation, first: Step, t: Array, least: float, size: Array) -> Array:
-    """`first` is a first step, `least` the shortest that floats allow, and `size` gives the units of the components."""
+def has_neighbours(equation: Equation, first: Step, t: Array, least: float, size: Array, is_accurate: Array) -> Array:
+    """`first` is a first step, `least` the shortest that floats allow, and `size` gives the units of the components.
+
+    If the power is still falling where floats end, it must be low by then for an accurate solution to count as alone.
+    """
     found = np.zeros(len(equation), bool)
     has_zero = ((first.u == 0).all(axis=1) & (equation.y0 == 0)).any(axis=1)
     for step_at_zero, some in (WIDE_STEP, np.arange(len(t))), (-WIDE_STEP, np.flatnonzero(has_zero)):
@@ -49,7 +52,8 @@ def has_neighbours(equation: Equation, first: Step, t: Array, least: float, size
             power = _closing_power(equation[some], first.take(some), at, size[some], step_at_zero)
             fades = power < NEAR**leading.LEAST_POWER * before
             goes_on = (power > LEAST_POWER) & fades & (at > least)
-            found[some] |= ~goes_on & ~(power <= np.where(fades & (before < np.inf), leading.LEAST_POWER, LEAST_POWER))
+            if_fading = np.where(is_accurate[some], leading.LEAST_POWER, np.inf)
+            found[some] |= ~goes_on & ~(power <= np.where(fades & (before < np.inf), if_fading, LEAST_POWER))
             some, at, before = some[goes_on], np.maximum(NEAR * at[goes_on], least), power[goes_on]
     return found
 

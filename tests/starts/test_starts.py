@@ -211,6 +211,11 @@ def test_the_budget_may_within_the_start(budget):
     assert (result.outcome, result.t.tolist()) == ("budget", [0])
 
 
+@pytest.mark.parametrize(("check", "checked_to"), [(True, 1), (False, 0)])
+def test_how_far_it_was_checked(check, checked_to):
+    assert solve_blowup_ivp(sphere, (0, 1), [1.0, 0.0], check=check).checked_to == checked_to
+
+
 def test_a_gradient_is_refused():
     with pytest.raises(ValueError, match="gradient=True needs a regular start"):
         solve_blowup_ivp(lambda x, y: y**2 / np.sqrt(x), (0, 1), [1.0], gradient=True)
