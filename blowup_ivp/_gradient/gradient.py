@@ -27,6 +27,8 @@ from .review import Review
 FEW_INPUTS = 32
 # The accuracy that is aimed at, as a share of the largest term: this many rtol, but no finer than the next.
 TOLERANCES, FINEST = 30.0, 2e-6
+# Runs that are differenced are this much tighter than a loose solve, so that their errors leave that accuracy.
+TIGHTER = 1e-2
 # A gradient whose error is over this many times that says so, and one whose error is over this share is NaN.
 WORTH_SAYING, USELESS = 10.0, 1e-3
 # The adjoint passes its check with errors this many times the aim, since they add up over its many terms.
@@ -77,7 +79,7 @@ def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[A
     scale = np.append(np.where(y0 == 0, abs(y0).max() or 1.0, abs(y0)), parameters.scale)
     is_few, rtol = len(scale) <= FEW_INPUTS, min(tolerance.rtol, solution.rtol)
     aim = max(TOLERANCES * rtol, FINEST)
-    tolerance = tolerance.at(min(rtol, accuracy.ACCURATE_RTOL) if is_few else rtol)
+    tolerance = tolerance.at(min(rtol, max(TIGHTER * rtol, accuracy.ACCURATE_RTOL)) if is_few else rtol)
     tolerance = replace(tolerance, has_floor=solution.has_floor)
     distance = runs.span.travelled(accuracy.x_star_of(solution.ending, runs.span))
     options = replace(runs.options, first_step=FIRST_STEP * distance)

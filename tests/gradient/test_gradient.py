@@ -72,7 +72,7 @@ def test_closed_forms_by_the_adjoint(name):
 
 
 @pytest.mark.parametrize(
-    ("options", "tolerance"), [({"method": "LSODA"}, 2e-6), ({"rtol": 1e-4}, 2e-6), ({"rtol": 1e-11}, 2e-8)]
+    ("options", "tolerance"), [({"method": "LSODA"}, 2e-6), ({"rtol": 1e-4}, 3e-5), ({"rtol": 1e-11}, 2e-8)]
 )
 def test_accuracy_at_other_settings(options, tolerance):
     fun, span, y0, args, expected = CASES["Riccati"]
@@ -107,6 +107,12 @@ def test_the_edge_of_the_domain_gives_one_side_and_its_accuracy():
     result = solve_blowup_ivp(lambda x, y: 1 + y**0.5 + y**2, (0, 9), [0.0], gradient=True)
     assert_allclose(flat(result), [-1], rtol=1e-3)
     assert "good to only" in result.message
+
+
+@pytest.mark.thorough
+def test_single_precision():
+    result = solve_blowup_ivp(lambda x, y: (y * y).astype(np.float32), (0, 2), [1.0], gradient=True)
+    assert_allclose(flat(result), [-1], rtol=1e-3)
 
 
 def test_a_parameter_that_fun_refuses_on_one_side():
