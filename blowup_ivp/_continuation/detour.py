@@ -120,9 +120,11 @@ def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: flo
     sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
     with raising_complex_warnings():
         try:
-            rhs = RightHandSide(Problem(by_angle, Span(0.0, math.pi), y.astype(complex)), runs.rhs.work, checked=False)
+            # An endless span sets no least number of steps, which only a run that gives a verdict needs.
+            rhs = RightHandSide(Problem(by_angle, Span(0.0, math.inf), y.astype(complex)), runs.rhs.work, checked=False)
             tolerance = replace(tolerance, atol=atol, holds_motion=False)
             run = Runs(rhs, Jacobian(rhs, sparsity), Options(tolerance), Request()).new(tolerance)
+            run.until(math.pi)
             while not (run.cause or run.trouble) and run.calls < MAX_ARC_CALLS:
                 run.attempt()
         except (TypeError, ComplexWarning) as error:

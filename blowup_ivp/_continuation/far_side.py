@@ -56,13 +56,13 @@ class FarSide:
     def __init__(self, runs: Runs, circle: Circle, departure: Array, y: Array, tolerance: Tolerance) -> None:
         """`departure` and `y` are the states at the two ends of the detour."""
         self.circle, self.departure, self.y = circle, departure, y
-        back = restarted(runs, Span(circle.landing, circle.departure), y, default_method(runs.options, tolerance))
+        back = restarted(runs, Span(circle.landing, runs.span.start), y, default_method(runs.options, tolerance))
         self._request, self._span, self._native = runs.request, back.span, back.rhs.problem.native
         self._needs_curves = runs.request.dense or runs.request.t_eval is not None or runs.request.is_watching
         self._steps: list[_Step] = []
         self.position, self._state = back.start.position, back.start.y
         run = back.new(tolerance, self, dense=self._needs_curves)
-        while not run.cause and run.calls < MAX_ARC_CALLS:
+        while not run.cause and run.calls < MAX_ARC_CALLS and run.here.travelled < 2 * circle.radius:
             run.attempt()
         self.singular: SingularPoint | None = run.ending().singular
         self.x_star = math.nan if self.singular is None else float(self.singular.position(self._span.direction).x)

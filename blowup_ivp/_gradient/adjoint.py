@@ -146,13 +146,16 @@ class Adjoint:
             matrix = self._jacobian_at(float(tau))
             return matrix - power * identity_like(matrix)
 
-        rhs = RightHandSide(Problem(slopes, span, start), Work())
+        # An endless span sets no least number of steps, which only a run that gives a verdict needs.
+        rhs = RightHandSide(Problem(slopes, Span(span.start, math.inf), start), Work())
         atol = np.full(len(start), TAIL_SHARE * self._rtol * abs(start).max() * (len(start) > SMALL_SYSTEM))
         if not self._runs.jacobian.given:
             atol += NOISE_GAIN * self._noise(span.start, start)
         tolerance, dense = Tolerance(self._rtol, atol, holds_motion=False), len(self._parameters.values) > 0
         runs = Runs(rhs, Jacobian(rhs, {"jac": jac}), Options(tolerance), Request(dense=dense))
-        return runs.complete(tolerance, self._calls_left)
+        run = runs.new(tolerance, output := runs.output())
+        run.until(span.end)
+        return Finished(run.finish(self._calls_left), tolerance, output)
 
     def _integrate(self, steps: list[Interpolant], power: float) -> Array:
         """The integral of s * adjoint @ df/dp over tau."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 SHRINK = 10.0
 STEPS, LONG_STEPS = ([first / SHRINK**k for k in range(count)] for first, count in ((1e-3, 8), (3e-2, 3)))
 # That is so if the error is this many times what was wanted.
-SWAMPED = 100.0
+SWAMPED = 500.0
 # Two estimates that are further apart than this many times their errors are of different things.
 DISAGREEMENT = 5.0
 

@@ -34,7 +34,8 @@ WORTH_SAYING, USELESS = 10.0, 1e-3
 # The adjoint passes its check with errors this many times the aim, since they add up over its many terms.
 ADJOINT_LEEWAY = 10.0
 # Every run starts with a step of this share of |x* - x0|. Our usual choice jumps where an input leaves zero.
-FIRST_STEP = 1e-2
+# The second is tried if the first run stalls, as one may by chance in the rounding before a fixed singularity.
+FIRST_STEPS = 1e-2, 3e-3
 # A message lists this many inputs, and counts the rest.
 LISTED = 4
 
@@ -82,11 +83,13 @@ def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[A
     tolerance = tolerance.at(min(rtol, max(TIGHTER * rtol, accuracy.ACCURATE_RTOL)) if is_few else rtol)
     tolerance = replace(tolerance, has_floor=solution.has_floor)
     distance = runs.span.travelled(accuracy.x_star_of(solution.ending, runs.span))
-    options = replace(runs.options, first_step=FIRST_STEP * distance)
-    runs = Runs(runs.rhs, runs.jacobian, options, Request(dense=True))
-    output = None if is_few else runs.output()
-    ending = runs.new(tolerance, output).finish(accuracy.most_calls(solution.ending))
-    if ending.cause != Cause.SINGULAR:
+    for share in FIRST_STEPS:
+        runs = Runs(runs.rhs, runs.jacobian, replace(runs.options, first_step=share * distance), Request(dense=True))
+        output = None if is_few else runs.output()
+        ending = runs.new(tolerance, output).finish(accuracy.most_calls(solution.ending))
+        if ending.cause == Cause.SINGULAR:
+            break
+    else:
         return scale * math.nan, [_NOT_FOUND_AGAIN]
     near = Neighbours(runs, parameters, tolerance, ending)
     if output is None:

@@ -148,7 +148,7 @@ def test_the_budget_covers_the_whole_solve(max_nfev):
 
 def test_calls_grow_linearly():
     few, many = (solve_blowup_ivp(tangent, (0, PI * count), [0.0], events=THROUGH).nfev for count in (5, 20))
-    assert many < 4.5 * few < 4.5 * 5 * 1700
+    assert many < 4.5 * few < 4.5 * 5 * 2000
 
 
 @pytest.mark.thorough

@@ -163,7 +163,8 @@ def test_a_sparse_field_costs_a_few_solves(given):
 def test_none_without_the_flag_a_singularity_or_the_budget():
     assert solve_blowup_ivp(square, (0, 2), [1.0]).x_star_gradient is None
     assert solve_blowup_ivp(square, (0, 2), [-1.0], gradient=True).x_star_gradient is None
-    result = solve_blowup_ivp(square, (0, 2), [1.0], gradient=True, max_nfev=400)
+    budget = solve_blowup_ivp(square, (0, 2), [1.0]).nfev + 50
+    result = solve_blowup_ivp(square, (0, 2), [1.0], gradient=True, max_nfev=budget)
     assert (result.outcome, result.x_star_gradient, "`max_nfev`" in result.message) == ("blowup", None, True)
 
 
