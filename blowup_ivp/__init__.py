@@ -4,6 +4,7 @@ from ._api.batch import solve_blowup_batch
 from ._api.build import is_compiled
 from ._api.critical import CriticalResult, find_critical
 from ._api.plot import plot_blowup
+from ._api.prove import BlowupProof, prove_blowup
 from ._api.solve import solve_blowup_ivp
 from ._api.transform import transform
 from ._batch.answers import BlowupBatchResult
@@ -16,6 +17,7 @@ from ._stepping.rk4 import RK4
 __all__ = [
     "RK4",
     "BlowupBatchResult",
+    "BlowupProof",
     "BlowupResult",
     "CriticalResult",
     "Outcome",
@@ -26,6 +28,7 @@ __all__ = [
     "find_critical",
     "is_compiled",
     "plot_blowup",
+    "prove_blowup",
     "solve_blowup_batch",
     "solve_blowup_ivp",
     "transform",

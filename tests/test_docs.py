@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # What each example must print: figures from closed forms or independent computations.
 EXAMPLES = {
+    "star": "radius 12194.148 m; the closed form gives 12194.148 m",
     "quickstart": "x* = 2.003147359",
     "paper_figures": "495 steps of t, or 12 steps of xi",
     "threshold_event": "after:  5.0000000",

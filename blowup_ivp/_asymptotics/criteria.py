@@ -31,6 +31,8 @@ END_SLACK = 1e-13
 PROBED_SHARE = 1e-2
 # The share of the tolerance that the part of the distance that is not integrated may take.
 TAIL_SHARE = 0.3
+# An approach is no evidence once every slope has fallen to this share of its peak.
+LAPSED = 1e-3
 # Exponents this close to zero are taken as a logarithm.
 LOG_BAND = 1e-3
 # Probed values stay below 1e290, clear of overflow.

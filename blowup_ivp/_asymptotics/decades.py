@@ -28,6 +28,20 @@ LOG_LEVELS = (100.0, 250.0)
 LOG_FIT_AGREEMENT = 0.05
 
 
+class Spike(NamedTuple):
+    """Where the steepest slope so far last doubled, over what distance, and how far the run has gone since.
+
+    It cannot double twice within a short distance at a jump, as it does on the way to a singularity.
+    """
+
+    travelled: Each
+    width: Each
+    since: Each
+
+
+NO_SPIKE = Spike(0.0, math.inf, 0.0)
+
+
 class LogSize(NamedTuple):
     """log |y| of the largest component, as a solution in its own right."""
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import EPS, Array, as_complex, is_component, largest
-from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, where
+from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, no, where
 from .._problem.span import Point, Position
 from .criteria import LOG_BAND, SUSTAINED
 from .fit import LOWEST_POWER, SINGULAR_POWER
@@ -115,9 +115,11 @@ def _read_component(*values: Each) -> tuple[Each, Each, Each, Each]:
     exponent = power - 1
     amplitude = copysign(exp(log(abs(slope)) + power * log(s)), slope) / (exponent + (exponent == 0))
     fading = fmax(fmin(divide(log(divide(last_drift, drift)), step_depth), 1.0), divide(1.0, depth))
-    uncertainty = divide(drift * step_depth, expm1(fading * step_depth)) / fmax(abs(exponent), 1.0)
+    # A correction fades, so a drift that has risen is noise, which does not add up.
+    is_noisy = (drift > last_drift) & (drift * step_depth > LAW_UNCERTAINTY * fmax(abs(exponent), 1.0))
+    uncertainty = divide(fmin(drift, last_drift) * step_depth, expm1(fading * step_depth)) / fmax(abs(exponent), 1.0)
     certain = uncertainty < where(fading > SLOW_FADING, LAW_UNCERTAINTY, UNCERTAINTY_IF_SLOW)
-    lawful = certain & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & (abs(amplitude) < INF)
+    lawful = certain & no(is_noisy) & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & (abs(amplitude) < INF)
 
     power = where(steady & (unbounded | (power < 1)), power, where(unbounded, NAN, 0.0))
     # The last point is nearer to a finite limit, wherever noise has not moved it.

@@ -81,6 +81,13 @@ def tighter(tolerance: Tolerance) -> Tolerance | None:
     return tolerance.at(max(tolerance.rtol * TIGHTER, TIGHTEST_RTOL))
 
 
+def looser(tolerance: Tolerance) -> Tolerance:
+    """That of a check. If it strides over something, that only calls for a tighter run."""
+    return Tolerance(
+        tolerance.rtol * LOOSER, tolerance.atol * LOOSER, tolerance.has_floor, tolerance.holds_motion, False
+    )
+
+
 def needs_no_floor(ending: Ending, tolerance: Tolerance) -> Each:
     """Whether a component mattered after it had sunk: it regrew, or ran out as a high power of s."""
     return (ending.regrows | ending.ran_out) & tolerance.has_floor

@@ -32,6 +32,7 @@ class DropIn:
                     break
         except BudgetSpentError:
             ordinary.cause = Cause.BUDGET
+            ordinary.is_stiff = ordinary.is_explicit and self._check is not None and self._check.run.is_held_back
         finally:
             ordinary.close()
         if ordinary.cause in _FINISHED:
@@ -92,7 +93,8 @@ class DropIn:
         if ordinary.is_closing:  # a narrow miss multiplies an explicit stepper's errors
             return is_explicit and accuracy.has_spike(ending, accuracy.SPOILING_SPIKE)
         if ending.cause in (Cause.CHATTERS, Cause.TOO_STIFF):
-            return not ordinary.eases()
+            is_final = ordinary.is_crawling or self._runs.request.is_watching or ordinary.is_captured()
+            return is_final and not ordinary.eases()
         return options.stepper is None and ending.was_stiff and ordinary.is_worth_replacing
 
     def _is_other_equation(self) -> bool:

@@ -53,7 +53,7 @@ def judge(checker: Checker, ending: Ending, tolerance: Tolerance, looser: Ending
         compared = Comparison(accuracy.endings_apart(ending, looser, span), looser_by, looser.shift)
 
     stop, most = accuracy.check_stop(ending, span), accuracy.most_calls(ending)
-    loose = tolerance.at(tolerance.rtol * accuracy.LOOSER)
+    loose = accuracy.looser(tolerance)
     if some(wanted := no(again) & (stop == stop) & no(is_singular & (compared.difference < math.inf))):
         check = checker.check(wanted, loose, stop, most / accuracy.DEAREST_RATIO + ending.calls, "looser check")
         if some(has_miss := wanted & no(is_singular)):

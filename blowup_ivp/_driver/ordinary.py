@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.integrate import RK45, OdeSolver
 
-from .._common.arrays import EPS, Array, as_real
+from .._common.arrays import EPS, TINY, Array, as_real
 from .._common.each import new
 from .._common.scipy_private import last_stages_apart
 from .._integrator.progress import HOPELESS_IF_DIAGNOSED, REVIEW_CALLS, SLOPE_RISE, ProgressMonitor
@@ -15,7 +15,7 @@ from .._output.solution import Solution
 from .._problem.options import is_implicit
 from .._problem.span import LAST_X, Position
 from .._stepping.scipy_stepper import ScipyStepper
-from .._stepping.stiffness import EXPLICIT_REACH
+from .._stepping.stiffness import EXPLICIT_REACH, outermost_eigenvalue
 from .log import log_run
 from .runs import Runs
 
@@ -25,6 +25,8 @@ CLOSING_SHARE = 1e-3
 DOUBLINGS = 4
 # It pauses for its check when it has crawled for this many calls, and again each time that has doubled.
 PATIENT_CALLS = 7500
+# So it does if its pace has fallen by this factor, as it does where an event's quantity has run out.
+SLOWED = 100.0
 # Stiffness that would cost RK45 the first of these numbers of calls is worth an early check. Below the second it is
 # still left to RK45, whose answer is solve_ivp's.
 STIFFNESS_WORTH_CHECKING, STIFFNESS_WORTH_SWITCHING = 20_000, 100_000
@@ -125,7 +127,8 @@ class OrdinaryRun:
         progress, position = self._progress, self.output.position
         progress.measure(calls, self._span.travelled(position), self._span.remaining(position))
         progress.diagnose(self._speed(h), False, self.is_stiff)
-        self._paces = [*self._paces, progress.pace] if progress.trouble or progress.is_crawling else []
+        has_slowed = SLOWED * progress.pace < progress.best_pace and progress.calls_to_go > STIFFNESS_WORTH_CHECKING
+        self._paces = [*self._paces, progress.pace] if progress.trouble or progress.is_crawling or has_slowed else []
         if progress.verdict:
             if progress.verdict == Cause.ENDLESS or not self.eases():
                 return Cause(progress.verdict)
@@ -140,7 +143,8 @@ class OrdinaryRun:
 
     @property
     def is_crawling(self) -> bool:
-        return bool(self._paces)
+        """Whether the end is hopelessly far at this pace."""
+        return bool(self._progress.trouble or self._progress.is_crawling)
 
     @property
     def is_worth_replacing(self) -> bool:
@@ -157,6 +161,12 @@ class OrdinaryRun:
         allowed = runs.options.tolerance.atol + runs.options.tolerance.rtol * abs(as_real(y))
         apart, response = (as_real(difference) / allowed for difference in last_stages_apart(self._stepper.solver))
         return bool(apart @ response < 0 and response @ response > (EXPLICIT_REACH / 2) ** 2 * (apart @ apart))
+
+    def is_captured(self) -> bool:
+        """Whether it chatters about a point that attracts from all sides, which unlike a relay's chatter never ends."""
+        y, atol = as_real(self.output.y), self._runs.options.tolerance.atol
+        rate = outermost_eigenvalue(self._runs.rhs, self.mesh[-1], y, abs(y) + atol + TINY).real
+        return -rate * abs(self.mesh[-1] - self.mesh[-2]) > EXPLICIT_REACH / 2
 
     def eases(self) -> bool:
         """Whether the crawl is no longer slowing, and `fun` lets the stepper speed up at some x that it can afford."""

@@ -46,9 +46,9 @@ class SingleChecker:
         return coefficient.revise(runs.rhs, self.span, last, dominant, runs.start.y, ending.shift, rtol)
 
     def note(self, run: Finished) -> None:
-        if run.ending.cause == Cause.SINGULAR and (
-            self.met is None or accuracy.has_passed(self.met.ending, run.ending, self.span)
-        ):
+        if run.ending.cause != Cause.SINGULAR or accuracy.needs_no_floor(run.ending, run.tolerance):
+            return
+        if self.met is None or accuracy.has_passed(self.met.ending, run.ending, self.span):
             self.met = run
 
 
@@ -147,7 +147,7 @@ def _is_only_noise(runs: Runs, ending: Ending) -> bool:
     assert ending.singular is not None
     (position, y, slope), s, _, _, dominant, _ = ending.singular
     found = noise.measure(runs.rhs, runs.span, position, change_of_variable(y, slope, s, 0.0, 0 * y), 0 * y)
-    return bool(found[dominant] > noise.MOSTLY_NOISE * abs(slope[dominant]))
+    return not found[dominant] <= noise.MOSTLY_NOISE * abs(slope[dominant])
 
 
 def singular_neighbour(runs: Runs, best: Finished) -> float | None:

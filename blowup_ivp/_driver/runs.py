@@ -68,7 +68,7 @@ class Runs:
     def follow_mesh(self, run: Run, stop: float, most_calls: float) -> None:
         """Take a run along `mesh`, and leave it ready to go on to `stop`."""
         direction = self.span.direction
-        for x in self.mesh[:: len(self.mesh) // MESH_POINTS + 1]:
+        for x in self.mesh[:: -(len(self.mesh) // MESH_POINTS + 1)][::-1]:
             if direction * (stop - x) > 0 and run.here.position.distance_to(x, direction) > 0:
                 run.until(x)
                 if run.finish(most_calls).cause not in (Cause.ARRIVED, Cause.RUNNING):

@@ -27,8 +27,6 @@ COARSEST_LAW = 3e-4
 FINEST_LAW = 1e-9
 # Rounding moves a fitted power, and s, by about this many times the round-off level.
 ROUND_OFF_GAIN = 3.0
-# An approach is no evidence once every slope has fallen to this share of its peak.
-LAPSED = 1e-3
 # Values whose squares overflow have left the range in which `fun` can be expected to work.
 OVERFLOWING = 1e150
 # Between these, a noisy `fun` that stops being finite has overflowed in single precision.
@@ -81,6 +79,12 @@ class SingularityDetector(PerMember):
         self._proof_x: Each = math.nan  # where `_keep_proof` was last called
         self._noisy_x: Each = math.nan  # where an approach that is long enough for a noisy one was last seen
 
+    def levels(self) -> tuple[Each, Each, Each]:
+        """The slope, power and error of `Levels`, for one problem."""
+        is_alert = self._confirmed or self.decades.next_slope > OVERFLOWING
+        power = self.checkpoint.power if self._is_examining else math.nan
+        return self.decades.next_slope, power, math.inf if is_alert else criteria.TAIL_SHARE * self._rtol
+
     def forget_proofs(self) -> None:
         """The members that they are about have left."""
         self.singular = None
@@ -88,8 +92,8 @@ class SingularityDetector(PerMember):
     def track(self, here: Approach, before: Approach, report: Report, round_off: Each) -> None:
         """Take note of an accepted step. This calls no function of the user's."""
         self.decades.advance(report.distance)
-        if some(report.activity < LAPSED):
-            self._proof_x = where(report.activity < LAPSED, math.nan, self._proof_x)
+        if some(report.activity < criteria.LAPSED):
+            self._proof_x = where(report.activity < criteria.LAPSED, math.nan, self._proof_x)
         if not some(self._is_examining):
             return
         fit = here.fit
@@ -132,7 +136,7 @@ class SingularityDetector(PerMember):
     def note_noise(self, kernel: Kernel, here: Approach, round_off: Each) -> None:
         """Noise that a rejected step has shown may end the approach before it is next examined."""
         is_first = self._is_examining & (self._best_noise == math.inf)
-        when(is_first & (round_off >= criteria.SPOILING_ROUND_OFF), _Detector._keep_best, self, kernel, here, round_off)
+        when(is_first & (round_off > FINEST_LAW), _Detector._keep_best, self, kernel, here, round_off)
 
     def _mark_checkpoint(self, kernel: Kernel, here: Approach) -> None:
         dominant, y, slope = kernel.dominant_component()

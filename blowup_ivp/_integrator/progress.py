@@ -51,7 +51,7 @@ class ProgressMonitor(PerMember):
         self._travelled = travelled
         self._last_pace: Each = 0.0
         self.pace: Each = 0.0
-        self._best_pace: Each = 0.0
+        self.best_pace: Each = 0.0
         self._top_slope: Each = 0.0
         self._healthy_calls: Each = 0
         self._healthy_slope: Each = 0.0
@@ -65,7 +65,7 @@ class ProgressMonitor(PerMember):
         """The first half of a review, after which `calls_to_go` is known."""
         self._last_pace = self.pace
         self.pace = (travelled - self._travelled) / fmax(1.0 * (calls - self._calls), 1.0)
-        self._best_pace = fmax(self._best_pace, self.pace)
+        self.best_pace = fmax(self.best_pace, self.pace)
         self.calls_to_go = where(self.pace > 0, divide(remaining, self.pace), math.inf)
         self._calls, self._travelled, self.due = calls, travelled, calls + REVIEW_CALLS
 
@@ -74,7 +74,7 @@ class ProgressMonitor(PerMember):
         self._top_slope = fmax(self._top_slope, steepest)
         climbing = (self._top_slope > SLOPE_PROGRESS * self._healthy_slope) & (self._healthy_slope > 0)
         slow = self.calls_to_go > HOPELESS_IF_DIAGNOSED
-        stalled = (self.pace <= STALLED_PACE * self._best_pace) & (self.calls_to_go > HOPELESS)
+        stalled = (self.pace <= STALLED_PACE * self.best_pace) & (self.calls_to_go > HOPELESS)
         trouble = where(self._top_slope > SLOPE_RISE * self._healthy_slope, Cause.STALLED_RISING, Cause.STALLED)
         trouble = where(stalled, trouble, Cause.RUNNING)
         # A capture by a point also looks stiff, and unlike a relay's chatter it never ends.

@@ -9,11 +9,10 @@ singularities.
 import math
 from typing import Any
 
-from .._asymptotics import fit as array_fit
-from .._asymptotics import scalar_fit
 from .._asymptotics.change_of_variable import change_of_variable
+from .._asymptotics.criteria import LAPSED
 from .._asymptotics.decades import LAPSE
-from .._asymptotics.fit import NO_FIT
+from .._asymptotics.fit import NO_FIT, refit
 from .._common.arrays import TINY, largest
 from .._common.each import Each, divide, fmin, new, no, some, where, where_each
 from .._common.members import PerMember, unless, when
@@ -23,16 +22,17 @@ from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Tolerance
 from .._problem.rhs import MAX_FLOATS, RightHandSide
 from .._problem.span import LAST_X, Point, Position
-from .._stepping import jumps, noise
+from .._stepping import dop853, jumps, noise
 from .._stepping.array_kernel import ArrayKernel, starting_components
 from .._stepping.kernel import Step, System
 from .._stepping.scalar_kernel import ScalarKernel
 from .._stepping.scalar_step_size import ScalarStepSize
 from .._stepping.step_size import StepSize, first_step, longest_step
-from .detector import CHECKPOINT_SHARE, LAPSED, Approach, SingularityDetector
+from .detector import CHECKPOINT_SHARE, Approach, SingularityDetector
 from .progress import ProgressMonitor, only_jitters
 from .round_off import QUANTISATION_STEPS, SHRINKAGE, RoundOff
 from .sensitivity import SensitivityMonitor
+from .single_steps import Levels, SingleSteps
 from .stepper_choice import StepperChoice
 
 # So many steps on which `fun` is not finite, with x standing still, mean the boundary of its domain.
@@ -79,10 +79,10 @@ class Run(PerMember):
             self.kernel = ArrayKernel(rhs, tolerance, starting_components(start, tolerance.atol), jacobian)
         travelled, remaining = span.travelled(start.position), span.remaining(start.position)
         self.here = Approach(start.position, travelled, remaining, NO_FIT)
-        longest = min(options.max_step, longest_step(span, tolerance.rtol))
+        longest = min(options.max_step, longest_step(span, tolerance.rtol) if tolerance.looks_everywhere else math.inf)
         h = options.first_step or first_step(self.kernel.fastest_rate(), remaining, tolerance.rtol)
         self._step_size: Any = (ScalarStepSize if is_single else StepSize)(h, longest)
-        self._refit = scalar_fit.refit if is_single else array_fit.refit
+        self._single = SingleSteps(span, self._step_size, output) if is_single else None
         self._detector = SingularityDetector(start, tolerance.rtol, options.max_step, dense)
         self._progress = ProgressMonitor(
             travelled, options.max_nfev is not None, rhs.work if isinstance(rhs, RightHandSide) else None
@@ -109,14 +109,14 @@ class Run(PerMember):
     def finish(self, most_calls: float = math.inf) -> Ending:
         """For one problem. The cause is still RUNNING if it would take more calls."""
         while not self.cause and self.calls < most_calls:
-            self.attempt()
+            self._attempt_single(most_calls, math.inf)
         return self.ending()
 
     def advance(self, most_calls: float, travelled: float) -> None:
         """For one problem: one attempt, and more until it has made these calls or is this far from x0."""
-        self.attempt()
+        self._attempt_single(most_calls, travelled)
         while not self.cause and self.calls < most_calls and self.here.travelled < travelled:
-            self.attempt()
+            self._attempt_single(most_calls, travelled)
 
     def ending(self) -> Ending:
         position, ahead = self.here.position, self.here.fit.ahead
@@ -128,7 +128,7 @@ class Run(PerMember):
             self.kernel.shift(),
             detector.checkpoint,
             sensitivity.near_miss,
-            sensitivity.spike,
+            self._step_size.spike,
             sensitivity.regrows,
         )
         counted = self.calls, self._rejections, self._at_boundary, self._ran_out, self._choice.has_changed
@@ -165,42 +165,71 @@ class Run(PerMember):
 
     def attempt(self) -> None:
         """Try one step for every problem."""
+        if self._single is not None:
+            self._attempt_single(0, 0.0)
+            return
         before, step_size, level = self.here, self._step_size, self._round_off.level
         position, travelled, remaining, fit = before
         room = remaining if self._goes_to_end else position.distance_to(self.stop, self._span.direction)
-        is_rising = self.sensitivity.is_rising(travelled) & (step_size.rejections < 2)
-        step = step_size.plan(fit, travelled, room, level, is_rising, self._exemption)
+        step = step_size.plan(fit, travelled, room, level, self._exemption)
         if some(step.lands) and self._goes_to_end:  # a singularity on the span's very end is followed past it
-            step = step_size.plan(
-                fit, travelled, where(before.in_span, math.inf, room), level, is_rising, self._exemption
-            )
+            step = step_size.plan(fit, travelled, where(before.in_span, math.inf, room), level, self._exemption)
         ratio = self.kernel.attempt(position, step)
         self.calls = self.calls + self.kernel.calls
         accepted, retried = ratio <= 1, step_size.rejections > 0
-        if accepted is True:
-            self._accept(step, ratio)
-            self._observe(True, step, before, retried)
-            return
         if some(accepted):
             unless(no(accepted), Run._accept, self, step, ratio)
             self._observe(accepted, step, before, retried)
         when(no(accepted), Run._reject, self, step, ratio)
 
+    def _attempt_single(self, most_calls: float, most_travelled: float) -> None:
+        """Take the quiet steps that come next, and then try one more."""
+        steps, detector, choice, round_off = self._single, self._detector, self._choice, self._round_off
+        assert steps is not None
+        due, *waiting = self.sensitivity.levels()
+        is_alert = round_off.is_noisy or round_off.level > 0 or choice.is_voting
+        calls = 0 if is_alert else min(most_calls, self._progress.due)
+        levels = new(Levels, (calls, min(due, most_travelled), *detector.levels(), *waiting, choice.due))
+        try:
+            self.here = steps.advance(
+                self.kernel, self.here, self.calls, self.stop, round_off.level, self._exemption, levels
+            )
+        except BaseException:
+            self.here = steps.before
+            raise
+        finally:
+            self.calls = steps.calls
+        if steps.distance:
+            detector.decades.advance(steps.distance)
+            self.sensitivity.skip(steps.last_quiet, steps.pause)
+            choice.due, self.report = steps.look, steps.last_quiet
+        if steps.is_stopped:
+            self.cause = Cause.EVENT
+        elif steps.ratio <= 1:
+            self.report = steps.report
+            self._track(steps.step, steps.before)
+            self._observe(True, steps.step, steps.before, steps.is_retry)
+        else:
+            self._reject(steps.step, steps.ratio)
+
     def _accept(self, step: Step, ratio: Each) -> None:
-        """Move to the end of the step. This calls no function of the user's."""
+        """Move a batch to the end of the step. This calls no function of the user's."""
         span, before = self._span, self.here
         report = self.report = self.kernel.accept(step, before.travelled)
         position = before.position.moved(report.distance, span.direction)
         if some(step.lands):
             position = where_each(step.lands, Position(self.stop, 0.0), position)
-        fit = self._refit(before.fit, report.distance, report.depth, report.power, report.exponent)
-        travelled = span.travelled(position)
-        self.here = here = new(Approach, (position, travelled, span.remaining(position), fit))
-        self._step_size.accept(step, ratio)
-        self._detector.track(here, before, report, self._round_off.level)
-        if some(self._round_off.level > 0):
-            self._round_off.end_approach(no(fit.converging))
-        self.sensitivity.track(report, fit, travelled, self.calls, step.lands)
+        fit = refit(before.fit, report.distance, report.depth, report.power, report.exponent)
+        self.here = Approach(position, span.travelled(position), span.remaining(position), fit)
+        self._step_size.accept(step, ratio, report, self.here.travelled)
+        self._track(step, before)
+
+    def _track(self, step: Step, before: Approach) -> None:
+        here, round_off = self.here, self._round_off
+        self._detector.track(here, before, self.report, round_off.level)
+        if some(round_off.level > 0):
+            round_off.end_approach(no(here.fit.converging))
+        self.sensitivity.track(self.report, before.fit, here.fit, here.travelled, self.calls, step.lands)
 
     def _observe(self, accepted: Each, step: Step, before: Approach, retried: Each) -> None:
         """Do what the accepted steps call for. The first ending that is found holds."""
@@ -231,8 +260,8 @@ class Run(PerMember):
             when(accepted & is_stuck, Run._end_stuck, self, Cause.NO_STEP)
         if some(self._round_off.is_noisy):
             when(accepted & no(near) & self._round_off.is_due(self.calls, self._step_size.h), Run._measure_noise, self)
-        if some(self.calls >= self._choice.due):
-            when(accepted & (self.cause == RUNNING) & (self.calls >= self._choice.due), Run._look_at_pace, self)
+        if some(is_due := (self.calls >= self._choice.due) | (self.calls >= self._progress.due)):
+            when(accepted & (self.cause == RUNNING) & is_due, Run._look_at_pace, self)
 
     def _record(self, h: Each, depth: Each) -> None:
         assert self.output is not None
@@ -259,7 +288,8 @@ class Run(PerMember):
         self._rejections = self._rejections + is_surprising
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
         when(finite & (suspect | here.is_near), Run._measure_noise, self, True)
-        may_jump = is_surprising & finite & no(self._round_off.is_noisy) & (step_size.crossings < jumps.MAX_CROSSINGS)
+        is_rough = is_surprising & finite & ((ratio > jumps.LEAST_RATIO) | (step_size.rejections > 1))
+        may_jump = is_rough & no(self._round_off.is_noisy) & (step_size.crossings < jumps.MAX_CROSSINGS)
         when(may_jump, Run._look_for_jump, self, step)
         if some(self._round_off.level > 0):
             self._detector.note_noise(self.kernel, here, self._round_off.level)
@@ -290,7 +320,7 @@ class Run(PerMember):
         """Whether stiffness, noise or a stall is holding the run back."""
         kernel, step_size, here = self.kernel, self._step_size, self.here
         to_go = fmin(here.fit.ahead, here.position.distance_to(self.stop, self._span.direction))
-        _, width, since = self.sensitivity.spike  # a slope that keeps doubling is as near its end as a fit would say
+        _, width, since = step_size.spike  # a slope that keeps doubling is as near its end as a fit would say
         to_go = where(since < LAPSE * width, fmin(to_go, LAPSE * width), to_go)
         changes = self._choice.vote(
             kernel.suits_other_stepper(), kernel.implicit, self.calls, divide(to_go, step_size.h)
@@ -325,10 +355,8 @@ class Run(PerMember):
         self._exemption = where(costly & over_resolved & no(self.is_closing), math.inf, self._exemption)
 
     def _test_chatter(self) -> None:
-        kernel, state = self.kernel, self.kernel.components()
-        self._chatters = only_jitters(
-            kernel.rhs, self.here.position.x, state.y, state.slope, self.report.distance, self.tolerance
-        )
+        kernel, state, step = self.kernel, self.kernel.components(), dop853.CALLS * self._progress.pace
+        self._chatters = only_jitters(kernel.rhs, self.here.position.x, state.y, state.slope, step, self.tolerance)
 
     def _end_at_singularity(self) -> None:
         stopped = self.output is not None and self.output.add_tail(self._detector.singular)

@@ -37,6 +37,10 @@ class StepperChoice(PerMember):
         """Stiff, with no implicit stepper to go to."""
         return self.is_stiff & (not self._is_affordable)
 
+    @property
+    def is_voting(self) -> Each:
+        return self._votes > 0
+
     def vote(self, suits_other: Each, implicit: Each, calls: Each, steps_to_go: Each) -> Each:
         """Says whether to change now."""
         votes = self._votes + 1 * suits_other - 1 * (no(suits_other) & (self._votes > 0))

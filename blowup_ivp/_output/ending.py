@@ -4,6 +4,7 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
+from .._asymptotics.decades import NO_SPIKE, Spike
 from .._asymptotics.law import SingularPoint
 from .._common.each import Each
 from .._common.outcome import Outcome
@@ -66,15 +67,6 @@ class NearMiss(NamedTuple):
     pause: Each  # the least activity until then; see `Report`
 
 
-class Spike(NamedTuple):
-    """Where the steepest slope so far last doubled, over what distance, and how far the run has gone since."""
-
-    travelled: Each
-    width: Each
-    since: Each
-
-
-NO_SPIKE = Spike(0.0, math.inf, 0.0)
 NO_CHECKPOINT = Checkpoint(math.nan, math.nan, math.nan, 0, math.nan, math.nan)
 NO_NEAR_MISS = NearMiss(math.nan, 0, 0.0, 0, 1.0)
 

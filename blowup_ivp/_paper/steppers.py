@@ -48,11 +48,10 @@ class FloatStepper:
     def step(self) -> bool:
         kernel, step_size, origin = self._kernel, self._step_size, Position(0.0, 0.0)
         while LEAST_STEP * self.t + TINY < step_size.h < math.inf:
-            step = step_size.plan(NO_FIT, 0.0, self._bound - self.t, 0.0, False, math.inf)
+            step = step_size.plan(NO_FIT, 0.0, self._bound - self.t, 0.0, math.inf)
             ratio = kernel.attempt(origin, step)
             if ratio <= 1:
-                kernel.accept(step, self.t)
-                step_size.accept(step, ratio)
+                step_size.accept(step, ratio, kernel.accept(step, self.t), 0.0)
                 self._first, self.t, self.y, self.finished = self.t, self.t + step.h, kernel.state(), step.lands
                 return True
             step_size.reject(step, ratio)

@@ -22,8 +22,9 @@ MAX_FLOATS = 64 if IS_COMPILED else 12
 
 # One call in this many is watched for a change of its argument; no stepper has a multiple of it as its stages.
 WATCH_EVERY = 5
-# Once solve_ivp's steps have got through, these too say no more than that one of our trial steps went astray.
-TRIPPED_GUARDS = (AssertionError, RuntimeError)
+# What else `fun` may raise on a trial step that has gone astray: a guard, or an inner iteration that fails. The second
+# counts as that only once solve_ivp's steps have got through.
+ASTRAY = (*OUT_OF_RANGE, AssertionError, RuntimeError)
 
 
 class BudgetSpentError(Exception):
@@ -183,8 +184,8 @@ class RightHandSide(FloatSlopes):
             if self._calls % WATCH_EVERY == 0:
                 return self._watch(x, y)
             return self._fun(x, y, *self._args) if self._args else self._fun(x, y)
-        except OUT_OF_RANGE + TRIPPED_GUARDS as error:
-            if not (self.is_lenient or isinstance(error, OUT_OF_RANGE)):
+        except ASTRAY as error:
+            if isinstance(error, RuntimeError) and not self.is_lenient:
                 raise
             self.refusal = None if stands_for_nan(error, y) else error
             return np.full_like(y, np.nan)

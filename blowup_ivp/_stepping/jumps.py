@@ -9,6 +9,8 @@ from .._common.arrays import Array, Slopes, largest
 from .._common.each import Each, some, where
 from .._problem.span import Position, Span
 
+# One is looked for after two rejections, or after one by this factor, which a smooth step rarely misses by.
+LEAST_RATIO = 1e3
 # A jump stays within this factor as its bracket is halved; a smooth change halves, and one at a pole grows.
 STEADY_JUMP = 1.4
 # The bracket ends at this many rtol of the step, so that the error of crossing it is negligible.

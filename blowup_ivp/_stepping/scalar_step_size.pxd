@@ -1,14 +1,14 @@
 from libc cimport math
 
 cdef double INF, TINY, LAST_X, COARSEST_ROUND_OFF, ERROR_FLOOR, LOW_ORDER_CUT, MAX_CUT, MAX_DEPTH, MAX_GROWTH
-cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, SHORTEST_SHARE
+cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, SHORTEST_SHARE, LAPSED
 
 cdef class ScalarStepSize:
     cdef readonly double h, longest
     cdef readonly int rejections, crossings
-    cdef double _first, _max_step, _ideal, _barrier, _width
-    cdef bint _is_barred
+    cdef double _first, _max_step, _ideal, _barrier, _width, _spike_at, _spike_width, _since, _next_slope
+    cdef bint _is_barred, _is_active
 
-    cpdef plan(self, fit, double travelled, double remaining, double round_off, bint is_rising, double exemption)
-    cpdef accept(self, step, double ratio)
+    cpdef plan(self, fit, double travelled, double remaining, double round_off, double exemption)
+    cpdef accept(self, step, double ratio, report, double travelled)
     cpdef reject(self, step, double ratio)

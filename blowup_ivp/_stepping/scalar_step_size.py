@@ -2,11 +2,13 @@
 
 import math
 
+from .._asymptotics.criteria import LAPSED
+from .._asymptotics.decades import Spike
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY
 from .._common.each import INF, new
 from .._problem.span import LAST_X
-from .kernel import Step
+from .kernel import Report, Step
 from .step_size import (
     COARSEST_ROUND_OFF,
     ERROR_FLOOR,
@@ -31,10 +33,9 @@ class ScalarStepSize:
         self.h = self.longest = self._first = float(h)
         self._max_step, self._ideal, self.rejections = min(max_step, 2 * LAST_X), 0.0, 0
         self._barrier, self._width, self._is_barred, self.crossings = INF, INF, False, 0
+        self._spike_at, self._spike_width, self._since, self._next_slope, self._is_active = 0.0, INF, 0.0, 0.0, True
 
-    def plan(
-        self, fit: Fit, travelled: float, remaining: float, round_off: float, is_rising: bool, exemption: float
-    ) -> Step:
+    def plan(self, fit: Fit, travelled: float, remaining: float, round_off: float, exemption: float) -> Step:
         remaining = remaining if remaining > TINY else TINY
         longest = remaining if remaining < self._max_step else self._max_step
         longest = landing = self._barrier if self._barrier < longest else longest
@@ -54,12 +55,21 @@ class ScalarStepSize:
         h, self._is_barred = landing if lands else h, lands and longest == self._barrier
         exemption = INF if self._is_barred and self._width == INF else exemption
         shortest, depth = SHORTEST_SHARE * (travelled if travelled > self._first else self._first), h / s
+        is_rising = self._spike_width + self._since < shortest and self._is_active and self.rejections < 2
         stretch = shortest / h if shortest > h > 0 else 1.0
         return new(
             Step, (h, depth, s * math.exp(-depth), stretch, is_rising, exemption, lands and longest == remaining)
         )
 
-    def accept(self, step: Step, ratio: float) -> None:
+    @property
+    def spike(self) -> Spike:
+        return new(Spike, (self._spike_at, self._spike_width, self._since))
+
+    def accept(self, step: Step, ratio: float, report: Report, travelled: float) -> None:
+        self._since += report.distance
+        steepest, self._is_active = float(report.steepest), report.activity > LAPSED
+        if steepest > self._next_slope:
+            self._spike_at, self._spike_width, self._since, self._next_slope = travelled, self._since, 0.0, 2 * steepest
         h, depth = float(step.h), float(step.depth)
         ideal, shrink, trend = 1 / math.sqrt(math.sqrt(math.sqrt(ratio + ERROR_FLOOR))), math.exp(-depth), NO_TREND
         if self._ideal:

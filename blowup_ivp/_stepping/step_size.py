@@ -4,18 +4,22 @@ import math
 
 import numpy as np
 
+from .._asymptotics.criteria import LAPSED
+from .._asymptotics.decades import NO_SPIKE, Spike
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY, Array, largest
-from .._common.each import Each, divide, exp, fmax, fmin, log, log1p, some, sqrt, where
+from .._common.each import Each, divide, exp, fmax, fmin, log, log1p, some, sqrt, where, where_each
 from .._common.members import PerMember
 from .._problem.span import LAST_X, Span
-from .kernel import Step
+from .kernel import Report, Step
 
 # The first step changes a component by about this share at rtol = 1e-6; from a zero state it is a guess.
 FIRST_CHANGE = 0.35
 FIRST_RTOL = 1e-6
 # A run that gives a verdict takes at least this many steps across a finite span, so that it looks everywhere.
 LEAST_STEPS = 16
+# Their length varies with rtol by this share, which changes their error tenfold.
+STEPS_SCATTER = 0.25
 # The customary controller: aim a little under the tolerance, and grow at most tenfold.
 SAFETY = 0.9
 MAX_GROWTH = 10.0
@@ -58,7 +62,7 @@ def first_step(rate: Each, remaining: Each, rtol: float) -> Each:
 
 def longest_step(span: Span, rtol: float) -> float:
     """This too depends on rtol, or a run and its check would make the same errors where it binds."""
-    share: float = (rtol / FIRST_RTOL) ** 0.0625 / LEAST_STEPS
+    share = (1 - STEPS_SCATTER * (math.log(FIRST_RTOL / rtol) % 1)) / LEAST_STEPS
     return abs(share * span.end - share * span.start) or math.inf
 
 
@@ -72,19 +76,21 @@ class StepSize(PerMember):
         self.h, self._first, self._max_step = h, h, max_step
         self.rejections: Each = 0  # in a row
         self.crossings: Each = 0  # of jumps, since the last ordinary step
+        self.spike = NO_SPIKE
+        self._next_slope: Each = 0.0  # twice the steepest at that spike
+        self._is_active: Each = True
         self.longest = h  # since it was last forgotten, outside an approach
         self._ideal: Each = math.nan  # the last step that would just have met the tolerance
         self._barrier: Each = math.inf  # the distance to the next of the two sides of a jump
         self._width: Each = math.inf  # from there to the other
         self._is_barred: Each = False  # whether the planned step ends there
 
-    def plan(
-        self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, is_rising: Each, exemption: Each
-    ) -> Step:
+    def plan(self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, exemption: Each) -> Step:
         """The next step, which goes no further than `remaining`."""
         remaining = fmax(remaining, TINY)
         longest = fmin(fmin(remaining, self._barrier), min(self._max_step, 2 * LAST_X))
         shortest = SHORTEST_SHARE * fmax(travelled, self._first)
+        is_rising = (self.spike.width + self.spike.since < shortest) & self._is_active & (self.rejections < 2)
         h, landing, s = self.h, longest, math.inf
         if some(fit.converging):
             s = fit.ahead
@@ -107,7 +113,12 @@ class StepSize(PerMember):
             lands & (longest == remaining),
         )
 
-    def accept(self, step: Step, ratio: Each) -> None:
+    def accept(self, step: Step, ratio: Each, report: Report, travelled: Each) -> None:
+        at, width, since = self.spike
+        self.spike, self._is_active = Spike(at, width, since := since + report.distance), report.activity > LAPSED
+        if some(doubled := report.steepest > self._next_slope):
+            self.spike = where_each(doubled, Spike(travelled, since, 0.0), self.spike)
+            self._next_slope = where(doubled, 2 * report.steepest, self._next_slope)
         ideal, shrink = _ideal_factor(ratio), exp(-step.depth)
         trend = ideal * step.h / self._ideal
         trend = where(trend == trend, fmin(fmax(trend, MIN_TREND), MAX_TREND), NO_TREND)

@@ -3,6 +3,7 @@
 import inspect
 
 import pytest
+from numpy.testing import assert_array_equal
 from scipy.integrate._ivp.tests import test_ivp as theirs
 
 from blowup_ivp import solve_blowup_ivp
@@ -14,9 +15,17 @@ DEPARTURES = {"test_t_eval_early_event"}
 pytestmark = pytest.mark.filterwarnings("ignore:NumPy warning suppression:DeprecationWarning")
 
 
+def checked_but_not_counted(*args, **options):
+    """SciPy's tests bound the counts of calls, to which the check adds."""
+    result = solve_blowup_ivp(*args, **options, check=False)
+    if len(result.y) < 100:
+        assert_array_equal(solve_blowup_ivp(*args, **options).y, result.y)
+    return result
+
+
 @pytest.fixture(autouse=True)
 def _swap_the_name(monkeypatch):
-    monkeypatch.setattr(theirs, "solve_ivp", solve_blowup_ivp)
+    monkeypatch.setattr(theirs, "solve_ivp", checked_but_not_counted)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import REGULAR, STEPPERS, Counted, square
 from random_families import grade, member, solve
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import RK45, quad, solve_ivp
 from scipy.optimize import brentq
 
 from blowup_ivp import solve_blowup_ivp
@@ -162,13 +162,15 @@ def test_a_pulse_between_steps(width, options):
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
 def test_a_pulse_that_only_the_stepper_met_is_not_outvoted(options):
-    def fun(x, y):
-        return np.exp(-(((x - centre) / 2e-3) ** 2)) / 2e-3 * y**2
+    class Careful(RK45):
+        def __init__(self, *args, **options):
+            super().__init__(*args, max_step=2e-3, **options)
 
-    centre, options = 9.0, options | {"first_step": 9.0 - 2e-3}  # its first step ends on the pulse
-    assert not solve_ivp(fun, (0, 30), [1.0], **options).success
-    x_star = brentq(lambda x: math.pi**0.5 / 2 * (1 + math.erf((x - centre) / 2e-3)) - 1, 0, 30, xtol=1e-15)
-    covers(solve_blowup_ivp(fun, (0, 30), [1.0], **options), "blowup", x_star)
+    def fun(x, y):
+        return np.exp(-(((x - 0.93) / 1e-3) ** 2)) / 1e-3 * y**2
+
+    x_star = brentq(lambda x: math.pi**0.5 / 2 * (1 + math.erf((x - 0.93) / 1e-3)) - 1, 0, 3, xtol=1e-15)
+    covers(solve_blowup_ivp(fun, (0, 30), [1.0], Careful, **options), "blowup", x_star)
 
 
 @pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"rtol": 1e-9, "atol": 1e-12}], ids=str)
