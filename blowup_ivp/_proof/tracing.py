@@ -105,7 +105,7 @@ class Traced:
     )
 
     def __rpow__(self, base: object) -> "Traced":
-        # Before Python 3.13, a Fraction rounds itself to a float before it offers itself as a base.
+        # A Fraction may round itself to a float before it offers itself as a base.
         frame = inspect.currentframe()
         if frame and frame.f_back and frame.f_back.f_code is Fraction.__pow__.__code__:
             base = frame.f_back.f_locals[frame.f_back.f_code.co_varnames[0]]

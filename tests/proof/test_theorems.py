@@ -1,0 +1,215 @@
+"""What is proved, against closed forms and quadratures; and what must not be proved."""
+
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+from numpy import cos, cosh, exp, log, sin, sinh, sqrt, tan, tanh
+
+from blowup_ivp import prove_blowup
+from blowup_ivp._proof import search
+
+mp = mpmath.mp.clone()
+mp.dps = 45
+FALL = mp.pi / mp.sqrt(8)
+THIRD = Fraction(1, 3)
+
+
+def travel_time(slope, start, end=mp.inf):
+    return lambda: mp.quad(lambda y: 1 / slope(y), [start, start + 1, end] if end == mp.inf else [start, end])
+
+
+def attraction(x, y):
+    return [y[2], y[3], *(-y[:2] / np.linalg.norm(y[:2]) ** 3)]
+
+
+# name: fun, y0, outcome, x* or what computes it
+QUICK = {
+    "tangent": (lambda x, y: 1 + y**2, [0], "blowup", mp.pi / 2),
+    "an exponent that is no simple fraction": (lambda x, y: y**1.2, [1], "blowup", 1 / (mp.mpf(1.2) - 1)),
+    "two exponentials": (lambda x, y: exp(y + x) + exp(y), [0], "blowup", mp.findroot(lambda x: mp.exp(x) + x - 2, 0)),
+    "a logarithm that has yet to change sign": (lambda x, y: 2**100 * exp(y), [-69], "blowup", mp.exp(69) / 2**100),
+    "a bounded companion": (lambda x, y: [y[0] ** 2 * y[1], -y[1]], [2, 1], "blowup", mp.log(2)),
+    "a resonant companion": (lambda x, y: [y[0] ** 2, y[0] * y[1] + y[0] ** 2], [1, 1], "blowup", 1),
+    "a spiralling companion": (
+        lambda x, y: [y[0] ** 2, y[0] * (y[1] / 4 - y[2]), y[0] * (y[1] + y[2] / 4)],
+        [1, 1, 0],
+        "blowup",
+        1,
+    ),
+    "a quench away from zero": (lambda x, y: 1 / (1 - y) ** 2, [0], "quench", mp.mpf(1) / 3),
+    "a quench at a zero of the sine": (lambda x, y: -1 / sin(y), [1], "quench", 1 - mp.cos(1)),
+    "a slope that diverges as a logarithm": (lambda x, y: log(y), [0.5], "quench", -mp.li(0.5)),
+    "a pole of the forcing": (lambda x, y: 1 / (1 - x), [0], "blowup", 1),
+    "an integrable singularity of the forcing": (lambda x, y: y + (1 - x) ** -0.99, [0], "quench", 1),
+    "a faint divergence beside a quench": (lambda x, y: [-1 / y[0], 1e-30 / y[0] ** 2], [1, 0], "blowup", 0.5),
+    "Rayleigh's bubble": (
+        lambda x, y: [y[1], -(1 + 1.5 * y[1] ** 2) / y[0]],
+        [1, 0],
+        "blowup",
+        mp.sqrt(1.5 * mp.pi) * mp.gamma(mp.mpf(5) / 6) / mp.gamma(mp.mpf(1) / 3),
+    ),
+    "a tiny distance": (lambda x, y: 2.0**600 * y**2, [1], "blowup", mp.mpf(2) ** -600),
+}
+THOROUGH = {
+    "y'' = e^y": (lambda x, y: [y[1], exp(y[0])], [0, 0], "blowup", mp.pi / mp.sqrt(2)),
+    "cosh": (lambda x, y: cosh(y), [0], "blowup", mp.pi / 2),
+    "sinh": (lambda x, y: sinh(y), [1], "blowup", -mp.log(mp.tanh(0.5))),
+    "tan": (lambda x, y: tan(y), [0.5], "quench", -mp.log(mp.sin(0.5))),
+    "tanh": (lambda x, y: y**2 * tanh(y), [1], "blowup", travel_time(lambda y: y**2 * mp.tanh(y), 1)),
+    "abs": (lambda x, y: y * abs(y) - 1, [-1], "blowup", mp.pi / 4),
+    "a root of a sum": (lambda x, y: y * sqrt(1 + y**2), [1], "blowup", mp.asinh(1)),
+    "e^(y^2)": (lambda x, y: exp(y**2), [0], "blowup", mp.sqrt(mp.pi) / 2),
+    "y^y": (lambda x, y: y**y, [1], "blowup", travel_time(lambda y: y**y, 1)),
+    "a decaying exponential": (lambda x, y: y**2 + exp(-y), [0], "blowup", travel_time(lambda y: y**2 + mp.exp(-y), 0)),
+    "a logarithmic factor": (lambda x, y: y**2 * log(y), [2], "blowup", mp.e1(mp.log(2))),
+    "a fall in the plane": (attraction, [1, 0, 0, 0], "blowup", FALL),
+    "two bodies": (
+        lambda x, y: [y[2], y[3], 1 / (y[1] - y[0]) ** 2, -3 / (y[0] - y[1]) ** 2],
+        [0, 1, 0, 0],
+        "blowup",
+        FALL / 2,
+    ),
+    "a fall in a logarithmic potential": (lambda x, y: [y[1], -1 / y[0]], [1, 0], "blowup", mp.sqrt(mp.pi / 2)),
+    "a fall at a finite speed": (lambda x, y: [y[1], -1 / sqrt(y[0])], [1, 0], "quench", mp.mpf(4) / 3),
+    "a companion held by its damping": (lambda x, y: [y[0] ** 2, y[0] - y[0] * y[1]], [1, 3], "blowup", 1),
+    "a matrix product": (lambda x, y: np.array([[0, 1], [1, 0]]) @ exp(y), [0, 1], "blowup", 1 / (mp.e - 1)),
+}
+
+
+def check(proof, outcome, x_star, digits):
+    x_star = Fraction(mp.nstr(mp.mpf(x_star() if callable(x_star) else x_star), 45))
+    assert proof.outcome == outcome, proof.message
+    lower, upper = Fraction(proof.lower), Fraction(proof.upper)
+    assert lower <= x_star <= upper
+    assert upper - lower <= abs(x_star) / 10**digits
+
+
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.thorough) for name in THOROUGH)])
+def test_enclosures(name):
+    fun, y0, outcome, x_star = (QUICK | THOROUGH)[name]
+    check(prove_blowup(fun, (0, 10), y0), outcome, x_star, 12)
+
+
+@pytest.mark.parametrize("digits", [1, 3, pytest.param(40, marks=pytest.mark.thorough)])
+def test_digits(digits):
+    check(prove_blowup(lambda x, y: y**2 + y, (0, np.inf), [1], digits=digits), "blowup", mp.log(2), digits)
+
+
+def test_backwards_from_an_inexact_start_at_second_order():
+    proof = prove_blowup(lambda x, y, k: k * y[0] ** 3, (THIRD, -np.inf), [THIRD, -(THIRD**2)], 2, args=(2,), digits=20)
+    check(proof, "blowup", mp.mpf(1) / 3 - 3, 20)
+
+
+def test_a_float_is_its_binary_value():
+    check(prove_blowup(lambda x, y: y**2, (0, 20), 0.1, digits=25), "blowup", 1 / mp.mpf(0.1), 25)
+
+
+def test_a_fraction_as_a_base_is_not_rounded():
+    check(prove_blowup(lambda x, y: THIRD**-y, (0, 2), 0, digits=25), "blowup", 1 / mp.log(3), 25)
+
+
+def test_an_ill_conditioned_start_gets_more_precision():
+    proof = prove_blowup(lambda x, y: y * (y - 1), (0, 100), [1 + Fraction(1, 10**20)], digits=6)
+    check(proof, "blowup", mp.log(10**20 + 1), 6)
+
+
+def test_a_singularity_at_zero():
+    proof = prove_blowup(lambda x, y: y**2, (-1, 1), [1], digits=6)
+    assert -1e-12 <= proof.lower <= 0 <= proof.upper <= 1e-12
+
+
+def test_the_end_of_the_span_decides():
+    outcomes = [prove_blowup(lambda x, y: y**2, (0, end), [1]) for end in (1 - 1e-14, 1, 1 + 1e-14)]
+    assert [proof.outcome for proof in outcomes] == ["completed", None, "blowup"]
+    assert "Lengthen the span" in outcomes[1].message
+
+
+@pytest.mark.parametrize(
+    ("fun", "end", "y0"),
+    [
+        (lambda x, y: [y[1], -sin(y[0])], 20, [1, 0]),
+        (lambda x, y: -30 * (y - cos(x)), 5, [0]),
+        (lambda x, y: 0, 1, [1]),
+        (lambda x, y: y**2, 0, [1]),
+        pytest.param(
+            lambda x, y: [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]],
+            10,
+            [1, 1, 1],
+            marks=pytest.mark.thorough,
+        ),
+        # 1 / ((1 - x)**2 + 1e-24), which turns at the last moment
+        pytest.param(lambda x, y: 2 * (1 - x) * y**2, 2, [1 / (1 + Fraction(1, 10**24))], marks=pytest.mark.thorough),
+    ],
+)
+def test_existence(fun, end, y0):
+    proof = prove_blowup(fun, (0, end), y0)
+    assert (proof.outcome, proof.lower, proof.upper) == ("completed", None, None)
+
+
+@pytest.fixture
+def little_work(monkeypatch):
+    """Enough to follow an approach for several decades, and so to prove its like to three digits."""
+    monkeypatch.setattr(search, "WORK", search.WORK / 40)
+
+
+# name: fun(x, y, e) and y0. With e = 0 there is a singularity, and with e > 0 there is none.
+NEAR_MISSES = {
+    "levels off": (lambda x, y, e: y**2 * (1 - e * y), [1]),
+    "turns exponential": (lambda x, y, e: y**2 / (1 + e * y), [1]),
+    "an exponential saturates": (lambda x, y, e: exp(y) / (1 + e * exp(y)), [0]),
+    "is cut off": (lambda x, y, e: y**2 * exp(-e * y), [1]),
+    "is turned by a cosine": (lambda x, y, e: y**2 * cos(e * y), [1]),
+    "is stopped by a tanh": (lambda x, y, e: y**2 * (1 - 2 * tanh(e * y)), [1]),
+    "a logarithm drifts": (lambda x, y, e: y**2 * (1 - e * log(y)), [1]),
+    "a coefficient drifts": (lambda x, y, e: [y[0] ** 2 * y[1], -e * y[0] * y[1]], [1, 1]),
+    "a companion takes over": (lambda x, y, e: [y[0] ** 2 - e * y[0] * y[1], y[0] ** 2.5], [1, 1]),
+    "a softened quench": (lambda x, y, e: -y / (y**2 + e), [1]),
+    "a softened pole": (lambda x, y, e: 1 / ((1 - x) ** 2 + e), [0]),
+    "a fall with a hard core": (lambda x, y, e: [y[1], -1 / y[0] ** 2 + e / y[0] ** 3], [1, 0]),
+    "a bubble with some gas": (lambda x, y, e: [y[1], (e / y[0] ** 4 - 1 - 1.5 * y[1] ** 2) / y[0]], [1, 0]),
+    "a pole just off the axis": (lambda x, y, e: [y[0] ** 2 - y[1] ** 2, 2 * y[0] * y[1] + e], [1, 0]),
+}
+
+
+@pytest.mark.usefixtures("little_work")
+@pytest.mark.parametrize("name", NEAR_MISSES)
+def test_near_misses(name):
+    fun, y0 = NEAR_MISSES[name]
+    assert prove_blowup(fun, (0, 2), y0, args=(0,), digits=3).outcome in ("blowup", "quench")
+    proof = prove_blowup(fun, (0, 2), y0, args=(1e-60,), digits=3)
+    assert proof.outcome is None
+    assert "a singularity seems near" in proof.message
+
+
+@pytest.mark.usefixtures("little_work")
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, y: y**2 + 0 * log(1e60 - y),
+        lambda x, y: y**2 + sqrt(1e60 - y) / 1e60,
+        lambda x, y: y**2 + 1e-60 / (y - 1e30),
+        lambda x, y: (2 * x - 1) / (2 * x - 1),
+        lambda x, y: -sqrt(y),
+        lambda x, y: sqrt(y - 1),
+        lambda x, y: y / (x - x),
+    ],
+)
+def test_nothing_is_claimed_past_the_edge_of_the_domain(fun):
+    assert prove_blowup(fun, (0, 3), [1], digits=3).outcome is None
+
+
+@pytest.mark.usefixtures("little_work")
+def test_the_work_is_bounded():
+    assert "limit on work" in prove_blowup(lambda x, y: y * log(y), (0, np.inf), [2]).message
+    assert "too large" in prove_blowup(lambda x, y: y**2, (0, 2), np.ones(1000)).message
+
+
+@pytest.mark.thorough
+def test_a_wider_enclosure_is_offered_in_words(monkeypatch):
+    """The sine turns ever faster, so the steps cannot get close."""
+    monkeypatch.setattr(search, "WORK", search.WORK / 8)
+    proof = prove_blowup(lambda x, y: y**2 + sin(y), (0, 2), [1])
+    assert (proof.outcome, proof.lower) == (None, None)
+    assert "fewer `digits`" in proof.message
