@@ -24,9 +24,9 @@ ANALYTIC_TRIES = 4
 SHRINK = 0.55
 MAX_CIRCLES, LEAST_RADIUS = 24, 1e-4
 # A weak logarithm shows only in the last digits, so arcs are never looser than this,
-ARC_RTOL = 3e-11
+ARC_RTOL = 5e-11
 # and their halves must agree to this many tolerances, or of the next number, below which rounding rules.
-DEFECT_TOLERANCES, FINEST_DEFECT = 5.0, 2e-12
+DEFECT_TOLERANCES, FINEST_DEFECT = 4.0, 2.5e-12
 # A larger defect is real only if an arc this much tighter and flatter finds it again, to this share.
 CONFIRMING, FLATTER, CONFIRMED_SHARE = 0.03, 0.8, 0.05
 # The defect of a branch point at the centre fades as a power of the radius, up to this one. That of

@@ -1,4 +1,4 @@
-"""The cost of a gradient in solves, and time and memory over many poles."""
+"""The cost of a gradient in solves, time and memory over many poles, and the cost of resets."""
 
 import math
 import tracemalloc
@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 from common import in_turns, problems, table
+from scipy.integrate import solve_ivp
 
-from blowup_ivp import blowup_event, solve_blowup_ivp
+from blowup_ivp import blowup_event, event, solve_blowup_ivp
 
 
 def gradients():
@@ -37,6 +38,24 @@ def poles():
     table(["Poles of tan x", "Seconds", "Calls a pole", "Peak MB", "Worst relative error"], rows)
 
 
+def resets():
+    """Izhikevich's neuron, against solve_ivp restarted at each spike."""
+
+    def neuron(x, y):
+        return [0.04 * y[0] ** 2 + 5 * y[0] + 150 - y[1], 0.02 * (0.2 * y[0] - y[1])]
+
+    spike, tolerances = event(lambda x, y: y[0] - 30, reset=lambda x, y: [-65, y[1] + 8]), {"rtol": 1e-8, "atol": 1e-8}
+
+    def loop():
+        x, y = 0.0, [-65.0, -13.0]
+        while (part := solve_ivp(neuron, (x, 1000), y, "DOP853", events=event(spike, True), **tolerances)).status:
+            x, y = part.t[-1], spike.reset(x, part.y[:, -1])
+
+    times = in_turns(loop, partial(solve_blowup_ivp, neuron, (0, 1000), [-65, -13], events=spike, **tolerances))
+    table(["A loop over solve_ivp, ms", "With `reset`, ms"], [[f"{t * 1e3:.1f}" for t in times]])
+
+
 if __name__ == "__main__":
     gradients()
     poles()
+    resets()
