@@ -5,21 +5,26 @@ to the difference of the two.
 """
 
 import contextlib
-import itertools
 import math
 from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
 
 from .._driver import accuracy
 from .._driver.runs import Runs
 from .._output.assembly import describe
 from .._output.ending import Cause
 from .._output.events import BlowupEvent, Event, reset_of
+from .._output.result import Singularity
 from .._output.solution import Solution
 from .._problem.options import Request, Tolerance
 from .._starts.solve import is_singular, solve_from_singular_start
 from .passages import Chain
 from .resets import Reset, Resets
 from .track import default_method
+
+Found: TypeAlias = Singularity[np.float64] | Singularity[np.complex128]
 
 # The second solution is this much tighter, so that the difference is the error of the first to within this factor.
 TIGHTER, MARGIN = 0.03, 3.0
@@ -39,36 +44,54 @@ def with_inherited_errors(
     runs: Runs, pieces: list[Solution], tolerance: Tolerance, resets: Resets, calls: int
 ) -> list[Solution]:
     """`pieces` have only their own errors, and took this many `calls`."""
-    places = _places(pieces)
-    if not resets.were_used or not places or list(places) == [0]:
+    found = _singularities(pieces)
+    if not resets.were_used or not found or list(found) == [0]:
         return pieces
-    is_repeatable = resets.are_repeatable()
+    is_repeatable, ours = resets.are_repeatable(), list(found.values())
     tolerance = replace(tolerance, has_floor=all(piece.has_floor for piece in pieces))
-    second = _second_solution(
-        runs, tolerance, resets.repeated() if is_repeatable else resets.replayed(), len(places), calls
-    )
-    others = list(_places(second).values())
-    if second and second[-1].ending.cause == Cause.ARRIVED:  # the rest lie past the end, if anywhere
-        others += [runs.span.end] * (len(places) - len(others))
+    count = len(ours) if pieces[-1].ending.cause == Cause.SINGULAR else sum(map(_multiplicity, ours))
+    second = _second_solution(runs, tolerance, resets.repeated() if is_repeatable else resets.replayed(), count, calls)
+    # If it has reached the end, those that it lacks lie past that, if anywhere.
+    missing = runs.span.end if second and second[-1].ending.cause == Cause.ARRIVED else math.nan
+    differences = _differences(ours, list(_singularities(second).values()), missing)
     notes = {} if is_repeatable else {_CALLED_ONCE: _CALLED_ONCE}
     pieces, inherited = pieces[:], 0.0
-    for count, ((i, x_star), other) in enumerate(itertools.zip_longest(places.items(), others), 1):
-        if other is None:
+    for number, ((i, one), difference) in enumerate(zip(found.items(), differences, strict=True), 1):
+        if math.isnan(difference):
             inherited += pieces[i].error
-            notes.setdefault(_UNMEASURED, _UNMEASURED.format(x_star))
+            notes.setdefault(_UNMEASURED, _UNMEASURED.format(one.x_star))
         elif i:
             # The largest so far, since a difference can pass through zero by chance.
-            inherited = max(inherited, MARGIN * abs(other - x_star))
+            inherited = max(inherited, MARGIN * difference)
         pieces[i] = replace(pieces[i], error=pieces[i].error + inherited)
-        if inherited * count > abs(x_star - runs.span.start):
-            notes.setdefault(_LOST, _LOST.format(x_star))
+        if inherited * number > abs(one.x_star - runs.span.start):
+            notes.setdefault(_LOST, _LOST.format(one.x_star))
     pieces[-1] = replace(pieces[-1], notes=(*pieces[-1].notes, *notes.values()))
     return pieces
 
 
-def _places(pieces: list[Solution]) -> dict[int, float]:
-    """Each x*, by the index of its piece."""
-    return {i: found.x_star for i, piece in enumerate(pieces) if (found := describe(piece)[0])}
+def _singularities(pieces: list[Solution]) -> dict[int, Found]:
+    """By the index of the piece."""
+    return {i: found for i, piece in enumerate(pieces) if (found := describe(piece)[0])}
+
+
+def _multiplicity(found: Found) -> int:
+    return max(int(np.count_nonzero(np.isinf(found.y_star))), 1)
+
+
+def _differences(ours: list[Found], theirs: list[Found], missing: float) -> list[float]:
+    """Between each x* and its counterpart: that with the same number, or with as many diverging components before it.
+
+    The two differ where neurons fire so nearly together that only one solution tells them apart.
+    """
+    by_number = [one.x_star for one in theirs]
+    by_component = [one.x_star for one in theirs for _ in range(_multiplicity(one))]
+    differences, before = [], 0
+    for number, one in enumerate(ours):
+        others = [*by_number[number : number + 1], *by_component[before : before + 1]] or [missing]
+        differences.append(min(abs(other - one.x_star) for other in others))
+        before += _multiplicity(one)
+    return differences
 
 
 def _one_run(runs: Runs) -> Solution:

@@ -107,6 +107,15 @@ def test_neurons_that_blow_up_almost_together_do_not_pile_up():
     assert_allclose(result.y[:, -1], math.tan(4), rtol=1e-7)
 
 
+@pytest.mark.thorough
+def test_neurons_that_fall_into_step_keep_narrow_error_bars():
+    def fun(x, y):
+        return y * y + 1 + 0.8 * (np.arctan(y).mean() - np.arctan(y))
+
+    spike = blowup_event(reset=lambda x, y: np.where(np.isinf(y), -10.0, y))
+    assert solve_blowup_ivp(fun, (0, 80), [0, 0.1, 0.2], events=spike).singularities[-1].x_star_error < 1e-6
+
+
 def test_a_reset_to_minus_infinity():
     result = solve_blowup_ivp(tangent, (0, 6), [0.0], events=blowup_event(reset=lambda x, y: -y), t_eval=[1, 2, 6])
     assert_allclose(result.y[0], np.tan([1, 2, 6]), rtol=1e-7)
