@@ -57,7 +57,8 @@ class Approach:
 
     def is_closer(self, point: Point) -> bool:
         """Whether it is time for another try, from the last of `sightings`."""
-        s, self._previous = self._previous and _distance(point, self._previous), point
+        s = None if self._previous is None else _distance(point, self._previous)
+        self._previous = point
         if s is None or not s < ball(point.enclosure.time) * FIRST_TRY:
             return False
         if self.sightings and s > self.sightings[-1].distance / NEXT_TRY:  # the last approach came to nothing

@@ -55,16 +55,16 @@ def test_derivatives_against_differences(node):
     assert abs(function_derivative(node, arb(1.5)) - difference) < 1e-15
 
 
-@pytest.mark.parametrize("low_order", [2, 4])
-def test_crude_steps_enclose_every_solution_from_a_wide_start(low_order):
+@pytest.mark.parametrize(("radius", "order", "low_order"), [(0, 4, 4), (1e-3, 4, 2), (1e-3, 12, 12)])
+def test_crude_steps_enclose_every_solution_from_a_wide_start(radius, order, low_order):
     """z' = z**2 in the complex plane, whose solution is z0 / (1 - z0 t)."""
-    flow = Flow(system_of(lambda x, y: [y[0] ** 2 - y[1] ** 2, 2 * y[0] * y[1]], 0, 0), 4, low_order)
-    enclosure = Enclosure(Fraction(0), [arb(1), arb(0.5)], identity(2), arb_mat([[arb(0, 1e-3)], [arb(0, 1e-3)]]))
+    flow = Flow(system_of(lambda x, y: [y[0] ** 2 - y[1] ** 2, 2 * y[0] * y[1]], 0, 0), order, low_order)
+    enclosure = Enclosure(Fraction(0), [arb(1), arb(0.5)], identity(2), arb_mat([[arb(0, radius)], [arb(0, radius)]]))
     for _ in range(6):
         step, length = Step(flow, enclosure), Fraction(1, 16)
         image = step.image(length, step.remainder(length, [y + arb(0, 0.5) for y in step.hull]))
-        enclosure = image.in_basis(arb_mat([[1, 0.25], [-0.125, 1]]))
-        for z0 in 1 + 0.5j + 1e-3 * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]):
+        enclosure = image.in_basis(image.matrix.mid())
+        for z0 in 1 + 0.5j + radius * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]):
             z = z0 / (1 - z0 * float(enclosure.time))
             assert all(map(arb.contains, enclosure.hull(), (z.real, z.imag)))
     assert max(y.rad() for y in enclosure.hull()) < 0.05
