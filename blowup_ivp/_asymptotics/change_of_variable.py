@@ -39,6 +39,8 @@ class ChangeOfVariable(NamedTuple):
 
     def prediction(self, u: Each) -> tuple[Array, Array]:
         """The predicted change of y since u = 0, and the predicted dy/du."""
+        if type(self.shrink) is float and self.shrink == -ALMOST_ZERO:  # a plain step: the same bits, for less work
+            return u * self.speed, self.speed
         grown = np.expm1(self.growth * u)
         return grown / self.growth * self.speed, (grown + 1) * self.speed
 

@@ -27,6 +27,8 @@ SPOILING_ROUND_OFF = 1e-5
 REPELLING_DEPTH = 30.0
 # The best accuracy of x*, as a share of its distance; within it x* counts as the span's end.
 END_SLACK = 1e-13
+# Errors made in this last share of |x* - x0| move x* little, once the law has stopped changing.
+CHECKPOINT_SHARE = 0.1
 # Probes are sparser than steps, so they may stand in for this last share of the distance only.
 PROBED_SHARE = 1e-2
 # The share of the tolerance that the part of the distance that is not integrated may take.

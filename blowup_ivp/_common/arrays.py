@@ -11,6 +11,7 @@ from scipy import sparse
 from .each import Each
 
 Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = "Array | sparse.csc_array[np.float64]"
 Slopes: TypeAlias = Callable[[Each, Array], Array]
 """A right-hand side: the derivative of a real state along the direction of travel."""
 

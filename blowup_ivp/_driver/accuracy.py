@@ -36,7 +36,7 @@ SCATTER = 15.0
 # Runs that differ by more than this share of |x* - x0| are not in proportion at all.
 PROPORTIONAL = 1e-3
 # Nor are they where the problem amplifies them, so that the runs differ by over this share of the looser one's
-# own estimates; or where `fun` is not smooth, as a spline is not, so that several steps miss by far, and
+# own estimates, or by one more where those are Radau's, which have no margin; or where `fun` is not smooth, as a spline is not, so that several steps miss by far, and
 # one in this many calls. Then a run this much tighter is a second check.
 EXPLAINED_SHARE = 0.5
 CALLS_PER_REJECTION = 200
@@ -84,7 +84,7 @@ def tighter(tolerance: Tolerance) -> Tolerance | None:
 def looser(tolerance: Tolerance) -> Tolerance:
     """That of a check. If it strides over something, that only calls for a tighter run."""
     return Tolerance(
-        tolerance.rtol * LOOSER, tolerance.atol * LOOSER, tolerance.has_floor, tolerance.holds_motion, False
+        tolerance.rtol * LOOSER, tolerance.atol * LOOSER, tolerance.has_floor, tolerance.holds_motion, False, False
     )
 
 
@@ -114,9 +114,9 @@ def grazes(ending: Ending, span: Span, rtol: float) -> Each:
     return is_new & (ending.ahead < GRAZING * (rtol * travelled + ending.shift))
 
 
-def has_passed(one: Ending, other: Ending, span: Span) -> bool:
+def has_passed(one: Ending, other: Ending, span: Span, margin: float = 1 + USELESS_ERROR) -> bool:
     """Whether a run went further beyond another's end than their errors explain."""
-    return bool(span.travelled(one.position) > (1 + USELESS_ERROR) * span.travelled(other.position) > 0)
+    return bool(span.travelled(one.position) > margin * span.travelled(other.position) > 0)
 
 
 def has_spike(ending: Ending, share: float) -> bool:
@@ -205,7 +205,7 @@ def needs_second_check(ending: Ending, compared: Comparison, is_unsure: Each) ->
     """`is_unsure` is said of the run's own estimate."""
     is_rough = (ending.rejections > 1) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
     is_rough = is_rough & no(ending.was_stiff)
-    is_amplified = is_unsure | (compared.difference > EXPLAINED_SHARE * compared.looser_shift)
+    is_amplified = is_unsure | (compared.difference > (EXPLAINED_SHARE + ending.was_stiff) * compared.looser_shift)
     is_wanted = (is_rough | is_amplified) & no(is_noise_limited(ending, compared))
     return (ending.cause == Cause.SINGULAR) & (compared.difference < math.inf) & is_wanted
 

@@ -210,6 +210,6 @@ class DropIn:
     def _has_passed_by(self, ending: Ending) -> bool:
         """Whether a run has gone by the place where the stepper stopped, with no sign of what stopped it."""
         stopped = self._ordinary.solution(None).ending
-        return accuracy.has_passed(ending, stopped, self._span) and not accuracy.has_spike(
+        return accuracy.has_passed(ending, stopped, self._span, accuracy.PAST_NEAR_MISS) and not accuracy.has_spike(
             ending, accuracy.USELESS_ERROR
         )

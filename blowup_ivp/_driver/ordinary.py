@@ -23,6 +23,8 @@ from .runs import Runs
 # this often on the way there, which it does not at a jump.
 CLOSING_SHARE = 1e-3
 DOUBLINGS = 4
+# With this many components its steps cost more than those of its check, and the square root of that share will do.
+DEAR_SYSTEM = 1000
 # It pauses for its check when it has crawled for this many calls, and again each time that has doubled.
 PATIENT_CALLS = 7500
 # So it does if its pace has fallen by this factor, as it does where an event's quantity has run out.
@@ -51,7 +53,11 @@ class OrdinaryRun:
         self.mesh = [self._span.start]
         self.is_closing = self.is_stiff = False
         self._last_y, self._longest, self._record, self._doublings = runs.rhs.first_state, 0.0, 0.0, 0
-        self._closes_below, self._patience, self._stiff_after = CLOSING_SHARE, float(PATIENT_CALLS), 0
+        self._closes_below, self._patience, self._stiff_after = (
+            CLOSING_SHARE ** (0.5 if len(self._last_y) > DEAR_SYSTEM else 1),
+            float(PATIENT_CALLS),
+            0,
+        )
         self._paces: list[float] = []  # at each review since it began to crawl
 
     def _open(self, x: float, y: Array, slope: Array) -> ScipyStepper:

@@ -16,9 +16,7 @@ from .._output.ending import NO_CHECKPOINT, Cause, Checkpoint
 from .._problem.span import Point, Position
 from .._stepping.kernel import Components, Kernel, Report
 
-# Errors made in this last share of |x* - x0| move x* little, once the law has stopped changing. So the
-# checkpoint is the first point in it from which the dominant power moves by no more than this.
-CHECKPOINT_SHARE = 0.1
+# The checkpoint is the first point within `CHECKPOINT_SHARE` from which the dominant power moves by no more than this.
 SETTLED_POWER = 0.1
 # The law is good enough to stand in for steps when its exponents are known to this, or to sqrt(rtol).
 COARSEST_LAW = 3e-4

@@ -7,19 +7,20 @@ singularities.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from .._asymptotics.change_of_variable import change_of_variable
-from .._asymptotics.criteria import LAPSED
+from .._asymptotics.criteria import CHECKPOINT_SHARE, LAPSED
 from .._asymptotics.decades import LAPSE
 from .._asymptotics.fit import NO_FIT, refit
-from .._common.arrays import TINY, largest
+from .._common.arrays import SMALL_SYSTEM, TINY, largest
 from .._common.each import Each, divide, fmin, new, no, some, where, where_each
 from .._common.members import PerMember, unless, when
 from .._output.collector import Output, boundary_accuracy
 from .._output.ending import Cause, Ending
 from .._problem.jacobian import Jacobian
-from .._problem.options import Options, Tolerance
+from .._problem.options import Options, Tolerance, is_implicit
 from .._problem.rhs import MAX_FLOATS, RightHandSide
 from .._problem.span import LAST_X, Point, Position
 from .._stepping import dop853, jumps, noise
@@ -28,7 +29,7 @@ from .._stepping.kernel import Step, System
 from .._stepping.scalar_kernel import ScalarKernel
 from .._stepping.scalar_step_size import ScalarStepSize
 from .._stepping.step_size import StepSize, first_step, longest_step
-from .detector import CHECKPOINT_SHARE, Approach, SingularityDetector
+from .detector import Approach, SingularityDetector
 from .progress import ProgressMonitor, only_jitters
 from .round_off import QUANTISATION_STEPS, SHRINKAGE, RoundOff
 from .sensitivity import SensitivityMonitor
@@ -71,6 +72,7 @@ class Run(PerMember):
         dense: bool = False,
     ) -> None:
         span, n, is_single = rhs.span, len(start.y), start.y.ndim == 1
+        tolerance = replace(tolerance, holds_tail=True) if dense else tolerance
         self._span, self.tolerance, self._jacobian, self.output = span, tolerance, jacobian, output
         self.kernel: Any
         if isinstance(rhs, RightHandSide) and n <= MAX_FLOATS:
@@ -101,6 +103,9 @@ class Run(PerMember):
         self._at_boundary: Each = False
         self._ran_out: Each = False
         self._chatters: Each = False
+        if n > SMALL_SYSTEM and jacobian is not None and is_implicit(options.stepper):  # the user says that it is stiff
+            self._choice.start_implicit()
+            self._change_stepper()
 
     def until(self, stop: Each) -> None:
         """Pause exactly at `stop`, with the cause ARRIVED; the run can then be told to go further."""

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from .._asymptotics.criteria import SUSTAINED
+from .._asymptotics.criteria import CHECKPOINT_SHARE, SUSTAINED
 from .._asymptotics.scalar_fit import refit
 from .._common.each import INF, new
 from .._output.collector import Output
 from .._problem.span import LAST_X, Position, Span
 from .._stepping.kernel import Kernel, Report, Step
 from .._stepping.scalar_step_size import ScalarStepSize
-from .detector import CHECKPOINT_SHARE, SETTLED_POWER, Approach
+from .detector import SETTLED_POWER, Approach
 from .round_off import SHRINKAGE
 from .stepper_choice import CALLS_BETWEEN_LOOKS
 

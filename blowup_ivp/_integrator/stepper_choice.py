@@ -41,6 +41,9 @@ class StepperChoice(PerMember):
     def is_voting(self) -> Each:
         return self._votes > 0
 
+    def start_implicit(self) -> None:
+        self.is_stiff, self.has_changed, self.due = True, True, 0
+
     def vote(self, suits_other: Each, implicit: Each, calls: Each, steps_to_go: Each) -> Each:
         """Says whether to change now."""
         votes = self._votes + 1 * suits_other - 1 * (no(suits_other) & (self._votes > 0))

@@ -92,22 +92,21 @@ class Jacobian:
         jac = self.matrix(x, self._problem.native(y))
         jac = _real_form(jac) if self._problem.is_complex else jac
         jac = jac if self._problem.span.direction > 0 else -jac
+        if is_sparse(jac) and jac.format == "csc" and jac.dtype == float:
+            return jac.copy()
         return sparse.csc_array(jac, dtype=float) if is_sparse(jac) else jac.astype(float)
 
     def of_slopes(self, x: float, y: Array, steps: Array, last: Any = None, h: float = 0.0) -> Any:
         """That of the real right-hand side: dense, or a sparse CSC array. `steps` are for differences.
 
-        One that would cost many calls is not made if the `last` still serves for steps of length `h`.
+        For a large system it is the `last`, if that is given and still serves for steps of length `h`.
         """
-        work = self._rhs.work
-        if self._jac is not None:
+        work, before, jac = self._rhs.work, self._rhs.work.calls, last
+        may_serve = last is not None and len(y) > SMALL_SYSTEM
+        slope = self._rhs(x, y) if may_serve or self._jac is None else y
+        if not (may_serve and self._serves(last, x, y, slope, steps, h)):
             work.njev += 1
-            return self.real_matrix(x, y)
-        before, slope = work.calls, self._rhs(x, y)
-        jac = last
-        if not (isinstance(last, np.ndarray) and len(y) > SMALL_SYSTEM and self._serves(last, x, y, slope, steps, h)):
-            work.njev += 1
-            jac = self.differences(x, y, slope, steps)
+            jac = self.differences(x, y, slope, steps) if self._jac is None else self.real_matrix(x, y)
         work.jacobian_calls += work.calls - before
         return jac
 
@@ -115,7 +114,7 @@ class Jacobian:
         self._rhs.work.nlu += count
 
     def _serves(self, jac: Array, x: float, y: Array, slope: Array, steps: Array, h: float) -> bool:
-        push = steps * np.cos(np.arange(len(y)) ** 2.0)  # rough, so that it holds every mode
+        push = steps * self._rough
         miss = abs(self._rhs(x, y + push) - slope - jac @ push)
         return bool((h * miss < STALE * (abs(steps) + h * abs(jac.diagonal() * steps))).all())
 
@@ -127,6 +126,11 @@ class Jacobian:
         changes = np.array([self._rhs(x, y + steps * (groups == g)) - slope for g in range(groups.max() + 1)])
         values = changes[groups[columns], pattern.indices] / steps[columns]
         return sparse.csc_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    @cached_property
+    def _rough(self) -> Array:
+        """A direction that holds every mode."""
+        return np.cos(np.arange(self._n * self._problem.parts) ** 2.0)
 
     @cached_property
     def pattern(self) -> Any:

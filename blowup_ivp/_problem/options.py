@@ -26,6 +26,7 @@ class Tolerance:
     # Whether a component that decays far below its own earlier size is let go; see `_stepping.weights`.
     has_floor: bool = True
     holds_motion: bool = True  # whether the error is also held to a share of each step's motion
+    holds_tail: bool = False  # whether y is wanted to the tolerance all the way to x*, as a function of s
     looks_everywhere: bool = True  # whether its steps are kept short enough for a verdict; see `longest_step`
 
     def at(self, rtol: float) -> "Tolerance":

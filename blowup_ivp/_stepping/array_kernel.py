@@ -6,17 +6,17 @@ import numpy as np
 
 from .._asymptotics import probes
 from .._asymptotics.change_of_variable import StepCurve, change_of_variable
-from .._asymptotics.criteria import LOG_BAND
+from .._asymptotics.criteria import LOG_BAND, PROBED_SHARE
 from .._asymptotics.fit import LOWEST_POWER, SINGULAR_POWER, fit_step, slowest_exponent
 from .._common.arrays import EPS, TINY, Array, largest, take, total
-from .._common.each import Each, expm1, fmax, no, some, where
+from .._common.each import Each, expm1, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._problem.jacobian import dense_differences
 from .._problem.options import Tolerance
 from .._problem.span import Point, Position
 from . import dop853, radau, stiffness, weights
 from .kernel import UNKNOWN_DRIFT, Components, Report, Step, System
-from .linear_algebra import diagonal_of, spectral_radius
+from .linear_algebra import Factorisable, Solver, factorise, spectral_radius
 from .step_size import fastest_rate
 
 # Radau's error estimate is of order 3 and its error of order 5, so it is allowed this many tolerances
@@ -28,6 +28,13 @@ SLACK_RTOL, SLACK_POWER = 1e-6, 1 / 6
 IMPLICIT_ERROR, IMPLICIT_ROOTS = 0.1, 10.0
 # The error ratio given to a step on which Newton's method failed: it halves the step.
 HALVING_RATIO = 110.0
+# That of one which is to be tried again, much as it was, with a new Jacobian.
+RETRY_RATIO = 1.01
+# A large system keeps its Jacobian while Newton's method needs no more iterations than this.
+QUICK_NEWTON = 3
+# An error at the distance s moves x* in proportion to s. So once an approach is near, Radau's allowance grows
+# as 1 / s, up to this factor.
+MAX_TAIL_SLACK = 100.0
 # With a Jacobian from where it was much larger, Newton's method seems to converge at once. So no step
 # may see a stiff component's rate fall by more than this factor.
 MAX_STIFFNESS_FALL = 4.0
@@ -64,6 +71,10 @@ def starting_components(start: Point, atol: Array) -> Components:
     )
 
 
+def _diagonal_of(jacobian: Array | Factorisable) -> Array:
+    return jacobian.diagonal if isinstance(jacobian, Factorisable) else jacobian.diagonal().T
+
+
 class ArrayKernel(PerMember):
     """See `Kernel`. Each member is on DOP853 or, while `implicit`, on Radau."""
 
@@ -75,6 +86,7 @@ class ArrayKernel(PerMember):
         self.calls: Each = 0
         self._noise: Any = 0.0
         self._jacobian: Any = 0.0
+        self._is_old = False  # whether that is from an earlier point
         self._depth: Each = 0.0  # of the last fit
         self.forget_trial()
 
@@ -132,7 +144,7 @@ class ArrayKernel(PerMember):
 
     def _attempt_implicit(self, step: Step) -> None:
         change, rtol = self._change, self._tolerance.rtol
-        stiffness_before = abs(diagonal_of(self._jacobian)) * step.h
+        stiffness_before = abs(_diagonal_of(self._jacobian)) * step.h
         noise = self._noise / (1 + stiffness_before) if isinstance(self._noise, np.ndarray) else 0.0
         self._dy, speed = change.prediction(1.0)
         self._end_slope = speed / change.rate(1.0)
@@ -141,29 +153,47 @@ class ArrayKernel(PerMember):
         size, atol = abs(self._state.y), self._tolerance.atol
         at_rest = np.where(atol + size > 0, atol + rtol * size, np.inf)
         scale = np.where(self._motion > 0, self._allowed, at_rest) + weights.ROUNDING * size / radau.NEWTON_TOLERANCE
-        trial = radau.attempt(self.rhs, self.rhs.span, self._position, change, self._jacobian, scale)
+        slack: Each = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
+        if some(step.depth > 0) and not self._tolerance.holds_tail:
+            share = PROBED_SHARE * self.rhs.span.travelled(self._position) / step.s_end
+            tail_slack = fmin(fmax(share, 1.0), MAX_TAIL_SLACK)
+            slack, scale = slack * tail_slack, scale * tail_slack
+        trial = radau.attempt(self.rhs, self.rhs.span, self._position, change, self._solvers(change.rate(0.5)), scale)
         self._dy, self._end_slope, self._cubic = trial.dy, trial.slope, trial.coefficients
         self._weigh(step, noise)
-        slack = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
         ratio = largest(trial.error / self._allowed) / slack
         self._error = trial.error * np.fmin(IMPLICIT_ERROR, IMPLICIT_ROOTS * np.sqrt(trial.error / self._motion))
         self.calls = 3 * trial.iterations
         self._ratio = where(trial.converged, ratio * ratio, where(trial.finite, HALVING_RATIO, np.nan))
-        when(self._ratio <= 1, ArrayKernel._linearise_at_end, self, step, stiffness_before)
-        if self._linearisation is not None:
-            self._linearisation.count_factorisations(2)
+        when(self._ratio <= 1, ArrayKernel._linearise_at_end, self, step, stiffness_before, trial.iterations)
+        if self._is_old and not trial.converged:  # then it is to blame, and not the step
+            self._linearise(self._position)
+            self._ratio = RETRY_RATIO
+
+    def _solvers(self, rate: Each) -> list[Solver]:
+        jacobian = self._jacobian
+        if not isinstance(jacobian, Factorisable):
+            return [factorise(jacobian, rate, mu) for mu in radau.SHIFTS]
+        assert self._linearisation is not None
+        before, solvers = jacobian.factorisations, jacobian.solvers(rate, radau.SHIFTS)
+        self._linearisation.count_factorisations(jacobian.factorisations - before)
+        return solvers
 
     def _linearise(self, position: Position) -> None:
         self._jacobian = self._jacobian_at(position.x, self._state.y, self._state.allowed, None, 0.0)
+        self._is_old = False
 
-    def _linearise_at_end(self, step: Step, stiffness_before: Array) -> None:
+    def _linearise_at_end(self, step: Step, stiffness_before: Array, iterations: Each) -> None:
         x = self.rhs.span.place(self._position, self._change.distance(1.0))
-        self._next_jacobian = self._jacobian_at(x, self._state.y + self._dy, self._allowed, self._jacobian, step.h)
-        after = abs(diagonal_of(self._next_jacobian)) * step.h
+        last = self._jacobian if isinstance(self._jacobian, Factorisable) and iterations <= QUICK_NEWTON else None
+        self._next_jacobian = self._jacobian_at(x, self._state.y + self._dy, self._allowed, last, step.h)
+        after = abs(_diagonal_of(self._next_jacobian)) * step.h
         fell = largest(stiffness_before > MAX_STIFFNESS_FALL * np.maximum(after, 1.0))
         self._ratio = where(fell, HALVING_RATIO, self._ratio) + 0 * largest(after)
 
-    def _jacobian_at(self, x: Each, y: Array, allowed: Array, last: Any, h: Each) -> Any:
+    def _jacobian_at(
+        self, x: Each, y: Array, allowed: Array, last: Factorisable | None, h: Each
+    ) -> Array | Factorisable:
         steps = np.maximum(EPS**0.5 * abs(y), DIFFERENCE_SHARE * allowed)
         # Near a quench, `fun` changes over a far smaller range than y itself.
         near = DIFFERENCE_SHARE * abs(self._state.slope) * h + 100 * EPS * abs(y)
@@ -171,7 +201,8 @@ class ArrayKernel(PerMember):
         steps = np.where(steps > TINY**0.9, steps, fmax(EPS * largest(abs(y)), TINY**0.9))
         steps = np.copysign(steps, y)  # away from zero, where a domain often ends
         if self._linearisation is not None:
-            return self._linearisation.of_slopes(x, y, steps, last, h)
+            matrix = self._linearisation.of_slopes(x, y, steps, last and last.matrix, h)
+            return last if last is not None and matrix is last.matrix else Factorisable(matrix)
         return dense_differences(self.rhs, x, y, self.rhs(x, y), steps)
 
     def accept(self, step: Step, travelled: Each) -> Report:
@@ -191,6 +222,7 @@ class ArrayKernel(PerMember):
         self._state = Components(
             y, slope, power, drift, old.drift, *records, old.from_rest, old.lowest_floor, allowed, shift, dominant
         )
+        self._is_old = isinstance(self._jacobian, Factorisable) and self._jacobian is self._next_jacobian
         self._depth, self._jacobian = depth, self._next_jacobian
 
         dominant_power = take(power, dominant)
@@ -259,7 +291,7 @@ class ArrayKernel(PerMember):
         self._noise = noise = np.where(noise > 0, noise, self._noise * keeps)
         if not some(self.implicit):
             return noise
-        damped: Array = noise / (1 + where(self.implicit, abs(diagonal_of(self._jacobian)) * h, 0.0))
+        damped: Array = noise / (1 + where(self.implicit, abs(_diagonal_of(self._jacobian)) * h, 0.0))
         return damped
 
     def suits_other_stepper(self) -> Each:
@@ -281,7 +313,8 @@ class ArrayKernel(PerMember):
         )
 
     def _test_implicit(self) -> None:
-        self._suits_other = spectral_radius(self._jacobian) * self._change.rate(1.0) < stiffness.EXPLICIT_REACH
+        radius = self._jacobian.radius if isinstance(self._jacobian, Factorisable) else spectral_radius(self._jacobian)
+        self._suits_other = radius * self._change.rate(1.0) < stiffness.EXPLICIT_REACH
 
     def unsettled(self, s: Each, depth: Each, tolerance: float) -> Each:
         state = self._state

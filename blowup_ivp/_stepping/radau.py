@@ -4,7 +4,8 @@ The method and its simplified Newton iteration are those of SciPy's Radau, whose
 That class cannot advance many problems, and would have to be rebuilt for each change of variable.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,13 @@ from .._common.scipy_private import RADAU_NODES as NODES
 from .._common.scipy_private import RADAU_T as T
 from .._common.scipy_private import RADAU_TI as TI
 from .._problem.span import Position, Span
-from .linear_algebra import factorise
+from .linear_algebra import Solver
 
 MAX_ITERATIONS = 7
 # Newton's method stops at this share of the allowed error, which the error estimate would magnify.
 NEWTON_TOLERANCE = 0.03
 
+SHIFTS = MU, COMPLEX_MU
 _END_DERIVATIVE = RADAU_DENSE @ np.arange(1.0, 4.0)
 
 
@@ -40,15 +42,19 @@ class Trial(NamedTuple):
 
 
 def attempt(
-    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, jacobian: Any, allowed: Array
+    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, solvers: Sequence[Solver], allowed: Array
 ) -> Trial:
-    """Step from u = 0 to 1. Each member stops iterating on its own, so that the others do not affect it."""
-    nodes, middle = NODES.tolist(), change.rate(0.5)
+    """Step from u = 0 to 1. Each member stops iterating on its own, so that the others do not affect it.
+
+    `solvers` are for the `SHIFTS`, and the rate in the middle of the step.
+    """
+    nodes = NODES.tolist()
     xs = [span.place(position, change.distance(u)) for u in nodes]
     rates, predictions = [change.rate(u) for u in nodes], [change.prediction(u) for u in nodes]
-    solve_real, solve_complex = factorise(jacobian, middle, MU), factorise(jacobian, middle, COMPLEX_MU)
+    solve_real, solve_complex = solvers
 
     z, w, f = np.zeros((3, 3, *change.y.shape))
+    pair, w_pair = np.zeros((2, *change.y.shape), complex)
     active: Each = True
     converged: Each = False
     finite: Each = True
@@ -56,13 +62,16 @@ def attempt(
     last_size: Each = np.nan
     for remaining in range(MAX_ITERATIONS - 1, -1, -1):
         for i, (dy, speed) in enumerate(predictions):
-            f[i] = rhs(xs[i], change.y + (dy + z[i])) * rates[i] - speed
+            np.multiply(rhs(xs[i], change.y + (dy + z[i])), rates[i], out=f[i])
+            f[i] -= speed
         residual = _transform(TI, f)
-        pair = solve_complex(residual[1] + 1j * residual[2] - COMPLEX_MU * (w[1] + 1j * w[2]))
+        pair.real, pair.imag = residual[1:]
+        pair -= COMPLEX_MU * w_pair
+        pair = solve_complex(pair)
         correction = np.array([solve_real(residual[0] - MU * w[0]), pair.real, pair.imag])
-        w = w + where(active, correction, 0.0)
-        z = _transform(T, w)
-        size = largest(abs(correction).max(axis=0) / allowed)
+        w += where(active, correction, 0.0)
+        z, w_pair.real, w_pair.imag = _transform(T, w), w[1], w[2]
+        size = largest(np.abs(correction, out=correction).max(axis=0) / allowed)
         rate, last_size = divide(size, last_size), size
         # The corrections to come sum to size * rate / (1 - rate).
         done = (size * rate < NEWTON_TOLERANCE * (1 - rate)) | (size < NEWTON_TOLERANCE * NEWTON_TOLERANCE)

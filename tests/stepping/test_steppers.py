@@ -11,7 +11,7 @@ from scipy import sparse
 from blowup_ivp._asymptotics.change_of_variable import StepCurve, change_of_variable
 from blowup_ivp._problem.span import Position, Span
 from blowup_ivp._stepping import dop853, noise, radau
-from blowup_ivp._stepping.linear_algebra import factorise
+from blowup_ivp._stepping.linear_algebra import Factorisable, factorise
 from blowup_ivp._stepping.quick_rk45 import agrees_with_scipy
 
 SPAN, ORIGIN = Span(0.0, math.inf), Position(0.0, 0.0)
@@ -34,8 +34,12 @@ def explicit(change):
     return trial.dy, dop853.coefficients(fun, SPAN, ORIGIN, change, trial.stages)
 
 
+def solvers(matrix, change):
+    return Factorisable(matrix).solvers(change.rate(0.5), radau.SHIFTS)
+
+
 def implicit(change):
-    trial = radau.attempt(fun, SPAN, ORIGIN, change, np.array([[2.0]]), np.array([1e-13]))
+    trial = radau.attempt(fun, SPAN, ORIGIN, change, solvers(np.array([[2.0]]), change), np.array([1e-13]))
     return trial.dy, trial.coefficients
 
 
@@ -57,7 +61,7 @@ def test_order(step, h, order, dense_order, s):
 def test_radau_has_the_stability_function_of_radau_iia(z):
     matrix = np.array([[z.real, -z.imag], [z.imag, z.real]], float)
     change = variable(lambda x, y: 0 * y, 1.0, y=[1.0, 0.0])
-    dy = radau.attempt(lambda x, y: matrix @ y, SPAN, ORIGIN, change, matrix, np.full(2, 1e-9)).dy
+    dy = radau.attempt(lambda x, y: matrix @ y, SPAN, ORIGIN, change, solvers(matrix, change), np.full(2, 1e-9)).dy
     pade = (1 + 2 * z / 5 + z * z / 20) / (1 - 3 * z / 5 + 3 * z * z / 20 - z**3 / 60)
     assert abs(complex(1 + dy[0], dy[1]) - pade) < 1e-13
     assert abs(pade) <= 1
@@ -88,14 +92,18 @@ def test_no_place_of_a_jump_or_kink_escapes_the_estimate(smoothness):
 
 
 @pytest.mark.parametrize(
-    ("kind", "mu"), list(itertools.product(["dense", "banded", "sparse", "batch"], [3.6, 2.7 - 3.1j]))
+    ("kind", "mu"), list(itertools.product(["dense", "banded", "tridiagonal", "sparse", "batch"], [3.6, 2.7 - 3.1j]))
 )
 def test_linear_solvers(kind, mu):
     rng, n = np.random.default_rng(0), 5 if kind == "batch" else 60
-    matrix, right = 9 * np.triu(np.tril(rng.normal(size=(n, n)), 1), -2), rng.normal(size=n) + 0 * mu
-    matrix[0, -1] = kind != "banded"
+    matrix, right = (
+        9 * np.triu(np.tril(rng.normal(size=(n, n)), 1), -1 - (kind != "tridiagonal")),
+        rng.normal(size=n) + 0 * mu,
+    )
+    matrix[0, -1] = kind not in ("banded", "tridiagonal")
     given = {"dense": matrix, "batch": matrix[..., None]}.get(kind, sparse.csc_array(matrix))
-    found = factorise(given, 0.5, mu)(right[:, None] if kind == "batch" else right)
+    solve = factorise(given, 0.5, mu) if kind == "batch" else Factorisable(given).solvers(0.5, (mu,))[0]
+    found = solve(right[:, None] if kind == "batch" else right)
     assert_allclose(found.ravel(), np.linalg.solve(mu * np.eye(n) - 0.5 * matrix, right), rtol=1e-9)
 
 
