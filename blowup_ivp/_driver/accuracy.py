@@ -35,9 +35,9 @@ LOOSER = 300.0
 SCATTER = 15.0
 # Runs that differ by more than this share of |x* - x0| are not in proportion at all.
 PROPORTIONAL = 1e-3
-# Nor are they where the problem amplifies them, so that the runs differ by over this share of the looser one's
-# own estimates, or by one more where those are Radau's, which have no margin; or where `fun` is not smooth, as a spline is not, so that several steps miss by far, and
-# one in this many calls. Then a run this much tighter is a second check.
+# Nor are they where the problem amplifies them, so that the runs differ by over this share of the looser one's own
+# estimates, or by one more where those are Radau's, which have no margin; or where `fun` is not smooth, as a spline is
+# not, so that several steps miss by far, and one in this many calls. Then a run this much tighter is a second check.
 EXPLAINED_SHARE = 0.5
 CALLS_PER_REJECTION = 200
 SECOND_CHECK = 0.1
