@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, overload
+from typing import TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,23 +17,26 @@ from typing_extensions import Unpack
 from .._batch.answers import BlowupBatchResult
 from .._batch.chunk import Chunk
 from .._batch.events import FamilyEvent, classify
-from .._batch.family import Family, mixes_columns
-from .._batch.workers import solve_chunks
+from .._batch.family import Family
+from .._batch.load import CHUNK_VALUES
+from .._batch.trials import classify_fun
+from .._batch.workers import Map, solve_chunks
 from .._common.arrays import Array
 from .._common.extras import progress_bar
 from .._common.types import BatchKeywords, ComplexLike, Function, RealArray, RealLike, Whole
 from .._paper.transformation import make_transformation
 from .._problem.options import Options
-from .._problem.rhs import RightHandSide, Work
+from .._problem.rhs import Work
 from .._problem.span import Span
-from .._problem.user_functions import first_derivatives
+from .._problem.user_functions import OUT_OF_RANGE, first_derivatives, stands_for_nan
+from .._starts.solve import first_evaluation, is_singular
 from . import arguments, keywords
 from .dispatch import solve_problem
 from .signatures import plain_signature
 
-# Values of the state in a vectorized chunk: enough to hide Python's cost, few enough to stay in cache.
-CHUNK_VALUES = 10_000
-# With a plain `fun` that cost is hidden by this many members.
+T = TypeVar("T")
+
+# With a plain `fun`, Python's cost for each step of an array is hidden by this many members.
 PLAIN_MEMBERS = 1000
 # A chunk's values at `t_eval` are held several times over while they are made.
 CHUNK_OUTPUT = 2_000_000
@@ -94,26 +97,26 @@ def solve_blowup_batch(
 ) -> BlowupBatchResult[np.complex128]: ...
 @plain_signature
 def solve_blowup_batch(
-    fun: Any,
-    x_span: Any = None,
-    y0: Any = None,
-    order: Any = 1,
+    fun: Function,
+    x_span: object = None,
+    y0: object = None,
+    order: object = 1,
     *,
-    params: Any = (),
-    args: Any = None,
-    vectorized: Any = False,
-    t_eval: Any = None,
-    events: Any = None,
-    workers: Any = 1,
-    progress: Any = False,
-    chunk_size: Any = None,
-    t_span: Any = None,
-    **options: Any,
-) -> BlowupBatchResult[Any]:
+    params: Iterable[ArrayLike] = (),
+    args: object = None,
+    vectorized: object = False,
+    t_eval: object = None,
+    events: object = None,
+    workers: int | Map = 1,
+    progress: object = False,
+    chunk_size: object = None,
+    t_span: object = None,
+    **options: object,
+) -> BlowupBatchResult[np.float64] | BlowupBatchResult[np.complex128]:
     """Solve many problems that differ in their starts or parameters, for their verdicts, x* and laws.
 
-    A member that fails, or for which `fun` raises, costs no other its result. Results do not depend
-    on `workers` or `chunk_size`, provided that `fun` rounds each column the same in any company.
+    A member that fails, or for which `fun` raises, costs no other its result. A large batch advances in
+    arrays; a small one is solved a member at a time, to the same accuracy.
 
     Parameters
     ----------
@@ -122,35 +125,47 @@ def solve_blowup_batch(
     x_span : pair of float
         The start and the end, for every member. Also accepted as ``t_span``.
     y0 : array_like, shape (n,) or (n, ...)
-        One start for all, or one for each member.
+        One start for all, or one for each member. A start may be singular, as in `solve_blowup_ivp`. A
+        member whose own start holds NaN fails.
     order : int, optional
-        As for `solve_blowup_ivp`.
+        As for `solve_blowup_ivp`. The default is 1.
     params : tuple of array_like, optional
         The parameters that vary. They broadcast against each other and against the later axes of `y0`,
-        to the shape K of the results. So the arrays of ``numpy.meshgrid``, and scalars, will do.
+        to the shape K of the results. So the arrays of ``numpy.meshgrid``, and scalars, will do. The
+        default is none.
     args : tuple, optional
-        Arguments that are the same for all.
+        Arguments that are the same for all. The default is none.
     vectorized : bool, optional
-        If True, `fun` gets any j members at once: x of shape (j,), y of shape (n, j) and each
-        parameter of shape (j,). This is some thirty times faster.
+        If True, `fun` takes any j members at once: x of shape (j,), y of shape (n, j) and each parameter
+        of shape (j,). A large batch is then many times faster. If `fun` gives the same values for one
+        state of shape (n,), members that are solved singly get that. The default is False.
     t_eval : array_like, shape (m,), optional
-        The values of x at which to store each solution, in ``y_eval``.
+        The values of x at which to store each solution, in ``y_eval``. The default, None, stores none.
     events : callable or sequence of callable, optional
-        ``event(x, y, *params, *args)``. If `vectorized`, one that takes columns as `fun` does is called so.
+        ``event(x, y, *params, *args)``, and any ``reset`` likewise. If `vectorized`, one that takes columns
+        as `fun` does is called so. The default is None.
     workers : int or map-like callable, optional
         A number of processes, -1 for all cores, which needs the ``parallel`` extra; or a callable
-        used as ``workers(function, list)``, such as a Dask client's ``map``.
+        used as ``workers(function, list)``, such as a Dask client's ``map``. The default is 1.
     progress : bool, optional
-        Show a progress bar. Needs the ``progress`` extra.
+        Show a progress bar, which needs the ``progress`` extra. The default is False.
     chunk_size : int, optional
-        How many members are solved, and sent to a worker, at a time.
+        How many members are solved, and sent to a worker, at a time. The default, None, puts about
+        10,000 values of the state into each chunk. Chunks of under a hundred members are slow.
     **options
         Any of `solve_blowup_ivp`'s but ``dense_output`` and ``gradient``. Functions among them get one
         member at a time. With a stepper or one of the paper's transformations, members are solved singly.
+        Otherwise ``rtol`` is 1e-10 by default, and never looser than 1e-6 unless ``check`` is False.
 
     Returns
     -------
     BlowupBatchResult
+
+    Notes
+    -----
+    `workers` and `chunk_size` do not change the results, with two exceptions, in which they agree to the
+    tolerance. One is a `fun` whose rounding depends on the number of columns, as a matrix product's may.
+    The other is a member that takes so much longer than the rest of its chunk that it is solved singly.
 
     Examples
     --------
@@ -180,16 +195,19 @@ def solve_blowup_batch(
     )
     checked = keywords.make_options(span, family.y0, family.order, *named, options)
     with np.errstate(all="ignore"):
-        members = np.unique(np.linspace(0, len(family) - 1, SAMPLED_MEMBERS if len(family) else 0).astype(int))
+        members = np.flatnonzero(~np.isnan(family.y0).any(axis=0))
+        members = members[np.linspace(0, len(members) - 1, min(SAMPLED_MEMBERS, len(members))).astype(int)]
         _for_some(members, partial(_check_member, family, checked))
-        if family.vectorized and len(members) > 1 and mixes_columns(family, members):
+        if family.takes_columns and len(members):
+            family = classify_fun(family, members)
+        if family.mixes_columns:
             arguments.warn(_MIXES_COLUMNS)
-            family = replace(family, mixes_columns=True)
         sorted_events = [
             _for_some(members, partial(classify, fn, family)) or FamilyEvent(fn, False, True) for fn in functions or ()
         ]
 
     whole = Chunk(0, family, checked, points, sorted_events, solve_problem, uuid.uuid4().hex)
+    whole = replace(whole, usual_size=_usual_size(whole))
     size = arguments.whole_number("chunk_size", _chunk_size(whole, workers) if chunk_size is None else chunk_size, 1)
     answers, wanted = whole.blank(), arguments.flag("progress", progress)
     solved = solve_chunks([whole.part(i, i + size) for i in range(0, len(family), size)], workers)
@@ -205,7 +223,14 @@ def solve_blowup_batch(
 
 
 def _make_family(
-    fun: Any, span: Span, y0: Any, order: Any, params: Any, args: Any, vectorized: Any, points: int
+    fun: Function,
+    span: Span,
+    y0: object,
+    order: object,
+    params: Iterable[ArrayLike],
+    args: object,
+    vectorized: object,
+    points: int,
 ) -> tuple[Family, tuple[int, ...]]:
     """The members in a row, and the shape K."""
     fun, order = arguments.make_function(fun), arguments.whole_number("order", order, 1)
@@ -217,7 +242,7 @@ def _make_family(
         raise ValueError(
             f"`params` is {reprlib.repr(params)}; it must be a tuple of arrays or numbers, as in params=(values,)."
         ) from None
-    given = arguments.make_state(y0, order, is_batch=True) if not isinstance(y0, np.ndarray) or y0.ndim < 2 else y0
+    given = y0 if isinstance(y0, np.ndarray) and y0.ndim > 1 else _make_starts(y0, order)
     shapes = [p.shape for p in values] + [given.shape[1:]]
     try:
         shape = np.broadcast_shapes(*shapes) if values or given.ndim > 1 else (1,)
@@ -230,16 +255,24 @@ def _make_family(
     what = f"A batch of {count:,} members" + (f", each at the {points:,} points of `t_eval`," if points else "")
     arguments.check_memory(size, what, "Solve a part of `params` at a time.")
 
-    starts = arguments.make_state(given, order, is_batch=True)
+    starts = _make_starts(given, order)
     starts = starts.reshape(n, *[1] * (len(shape) + 1 - starts.ndim), *starts.shape[1:])
     flat = tuple(np.broadcast_to(p, shape).reshape(count) for p in values)
     columns = np.broadcast_to(starts, (n, *shape)).reshape(n, count)
-    return Family(
-        fun, span, columns, order, flat, arguments.make_args(args), arguments.flag("vectorized", vectorized)
-    ), shape
+    takes_columns = arguments.flag("vectorized", vectorized)
+    return Family(fun, span, columns, order, flat, arguments.make_args(args), takes_columns, not takes_columns), shape
 
 
-def _for_some(members: Array, action: Callable[[int], Any]) -> Any:
+def _make_starts(y0: object, order: int) -> Array:
+    """NaN is refused only in a start that all members share."""
+    given = None if y0 is None else arguments.numeric("y0", y0, allow_complex=True)
+    if given is None or given.ndim < 2:
+        return arguments.make_state(y0, order, is_batch=True)
+    is_nan = np.isnan(given)
+    return np.where(is_nan, np.nan, arguments.make_state(np.where(is_nan, 0, given), order, is_batch=True))
+
+
+def _for_some(members: Array, action: Callable[[int], T]) -> T | None:
     """What the action gives for the first member for which it works. Raises if it works for none."""
     errors = []
     for i in members.tolist():
@@ -253,25 +286,34 @@ def _for_some(members: Array, action: Callable[[int], Any]) -> Any:
 
 
 def _check_member(family: Family, options: Options, i: int) -> None:
-    if family.vectorized:
+    if family.takes_columns:
         # More columns than components, so that no wrong shape can pass for the right one.
         some = family.subset(np.full(min(len(family.y0), SAMPLED_MEMBERS) + 1, i))
         x: Array = np.full(len(some), family.span.start)
-        first_derivatives(family.fun, x, some.y0.copy(), family.order, (*some.params, *some.args))
-    rhs = RightHandSide(family.member(i), Work())
+        try:
+            first_derivatives(family.fun, x, some.y0.copy(), family.order, (*some.params, *some.args))
+        except OUT_OF_RANGE as error:
+            if not stands_for_nan(error, some.y0):
+                raise
+    rhs = first_evaluation(family.member(i), Work())
+    if is_singular(rhs):  # `jac` and `g` have no value there either
+        return
     jacobian = keywords.make_jacobian(rhs, options)
     if options.uses_paper and len(family.y0):
         make_transformation(rhs, jacobian, options)
 
 
-def _chunk_size(whole: Chunk, workers: Any) -> int:
+def _usual_size(whole: Chunk) -> int:
+    """Of a chunk in an array."""
     family = whole.family
-    if not (whole.is_together and len(family)):
-        return min(max(len(family) // SINGLE_CHUNKS, 1), MAX_SINGLES)
     output = 0 if whole.t_eval is None else family.y0.size * len(whole.t_eval)
-    chunks = max(
-        family.y0.size / CHUNK_VALUES, output / CHUNK_OUTPUT, 0 if family.vectorized else len(family) / PLAIN_MEMBERS
-    )
-    if not callable(workers):
-        chunks = max(chunks, (os.cpu_count() or 1) if workers == -1 else workers)
-    return math.ceil(len(family) / math.ceil(chunks))
+    plain = 0 if family.takes_columns else len(family) / PLAIN_MEMBERS
+    return math.ceil(len(family) / math.ceil(max(family.y0.size / CHUNK_VALUES, output / CHUNK_OUTPUT, plain, 1)))
+
+
+def _chunk_size(whole: Chunk, workers: int | Map) -> int:
+    count = len(whole.family)
+    if not whole.is_together:
+        return min(max(count // SINGLE_CHUNKS, 1), MAX_SINGLES)
+    processes = 1 if callable(workers) else (os.cpu_count() or 1) if workers == -1 else workers
+    return min(whole.usual_size, math.ceil(count / processes))

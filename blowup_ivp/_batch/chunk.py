@@ -1,21 +1,22 @@
 """Solve one chunk of a batch: together where that decides a member, and singly where not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._common.arrays import Array
-from .._output.result import BlowupResult
-from .._problem.options import Options, Request
-from .._problem.problem import Problem
-from .answers import OUTCOMES, Answers
+from .._problem.options import Options
+from .alone import Alone, SingleSolver, like_an_array
+from .answers import Answers
 from .events import FamilyEvent
 from .family import Family
+from .load import Load, least_members
+from .loop import Runner
+from .resets import SideEffectsError
 from .together import Together
 
-SingleSolver = Callable[[Problem, Options, Request], BlowupResult[Any]]
+_NAN_START = "This member's `y0` holds NaN, so it was not solved."
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,15 @@ class Chunk:
     # Differs in every call, or a cluster could take a chunk for one that it has solved before, when
     # a global that `fun` reads has changed since.
     token: str = ""
+    usual_size: int = 0  # that a chunk of this batch has by default, with one worker
 
     @property
     def is_together(self) -> bool:
+        """Whether its members do advance in one array, which does not depend on how the batch was cut."""
+        return self.suits_array and self.usual_size >= least_members(self.family)
+
+    @property
+    def suits_array(self) -> bool:
         """Whether its members can advance in one array."""
         span, options = self.family.span, self.options
         return options.stepper is None and not options.uses_paper and span.start != span.end and len(self.family.y0) > 0
@@ -49,36 +56,24 @@ class Chunk:
 
 
 def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
-    answers = chunk.blank()
-    answers.single[:] = True
+    family, answers = chunk.family, chunk.blank(_NAN_START)
+    waiting = np.asarray(~np.isnan(family.y0).any(axis=0))
+    # Those that only the array's cost keeps out of it get its accuracy.
+    is_accurate, first_reset = np.full(len(family), chunk.suits_array), None
     if chunk.is_together:
-        with np.errstate(all="ignore"):
-            answers.single = ~Together(chunk.family, chunk.options, chunk.t_eval, chunk.events, answers).solve()
-    for i in np.flatnonzero(answers.single).tolist():
-        _solve_alone(chunk, i, answers)
+        runner = Runner(family.span, chunk.options, Load(family, chunk.usual_size))
+        together = Together(family, runner, chunk.t_eval, chunk.events, answers)
+        try:
+            with np.errstate(all="ignore"):
+                together.solve(np.flatnonzero(waiting))
+            is_accurate = together.is_straggler
+        except SideEffectsError as error:
+            first_reset = error
+        waiting &= ~together.decided
+    answers.single = waiting
+    alone = Alone(family, chunk.t_eval, chunk.events, chunk.solve_one, answers)
+    accurate = like_an_array(chunk.options)
+    for i in np.flatnonzero(waiting).tolist():
+        called = first_reset if first_reset is not None and first_reset.member == i else None
+        alone.solve(i, accurate if is_accurate[i] else chunk.options, called)
     return chunk.start, answers
-
-
-def _solve_alone(chunk: Chunk, i: int, answers: Answers) -> None:
-    family, t_eval = chunk.family, chunk.t_eval
-    # With t_eval itself, the result would not hold the last point.
-    request = Request(dense=t_eval is not None, events=[event.for_one_member(family) for event in chunk.events] or None)
-    try:
-        result = chunk.solve_one(family.member(i), chunk.options, request)
-    except Exception as error:
-        answers.message[i] = (
-            f"Solving this member raised {error!r}. Pass it alone to solve_blowup_ivp for the traceback."
-        )
-        return
-    answers.outcome[i], answers.message[i] = OUTCOMES.index(result.outcome), result.message
-    answers.x[i], answers.y[:, i] = result.t[-1], result.y[:, -1]
-    if result.x_star is not None:
-        for name in ("x_star", "x_star_error", "y_star", "exponent", "amplitude"):
-            getattr(answers, name)[..., i] = result[name]
-    if t_eval is not None and result.sol is not None:
-        known = family.span.direction * (result.t[-1] - t_eval) >= 0
-        for found in result.singularities:
-            known &= abs(t_eval - found.x_star) > found.x_star_error
-        answers.y_eval[:, i, known] = result.sol(t_eval[known])
-    for hits, x, y in zip(answers.hits, result.t_events or (), result.y_events or (), strict=True):
-        hits.append((np.full(len(x), i), x, y.reshape(len(x), len(family.y0)).T))

@@ -1,58 +1,27 @@
 """Serve `t_eval` and events to the members of a batch as they advance."""
 
 import math
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.law import SingularPoint
-from .._common.arrays import Array
+from .._common.arrays import EPS, Array
 from .._common.each import Each, some, where
 from .._common.members import PerMember, select, when
-from .._output.collector import TAIL_SPACING, StepSource, boundary_accuracy, tail_depth
-from .._output.event_log import TREND_BASE, tends_to_zero, vanishes_at_limit
-from .._output.events import changes_sign, limit_and_direction
+from .._output.collector import TAIL_SPACING, StepSource, tail_depth
+from .._output.event_log import FIRST_SAMPLE, SAMPLE_RATIO, tends_to_zero, vanishes_at_limit
+from .._output.events import changes_sign
 from .._problem.span import Position
-from .events import FamilyEvent, find_roots
-from .family import Family
+from .roots import find_roots
+from .store import Store
 
-Hits = tuple[Array, Array, Array]
-"""Occurrences of one event: the members, x, and y as columns."""
+Curve: TypeAlias = StepCurve | SingularPoint
 
-
-class Store:
-    """The output of all the members of a family in one run."""
-
-    def __init__(self, family: Family, t_eval: Array | None, events: Sequence[FamilyEvent], rtol: float) -> None:
-        k, direction = len(family), family.span.direction
-        self.family, self.events = family, events
-        self.rules = [limit_and_direction(event.given) for event in events]
-        self.watched = [i for i, event in enumerate(events) if event.is_watched]
-        self.points = np.empty(0) if t_eval is None else direction * t_eval.astype(float)  # rising
-        self.y_eval = np.full((len(family.y0), k, len(self.points)), np.nan, family.y0.dtype)
-        self.served = np.zeros(k, np.intp)
-        self.hits: list[list[Hits]] = [[] for _ in events]
-        self.counts = np.zeros((len(events), k), np.intp)
-        self.at_x_star = np.array([np.full(k, not event.is_watched) for event in events], bool).reshape(len(events), k)
-        self.values = np.ones((len(events), k))
-        for i in self.watched:
-            self.values[i] = self.evaluate(i, np.arange(k), np.full(k, family.span.start), family.y0)
-        # For the events' trends: x and their values at two earlier points, so far apart that one is always far enough.
-        self.trend_share = TREND_BASE * boundary_accuracy(rtol)
-        self.earlier = np.array([np.vstack([np.full(k, family.span.start), self.values])] * 2)
-        self.last_hit = np.full((len(events), k), math.inf)
-        self.doubtful = np.zeros(k, bool)  # whether an event gave no value on a step, and may have raised
-
-    def evaluate(self, i: int, members: Array, x: Array, y: Array) -> Array:
-        return self.events[i].values(x, y, tuple(p[members] for p in self.family.params), self.family.args)
-
-    def record(self, i: int, members: Array, x: Array, y: Array) -> None:
-        """Occurrences of an event, with real states."""
-        self.hits[i].append((members, x, self.family.native(y)))
-        self.counts[i, members] += 1
-        self.last_hit[i, members] = x
+# A root this share of a step after a reset may be the same one, which the next piece would not see.
+SAME_ROOT = EPS**0.5
 
 
 class BatchOutput(PerMember):
@@ -62,13 +31,22 @@ class BatchOutput(PerMember):
         self._store, self._members, self.position, self.y = store, members, position, y
         self._stopped: Each = False
 
+    @property
+    def has_points(self) -> bool:
+        return len(self._store.points) > 0
+
     def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Each:
-        self._advance(position, source.state(), BatchOutput._inside_step, source)
         store, members = self._store, self._members
+        origin, is_sampled = store.origin[members], np.zeros(len(members), bool)
+        if store.watched:
+            is_sampled |= abs(position.x - origin) > SAMPLE_RATIO * abs(self.position.x - origin)
+            is_sampled &= bool(store.resetting) | (store.clearance[:, members] >= 0).any(axis=0)
+        when(is_sampled, BatchOutput._advance_by_samples, self, position, source)
+        when(~is_sampled, BatchOutput._advance_by_step, self, position, source)
         if store.watched:
             store.doubtful[members] |= np.isnan(store.values[:, members]).any(axis=0)
             x = self.position.x
-            far = abs(x - store.earlier[1, 0, members]) > store.trend_share * abs(x - store.family.span.start)
+            far = abs(x - store.earlier[1, 0, members]) > store.trend_share * abs(x - origin)
             store.earlier[0][:, members[far]] = store.earlier[1][:, members[far]]
             store.earlier[1][:, members[far]] = np.vstack([x[far], store.values[:, members[far]]])
         return self._stopped
@@ -104,19 +82,40 @@ class BatchOutput(PerMember):
             y = singular.state(last)
             going = going & (first < depth) & np.isfinite(y).all(axis=0) & np.logical_not(self._stopped)
             end = singular.point.position.moved(singular.distance(last), span.direction)
-            when(
-                going,
-                BatchOutput._advance,
-                self,
-                end,
-                y,
-                partial(BatchOutput._inside, first=first, last=last),
-                singular,
-            )
+            when(going, BatchOutput._advance_along, self, end, y, singular, first, last)
             first = last
         return self._stopped
 
-    def _advance(self, end: Position, y: Array, look_inside: Callable[..., None], source: Any) -> None:
+    def _advance_by_step(self, end: Position, source: StepSource) -> None:
+        wanted, *crossings = self._advance(end, source.state())
+        when(
+            wanted, lambda part, source, *rest: part._inside(source.curve(), 0.0, 1.0, *rest), self, source, *crossings
+        )
+
+    def _advance_by_samples(self, end: Position, source: StepSource) -> None:
+        """Early in a piece, one step may hold several zeros of an event that recurs. See `SAMPLE_RATIO`."""
+        store, members, start, curve = self._store, self._members, self.position, source.curve()
+        direction, length = store.family.span.direction, curve.distance(1.0)
+        near = abs(start.x - store.origin[members])
+        # An event that began on its zero is first looked at well clear of that, and well before it can be back.
+        clearance = np.fmax.reduce(store.clearance[:, members]) * np.where(near == 0, 1.0, np.nan)
+        lowest = np.where(near == 0, FIRST_SAMPLE * length, SAMPLE_RATIO * near)
+        reached, first = np.where(clearance >= 0, np.sqrt(clearance * length), lowest), np.zeros(len(members))
+        while some(going := (first < 1) & np.logical_not(self._stopped)):
+            is_last = ~(reached - near < length) | (reached == 0)
+            last = np.where(is_last, 1.0, curve.locate(reached - near))
+            inside = start.moved(reached - near, direction)
+            position = Position(np.where(is_last, end.x, inside.x), np.where(is_last, end.beyond, inside.beyond))
+            y = np.where(is_last, source.state(), curve.state(last))
+            when(going, BatchOutput._advance_along, self, position, y, curve, first, last)
+            reached, first = np.maximum(SAMPLE_RATIO * reached, lowest), last
+
+    def _advance_along(self, end: Position, y: Array, curve: Curve, first: Each, last: Each) -> None:
+        wanted, *crossings = self._advance(end, y)
+        when(wanted, BatchOutput._inside, self, curve, first, last, *crossings)
+
+    def _advance(self, end: Position, y: Array) -> tuple[Array, Position, Array, Array]:
+        """Gives the members with something on the way, the last position, each event's crossings and last values."""
         store, members = self._store, self._members
         end = Position(*np.broadcast_arrays(*end, members)[:2])
         before, crossed = store.values[:, members], np.zeros((len(store.events), len(members)), bool)
@@ -125,16 +124,14 @@ class BatchOutput(PerMember):
             # A zero on a step's end has been counted with that step, unless it is the start.
             is_new = (before[i] != 0) | (store.family.span.travelled(self.position) == 0)
             crossed[i] = changes_sign(before[i], after, store.rules[i][1]) & is_new & ~store.at_x_star[i, members]
+            if some((noise := store.noise[i, members]) >= 0):
+                store.doubtful[members] |= np.sign(before[i]) * after <= noise
+                store.noise[i, members] = np.nan
         start, self.position, self.y = self.position, end, y
-        wanted = (
-            crossed.any(axis=0) | (self._due(end) > store.served[members]) if len(store.points) else crossed.any(axis=0)
-        )
-        when(wanted, look_inside, self, source, start, crossed, before)
+        wanted = crossed.any(axis=0) | (self.has_points and self._due(end) > store.served[members])
+        return np.asarray(wanted), start, crossed, before
 
-    def _inside_step(self, source: StepSource, start: Position, crossed: Array, before: Array) -> None:
-        self._inside(source.curve(), start, crossed, before, 0.0, 1.0)
-
-    def _inside(self, curve: Any, start: Position, crossed: Array, before: Array, first: float, last: float) -> None:
+    def _inside(self, curve: Curve, first: Each, last: Each, start: Position, crossed: Array, before: Array) -> None:
         """`curve` runs from `start` to `self.position` as its parameter goes from `first` to `last`."""
         store, members, direction = self._store, self._members, self._store.family.span.direction
         origin = start.moved(-curve.distance(first), direction)
@@ -150,31 +147,29 @@ class BatchOutput(PerMember):
         roots, stop = np.full(crossed.shape, math.inf), np.full(len(members), math.inf)
         for i in np.flatnonzero(crossed.any(axis=1)).tolist():
             some_of = np.flatnonzero(crossed[i])
-            a, b = np.full(len(some_of), first), np.full(len(some_of), last)
+            a, b = np.full(len(members), first)[some_of], np.full(len(members), last)[some_of]
             at_a, at_b = before[i, some_of], store.values[i, members[some_of]]
             roots[i, some_of] = find_roots(partial(along, i, some_of), a, b, at_a, at_b)
-            stop = np.minimum(stop, np.where(store.counts[i, members] + 1 >= store.rules[i][0], roots[i], math.inf))
+            stop = np.minimum(stop, np.where(store.stops_at_next(i, members), roots[i], math.inf))
         for i in np.flatnonzero(crossed.any(axis=1)).tolist():
             some_of = np.flatnonzero(crossed[i] & (roots[i] <= stop))
             position, y = point(roots[i, some_of], some_of)
             store.record(i, members[some_of], position.x, y)
         if some(stopped := stop < math.inf):
+            if store.resetting:
+                store.doubtful[members] |= ((roots > stop) & (roots < stop + SAME_ROOT)).any(axis=0)
             position, y = point(np.minimum(stop, last), np.arange(len(members)))
             self.position = Position(*(where(stopped, a, b) for a, b in zip(position, self.position, strict=True)))
             self._stopped, self.y = stopped, np.where(stopped, y, self.y)
-        if len(store.points):
+        if self.has_points:
             self._serve_points(curve, origin)
 
-    def _serve_points(self, curve: Any, origin: Position) -> None:
+    def _serve_points(self, curve: Curve, origin: Position) -> None:
         store, direction = self._store, self._store.family.span.direction
-        served, due = store.served[self._members], self._due(self.position)
-        counts = np.maximum(due - served, 0)
-        each = np.arange(len(counts)).repeat(counts)
-        index = np.arange(len(each)) + (served - (counts.cumsum() - counts))[each]
+        each, index = store.take_points(self._members, self._due(self.position))
         part = select(curve, each)
         u = part.locate(select(origin, each).distance_to(direction * store.points[index], direction))
         store.y_eval[:, self._members[each], index] = store.family.native(part.state(u))
-        store.served[self._members] = served + counts
 
     def _due(self, position: Position) -> Array:
         """How many points of `t_eval` each member has reached."""

@@ -1,22 +1,23 @@
 """Share chunks among workers, so that one that dies costs only its own members."""
 
 import contextlib
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from typing import TypeAlias, cast
 
 from .._common.extras import require
 from .answers import Answers
 from .chunk import Chunk, solve_chunk
 
-Solved = Generator[tuple[int, Answers], None, None]
+Solved: TypeAlias = Generator[tuple[int, Answers], None, None]
+Map: TypeAlias = Callable[..., Iterable[object]]
 
 # A chunk whose worker dies is halved to find the members to blame. Each death costs about a second, for
 # a new process, so after this many the whole of such a chunk is given up.
 MAX_DEATHS = 30
 
 
-def solve_chunks(chunks: Sequence[Chunk], workers: Any) -> Solved:
+def solve_chunks(chunks: Sequence[Chunk], workers: int | Map) -> Solved:
     """In any order."""
     if callable(workers):
         yield from _by_map(chunks, workers)
@@ -37,7 +38,7 @@ def _lost(chunk: Chunk, error: Exception) -> tuple[int, Answers]:
     )
 
 
-def _by_map(chunks: Sequence[Chunk], workers: Callable[..., Any]) -> Solved:
+def _by_map(chunks: Sequence[Chunk], workers: Map) -> Solved:
     waiting = {chunk.start: chunk for chunk in chunks}
     results, death = workers(solve_chunk, chunks), None
     try:
@@ -67,13 +68,13 @@ def _by_map(chunks: Sequence[Chunk], workers: Callable[..., Any]) -> Solved:
     yield from (_lost(chunk, death) for chunk in waiting.values() if death)
 
 
-def _cancel(results: Any) -> None:
+def _cancel(results: Iterable[object]) -> None:
     with contextlib.suppress(Exception):  # the cluster may be gone, and the first error says more
         if isinstance(results, Sequence):
             for future in results:
                 future.cancel()
         else:
-            results.close()
+            cast(Solved, results).close()
 
 
 def _by_joblib(waiting: list[Chunk], workers: int) -> Solved:
@@ -83,7 +84,7 @@ def _by_joblib(waiting: list[Chunk], workers: int) -> Solved:
     # Large arrays are copied: mapped from a file, they would be read-only.
     settings = {"backend": "loky" if is_unfit else None, "max_nbytes": None, "batch_size": 1, "return_as": "generator"}
 
-    def solve(chunks: list[Chunk]) -> Any:
+    def solve(chunks: list[Chunk]) -> "contextlib.closing[Solved]":
         return contextlib.closing(joblib.Parallel(workers, **settings)(map(joblib.delayed(solve_chunk), chunks)))
 
     suspects: list[Chunk] = []

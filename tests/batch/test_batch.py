@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import FALL_TIME, kepler, square
 
 from blowup_ivp import Outcome, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
-from blowup_ivp._batch import chunk as _chunk
+from blowup_ivp._batch.alone import Alone
 
 # y' = sign * y**power from y = 1: blow-ups, quenches, completions, a NaN and an overflow.
 SIGN = np.array([1, 1, 1, -1, -1, -1, 1, np.nan, 1e3, -1e7, 1])
@@ -28,10 +28,11 @@ def assert_same(a, b):
 
 
 @pytest.fixture
-def no_single_solves(monkeypatch):
-    monkeypatch.setattr(_chunk, "_solve_alone", lambda *args: pytest.fail("a member left the batch"))
+def no_single_solves(monkeypatch, in_arrays):
+    monkeypatch.setattr(Alone, "solve", lambda *args: pytest.fail("a member left the batch"))
 
 
+@pytest.mark.usefixtures("both_ways")
 @pytest.mark.parametrize("vectorized", [True, False])
 def test_a_mixed_grid(vectorized):
     result = mixed(vectorized=vectorized)
@@ -77,6 +78,7 @@ def test_falls_in_the_plane_from_columns_of_starts():
     assert_allclose(solve_blowup_batch(kepler, (0, 2), starts, vectorized=True).x_star, FALL_TIME, rtol=1e-8)
 
 
+@pytest.mark.usefixtures("in_arrays")
 def test_growth_that_levels_off_is_no_blowup_in_a_batch():
     top = np.array([1e3, 1e12, np.inf])
     result = solve_blowup_batch(lambda x, y, k: y * y * (1 - y / k), (0, 2), 1, params=[top], vectorized=True)
@@ -84,6 +86,7 @@ def test_growth_that_levels_off_is_no_blowup_in_a_batch():
     assert_allclose(result.y[0, :2], top[:2], rtol=1e-2)
 
 
+@pytest.mark.usefixtures("both_ways")
 @pytest.mark.parametrize("vectorized", [True, False])
 @pytest.mark.parametrize("when", [0.0, 0.1])
 def test_an_exception_costs_only_its_member(vectorized, when):
@@ -98,6 +101,7 @@ def test_an_exception_costs_only_its_member(vectorized, when):
     assert "KeyError('mine')" in result.message[0]
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_options_reach_every_member_with_its_parameters():
     stop = event(lambda x, y, p, top: y[0] - p * top, terminal=True)
     result = solve_blowup_batch(

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 from blowup_ivp import blowup_event, event, solve_blowup_batch, solve_blowup_ivp
 
+pytestmark = pytest.mark.usefixtures("in_arrays")
 ROOTS = np.linspace(0.5, 2, 7)
 every_fun = pytest.mark.parametrize("vectorized", [True, False])
 
