@@ -24,14 +24,19 @@ from .._batch.workers import Map, solve_chunks
 from .._common.arrays import Array
 from .._common.extras import progress_bar
 from .._common.types import BatchKeywords, ComplexLike, Function, RealArray, RealLike, Whole
+from .._continuation.chain import solve_chain
+from .._driver.runs import Runs
+from .._output.events import goes_on
+from .._output.solution import Solution
 from .._paper.transformation import make_transformation
-from .._problem.options import Options
+from .._problem.options import Options, Request
+from .._problem.problem import Problem
 from .._problem.rhs import Work
 from .._problem.span import Span
 from .._problem.user_functions import OUT_OF_RANGE, first_derivatives, stands_for_nan
 from .._starts.solve import first_evaluation, is_singular
 from . import arguments, keywords
-from .dispatch import solve_problem
+from .dispatch import _jacobian_beside, _solve
 from .signatures import plain_signature
 
 T = TypeVar("T")
@@ -206,10 +211,11 @@ def solve_blowup_batch(
             _for_some(members, partial(classify, fn, family)) or FamilyEvent(fn, False, True) for fn in functions or ()
         ]
 
-    whole = Chunk(0, family, checked, points, sorted_events, solve_problem, uuid.uuid4().hex)
+    whole = Chunk(0, family, checked, points, sorted_events, _solve_member, uuid.uuid4().hex)
     whole = replace(whole, usual_size=_usual_size(whole))
-    size = arguments.whole_number("chunk_size", _chunk_size(whole, workers) if chunk_size is None else chunk_size, 1)
     answers, wanted = whole.blank(), arguments.flag("progress", progress)
+    size = _chunk_size(whole, workers, wanted) if chunk_size is None else chunk_size
+    size = arguments.whole_number("chunk_size", size, 1)
     solved = solve_chunks([whole.part(i, i + size) for i in range(0, len(family), size)], workers)
     with (
         progress_bar(total=len(family), unit="problem") if wanted else contextlib.nullcontext() as bar,
@@ -303,6 +309,16 @@ def _check_member(family: Family, options: Options, i: int) -> None:
         make_transformation(rhs, jacobian, options)
 
 
+def _solve_member(problem: Problem, options: Options, request: Request, work: Work) -> list[Solution]:
+    """The pieces of a single solve. Its result would not hold the last point beside those of `t_eval`."""
+    rhs = first_evaluation(problem, work)
+    jacobian = _jacobian_beside(rhs, options) if is_singular(rhs) else keywords.make_jacobian(rhs, options)
+    for fn in () if is_singular(rhs) else request.events or ():
+        fn(problem.span.start, problem.y0.copy(), *problem.args)  # later on, a domain error counts as NaN
+    runs = Runs(rhs, jacobian, options, request)
+    return solve_chain(runs, _solve) if any(map(goes_on, request.events or ())) else [_solve(runs)]
+
+
 def _usual_size(whole: Chunk) -> int:
     """Of a chunk in an array."""
     family = whole.family
@@ -311,9 +327,9 @@ def _usual_size(whole: Chunk) -> int:
     return math.ceil(len(family) / math.ceil(max(family.y0.size / CHUNK_VALUES, output / CHUNK_OUTPUT, plain, 1)))
 
 
-def _chunk_size(whole: Chunk, workers: int | Map) -> int:
+def _chunk_size(whole: Chunk, workers: int | Map, shows_progress: bool) -> int:
     count = len(whole.family)
     if not whole.is_together:
-        return min(max(count // SINGLE_CHUNKS, 1), MAX_SINGLES)
+        return min(max(count // SINGLE_CHUNKS, 1), MAX_SINGLES) if shows_progress or workers != 1 else MAX_SINGLES
     processes = 1 if callable(workers) else (os.cpu_count() or 1) if workers == -1 else workers
     return min(whole.usual_size, math.ceil(count / processes))

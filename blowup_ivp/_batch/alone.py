@@ -11,20 +11,23 @@ from .._common.arrays import Array
 from .._common.outcome import Outcome
 from .._common.types import Function
 from .._driver import accuracy
+from .._output.assembly import assemble
+from .._output.ending import Cause
 from .._output.events import reset_of
 from .._output.result import BlowupResult
+from .._output.solution import Solution
 from .._problem.options import Options, Request
 from .._problem.problem import Problem
-from .._problem.rhs import BudgetSpentError
+from .._problem.rhs import BudgetSpentError, Work
 from .._problem.user_functions import stands_for_nan
 from . import raising
-from .answers import LAW_FIELDS, OUTCOMES, Answers
+from .answers import LAW_FIELDS, OUTCOMES, Answers, last_point
 from .events import FamilyEvent
 from .family import Family
 from .resets import SideEffectsError, reset_of_one
 
 Result: TypeAlias = BlowupResult[np.float64] | BlowupResult[np.complex128]
-SingleSolver: TypeAlias = Callable[[Problem, Options, Request], Result]
+SingleSolver: TypeAlias = Callable[[Problem, Options, Request, Work], list[Solution]]
 
 
 def like_an_array(options: Options) -> Options:
@@ -39,10 +42,9 @@ class _Guard:
         self._problem, self._as_declared = problem, problem.fun
         self._quickest = family.fun if family.takes_one_state else problem.fun
         self.error: Exception | None = None  # the last, unless it said no more than NaN would
-        self.calls, self._raises, self._barrier = 0, 0, math.nan
+        self._raises, self._barrier = 0, math.nan
 
     def call(self, x: float, y: Array, *args: object) -> object:
-        self.calls += 1
         try:
             return self._quickest(x, y, *args)
         except Exception as error:
@@ -81,33 +83,41 @@ class Alone:
         answers, problem, events = self._answers, self._family.member(i), self._events[:]
         if called is not None and (reset := reset_of(events[called.event])) is not None:
             events[called.event] = self._given[called.event].for_one_member(self._family, _after(called.state, reset))
-        guard = _Guard(self._family, problem)
-        # With t_eval itself, the result would not hold the last point.
-        request = Request(dense=self._t_eval is not None, events=events or None)
+        guard, work = _Guard(self._family, problem), Work(options.max_nfev)
+        request = Request(self._t_eval, events=events or None)
         try:
-            result = self._solve(replace(problem, fun=guard.call), options, request)
+            pieces = self._solve(replace(problem, fun=guard.call), options, request, work)
         except Exception as error:
             answers.message[i] = raising.message(error)
-            answers.nfev[i] += guard.calls
             return
+        finally:
+            answers.nfev[i] += work.calls - work.jacobian_calls
+        result = assemble(pieces, work)
         self._answer(i, result)
-        is_spent = options.max_nfev is not None and guard.calls >= options.max_nfev
+        is_plain = self._t_eval is None
+        answers.x[i], answers.y[:, i] = (result.t[-1], result.y[:, -1]) if is_plain else self._last_point(pieces)
+        is_spent = work.calls >= work.limit
         if guard.error is not None and result.outcome in (Outcome.FAILED, Outcome.BUDGET) and not is_spent:
             answers.outcome[i], answers.message[i] = OUTCOMES.index(Outcome.FAILED), raising.message(guard.error)
 
+    def _last_point(self, pieces: list[Solution]) -> tuple[float, Array]:
+        ending = pieces[-1].ending
+        if ending.singular is not None and ending.cause == Cause.SINGULAR:
+            x, y = last_point(ending.singular, self._family)
+            return float(x), y
+        # A piece that only records the ending has no state of its own.
+        output = next((piece.output for piece in pieces[::-1] if piece.output.y is not piece.output.problem.y0), None)
+        return (output or pieces[0].output).position.x, (output or pieces[0].output).y
+
     def _answer(self, i: int, result: Result) -> None:
-        answers, family, t_eval = self._answers, self._family, self._t_eval
+        answers, family = self._answers, self._family
         answers.outcome[i], answers.message[i] = OUTCOMES.index(result.outcome), result.message
-        answers.x[i], answers.y[:, i], answers.checked_to[i] = result.t[-1], result.y[:, -1], result.checked_to
-        answers.nfev[i] += result.nfev
+        answers.checked_to[i] = result.checked_to
         if result.x_star is not None:
             for name in LAW_FIELDS:
                 getattr(answers, name)[..., i] = result[name]
-        if t_eval is not None and result.sol is not None:
-            known = family.span.direction * (result.t[-1] - t_eval) >= 0
-            if result.x_star is not None and result.x_star_error is not None:
-                known &= abs(t_eval - result.x_star) > result.x_star_error
-            answers.y_eval[:, i, known] = result.sol(t_eval[known])
+        if self._t_eval is not None:
+            answers.y_eval[:, i, : len(result.t)] = result.y
         for hits, x, y in zip(answers.hits, result.t_events or (), result.y_events or (), strict=True):
             hits.append((np.full(len(x), i), x, y.reshape(len(x), len(family.y0)).T))
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, Array
+from .._common.each import Each
 from .._common.members import select
 from .._common.outcome import Outcome, status_of
 from .._common.types import Scalar
@@ -151,17 +152,21 @@ class Answers:
             self._fill_singular(members[some], singular, error[some], family)
 
     def _fill_singular(self, index: Array, singular: SingularPoint, error: Array, family: Family) -> None:
-        span = family.span
-        x_star, is_blowup = singular.position(span.direction), singular.is_blowup
+        x_star, is_blowup = singular.position(family.span.direction), singular.is_blowup
         for outcome, mask in ((Outcome.BLOWUP, is_blowup), (Outcome.QUENCH, ~is_blowup)):
             self.outcome[index[mask]] = OUTCOMES.index(outcome)
             self.message[index[mask]] = messages.IN_BRIEF[outcome]
         self.x_star[index], self.x_star_error[index], self.checked_to[index] = x_star.x, error, x_star.x
         self.y_star[:, index], self.exponent[:, index], self.amplitude[:, index] = singular.describe(family.is_complex)
+        self.x[index], self.y[:, index] = last_point(singular, family)
 
-        # The last point is a few floats short of x*, as in a single solve, unless it would overflow.
-        depth = np.fmax(np.log(singular.s / (4 * EPS * np.maximum(abs(x_star.x), span.travelled(x_star)))), 0.0)
-        y = singular.state(depth)
-        finite = np.isfinite(y).all(axis=0)
-        self.x[index] = singular.point.position.moved(singular.distance(depth * finite), span.direction).x
-        self.y[:, index] = family.native(np.where(finite, y, singular.point.y))
+
+def last_point(singular: SingularPoint, family: Family) -> tuple[Each, Array]:
+    """x and y a few floats short of x*, as in a single solve, unless that would overflow."""
+    span = family.span
+    x_star = singular.position(span.direction)
+    depth = np.fmax(np.log(singular.s / (4 * EPS * np.maximum(abs(x_star.x), span.travelled(x_star)))), 0.0)
+    y = singular.state(depth)
+    finite = np.isfinite(y).all(axis=0)
+    x = singular.point.position.moved(singular.distance(depth * finite), span.direction).x
+    return x, family.native(np.where(finite, y, singular.point.y))

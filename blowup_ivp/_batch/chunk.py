@@ -56,6 +56,11 @@ class Chunk:
 
 
 def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
+    with np.errstate(all="ignore"):
+        return chunk.start, _solve(chunk)
+
+
+def _solve(chunk: Chunk) -> Answers:
     family, answers = chunk.family, chunk.blank(_NAN_START)
     waiting = np.asarray(~np.isnan(family.y0).any(axis=0))
     # Those that only the array's cost keeps out of it get its accuracy.
@@ -64,8 +69,7 @@ def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
         runner = Runner(family.span, chunk.options, Load(family, chunk.usual_size))
         together = Together(family, runner, chunk.t_eval, chunk.events, answers)
         try:
-            with np.errstate(all="ignore"):
-                together.solve(np.flatnonzero(waiting))
+            together.solve(np.flatnonzero(waiting))
             is_accurate = together.is_straggler
         except SideEffectsError as error:
             first_reset = error
@@ -76,4 +80,4 @@ def solve_chunk(chunk: Chunk) -> tuple[int, Answers]:
     for i in np.flatnonzero(waiting).tolist():
         called = first_reset if first_reset is not None and first_reset.member == i else None
         alone.solve(i, accurate if is_accurate[i] else chunk.options, called)
-    return chunk.start, answers
+    return answers

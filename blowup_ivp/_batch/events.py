@@ -10,7 +10,9 @@ import numpy as np
 from .._common.arrays import Array
 from .._common.types import Function, ScalarFunction
 from .._output.events import BlowupEvent, Event, event_value, limit_and_direction
-from .._problem.user_functions import OUT_OF_RANGE, first_call, stands_for_nan
+from .._problem.rhs import Work
+from .._problem.user_functions import first_call, stands_for_nan
+from .._starts.solve import first_evaluation, is_singular
 from . import trials
 from .family import Family, Params, as_column, by_columns, one_by_one
 
@@ -65,7 +67,7 @@ def classify(given: ScalarFunction, family: Family, member: int) -> FamilyEvent:
     try:
         event_value(first_call("events", given, family.span.start, problem.y0, problem.args))
     except Exception as error:
-        if not (isinstance(error, OUT_OF_RANGE) and stands_for_nan(error, problem.y0)):  # as at a singular start
+        if not (stands_for_nan(error, problem.y0) and is_singular(first_evaluation(problem, Work()))):
             refusal = error
     takes_columns = (
         family.takes_columns

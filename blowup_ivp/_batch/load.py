@@ -6,9 +6,9 @@ from .family import Family
 CHUNK_VALUES = 10_000
 # A step of the array costs as much as one of the single solver for about half this many members. The other half
 # allows for members that end early.
-LEAST_MEMBERS = 64
+LEAST_MEMBERS = 100
 # With a `fun` that is called for one member at a time, the array saves less on each.
-LEAST_PLAIN_MEMBERS = 256
+LEAST_PLAIN_MEMBERS = 300
 # For more real components than this the single solver works on arrays too, and so few are enough.
 LARGE_SYSTEM, LEAST_LARGE_MEMBERS = 64, 8
 # A member is a straggler once it has taken this many times as many steps as the rest, however many they are.

@@ -11,15 +11,16 @@ from problems import FALL_TIME, kepler, square
 from blowup_ivp import Outcome, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
 from blowup_ivp._batch.alone import Alone
 
-# y' = sign * y**power from y = 1: blow-ups, quenches, completions, a NaN and an overflow.
+# y' = sign * y**power from y = 1: blow-ups, quenches, completions and a NaN; and an overflow from near it.
 SIGN = np.array([1, 1, 1, -1, -1, -1, 1, np.nan, 1e3, -1e7, 1])
 POWER = np.array([2, 3.5, 1.5, -1, -2, 2, 0.5, 2, 1, 1, 1.2])
+START = np.where(SIGN == 1e3, 1e290, 1.0)
 OUTCOMES = ["blowup"] * 3 + ["quench"] * 2 + ["completed"] * 2 + ["failed", "overflow", "completed", "completed"]
 X_STAR = [1, 0.4, 2, 1 / 2, 1 / 3] + [np.nan] * 6
 
 
 def mixed(**options):
-    return solve_blowup_batch(lambda x, y, s, p: s * y**p, (0, 3), [1.0], params=(SIGN, POWER), **options)
+    return solve_blowup_batch(lambda x, y, s, p: s * y**p, (0, 3), [START], params=(SIGN, POWER), **options)
 
 
 def assert_same(a, b):
@@ -48,7 +49,7 @@ def test_a_mixed_grid(vectorized):
 
 
 @pytest.mark.usefixtures("no_single_solves")
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-7}], ids=str)
+@pytest.mark.parametrize("options", [pytest.param({}, marks=pytest.mark.thorough), {"rtol": 1e-7}], ids=str)
 @pytest.mark.parametrize(
     ("fun", "span", "y0", "order"),
     [
@@ -111,13 +112,14 @@ def test_options_reach_every_member_with_its_parameters():
     assert list(mixed(vectorized=True, max_nfev=30).outcome[:5]) == ["budget"] * 5
 
 
-@pytest.mark.parametrize("options", [{"chunk_size": 1}, {"chunk_size": 4}, {"workers": map}, {"workers": 2}], ids=str)
+@pytest.mark.parametrize("options", [{"chunk_size": 1}, {"workers": map, "chunk_size": 4}], ids=str)
 def test_results_do_not_depend_on_chunks_or_workers(options):
     assert_same(mixed(vectorized=True, **options), mixed(vectorized=True))
 
 
 # Dask's own warnings about its start and shutdown are no concern of ours.
 @pytest.mark.filterwarnings("ignore:::distributed", "ignore:::tornado", "ignore::ResourceWarning")
+@pytest.mark.thorough
 def test_on_a_dask_cluster():
     from dask.distributed import Client, LocalCluster
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
-from blowup_ivp import solve_blowup_batch
+from blowup_ivp import blowup_event, event, solve_blowup_batch
 
 
 def oscillator(x, y, w):
@@ -34,9 +34,9 @@ def test_a_straggler_leaves_the_array():
     assert_allclose(result.y[0], np.sin(w), rtol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{"chunk_size": 30}, {"workers": 2}], ids=str)
+@pytest.mark.parametrize("options", [{"chunk_size": 40}, pytest.param({"workers": 2}, marks=pytest.mark.thorough)], ids=str)
 def test_cutting_up_a_large_batch_changes_nothing(options):
-    w = np.linspace(1, 9, 70)
+    w = np.linspace(1, 9, 100)
     whole, cut = oscillators(w), oscillators(w, lambda x, y, w: [w * y[1], -w * y[0]], **options)
     assert cut.single_solves == 0
     assert_array_equal(cut.y, whole.y)
@@ -55,6 +55,26 @@ def test_check_false_believes_the_stepper():
     theirs = solve_ivp(oscillator, (0, 1), [0.0, 1.0], args=(2.0,))
     assert_array_equal(result.y[:, 0], theirs.y[:, -1])
     assert (result.nfev[0], result.checked_to[0]) == (theirs.nfev, 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"g": "arc-length", "rtol": 1e-8},
+        {"method": "LSODA"},
+        {"events": event(lambda x, y, p: y[0] - 5, terminal=True)},
+        {"events": blowup_event(reset=lambda x, y, p: [0.0])},
+        {"events": blowup_event(terminal=False)},
+        {"events": blowup_event(reset=lambda x, y, p: [0.0]), "max_nfev": 900},
+    ],
+)
+def test_output_points_do_not_change_the_last_point(options):
+    call = lambda x, y, p: y * y + p, (0, 4), [0.0]
+    plain, other = (solve_blowup_batch(*call, params=([-1, 1.0],), t_eval=x, **options) for x in (None, [0.5]))
+    assert_array_equal(other.outcome, plain.outcome)
+    assert_allclose([other.x, np.arctan(other.y[0])], [plain.x, np.arctan(plain.y[0])], rtol=1e-2)
+    assert_allclose(other.y_eval[0, :, 0], [-math.tanh(0.5), math.tan(0.5)], rtol=1e-2)
 
 
 @pytest.mark.usefixtures("both_ways")

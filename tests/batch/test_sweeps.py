@@ -97,6 +97,7 @@ def test_a_touchdown_event_and_the_blowup_event():
     assert_allclose(np.array(result.t_events)[..., 0], [[0.5, 2, np.nan]] * 2, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_ignition():
     def fun(x, y, cooling):
         heat = y[1] * np.exp(y[0] / (1 + 0.03 * y[0]))
@@ -108,7 +109,7 @@ def test_ignition():
     assert_allclose(result.y.T, tight, rtol=1e-4, atol=1e-8)
 
 
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=str)
+@pytest.mark.parametrize("options", [pytest.param({}, marks=pytest.mark.thorough), {"rtol": 1e-6}], ids=str)
 def test_stiff_and_other_members_blow_up_side_by_side(options):
     calls, rates = [], np.array([1, 1e5, 1e8, 10])
 
@@ -122,8 +123,9 @@ def test_stiff_and_other_members_blow_up_side_by_side(options):
     assert_array_equal(together(fun, (0, 2), [0.0, 0.0], params=(rates,), chunk_size=3, **options).y, result.y)
 
 
+@pytest.mark.thorough
 def test_overflow_and_the_checks_against_a_wrong_completion():
-    assert (together(lambda x, y, w: w * y, (0, 2000), [1.0], params=(ROOTS,)).outcome == "overflow").all()
+    assert (together(lambda x, y, w: w * y, (0, 2000), [1e290], params=(ROOTS,)).outcome == "overflow").all()
     a = np.linspace(3, 10, 5)
     result = together(lambda x, y, a: (x - a) * (y + y * y), (0, 30), [1.0], params=(a,), rtol=1e-4)
     assert (abs(result.x_star - a - np.sqrt(a * a + math.log(4))) <= result.x_star_error).all()

@@ -126,6 +126,7 @@ def test_a_reset_that_raises_fails_its_member_alone():
     assert "ValueError" in result.message[0]
 
 
+@pytest.mark.thorough
 def test_resets_do_not_depend_on_the_chunks():
     events = [blowup_event(2, reset=lambda x, y, w: [-w]), lambda x, y, w: y[0] - 1]
     whole, cut = (together(tangent, (0, 3), [0.0], params=(W,), events=events, chunk_size=size) for size in (5, 3))

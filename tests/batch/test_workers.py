@@ -19,6 +19,7 @@ def sweep(fun=lambda x, y, p: p * y * y, **options):
     return solve_blowup_batch(fun, (0, 2), [1.0], params=(RATES,), **options)
 
 
+@pytest.mark.thorough
 def test_a_worker_that_dies_costs_only_the_member_to_blame():
     parent = os.getpid()
     result = sweep(lambda x, y, p: os._exit(1) if p == 3 and os.getpid() != parent else p * y * y, workers=2)
@@ -56,6 +57,7 @@ def test_an_interrupt_cancels_the_futures():
 
 # Dask's own warnings about its start and shutdown are no concern of ours.
 @pytest.mark.filterwarnings("ignore:::distributed", "ignore:::tornado", "ignore::ResourceWarning")
+@pytest.mark.thorough
 def test_dask_does_not_give_the_last_batchs_answers(monkeypatch):
     from dask.distributed import Client, LocalCluster
 
