@@ -124,9 +124,12 @@ class BatchOutput(PerMember):
             # A zero on a step's end has been counted with that step, unless it is the start.
             is_new = (before[i] != 0) | (store.family.span.travelled(self.position) == 0)
             crossed[i] = changes_sign(before[i], after, store.rules[i][1]) & is_new & ~store.at_x_star[i, members]
-            if some((noise := store.noise[i, members]) >= 0):
-                store.doubtful[members] |= np.sign(before[i]) * after <= noise
-                store.noise[i, members] = np.nan
+            if some(was_on_zero := (noise := store.noise[i, members]) >= 0):
+                is_early = abs(end.x - store.origin[members]) < store.clearance[i, members]
+                stays = was_on_zero & (is_early | (abs(after) <= noise))
+                store.doubtful[members] |= was_on_zero & ~stays & (np.sign(before[i]) * after < 0)
+                store.values[i, members] = np.where(stays, before[i], after)
+                store.noise[i, members], crossed[i] = np.where(stays, noise, np.nan), crossed[i] & ~was_on_zero
         start, self.position, self.y = self.position, end, y
         wanted = crossed.any(axis=0) | (self.has_points and self._due(end) > store.served[members])
         return np.asarray(wanted), start, crossed, before

@@ -34,7 +34,9 @@ def test_a_straggler_leaves_the_array():
     assert_allclose(result.y[0], np.sin(w), rtol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{"chunk_size": 40}, pytest.param({"workers": 2}, marks=pytest.mark.thorough)], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"chunk_size": 40}, pytest.param({"workers": 2}, marks=pytest.mark.thorough)], ids=str
+)
 def test_cutting_up_a_large_batch_changes_nothing(options):
     w = np.linspace(1, 9, 100)
     whole, cut = oscillators(w), oscillators(w, lambda x, y, w: [w * y[1], -w * y[0]], **options)

@@ -65,12 +65,13 @@ def test_a_threshold_with_a_reset_written_for_one_state_or_for_columns(reset):
         assert_allclose(result.y_events[0][-1], [[1, count] for count in range(4)])
 
 
-def test_balls_are_left_on_the_zero():
+@pytest.mark.parametrize("kept", [0, 1], ids=["exactly", "to rounding"])
+def test_balls_are_left_on_the_zero(kept):
     keep = np.array([0.5, 0.6, 0.7])
-    floor = event(lambda x, y, e: y[0], reset=lambda x, y, e: [0, -e * y[1]], terminal=6)
+    floor = event(lambda x, y, e: y[0], reset=lambda x, y, e: [kept * y[0], -e * y[1]], terminal=4)
     result = together(lambda x, y, e: [y[1], -2], (0, 100), [1.0, 0.0], params=(keep,), events=floor)
     assert (result.outcome == "event").all()
-    assert_allclose(result.t_events[0], 2 * np.cumsum(keep[:, None] ** np.arange(6), axis=1) - 1, rtol=1e-9)
+    assert_allclose(result.t_events[0], 2 * np.cumsum(keep[:, None] ** np.arange(4), axis=1) - 1, rtol=1e-9)
 
 
 def test_bounces_that_pile_up_fail_alone():

@@ -1,5 +1,9 @@
-"""Sweeps beside a loop over solve_ivp, and x* of y' = y**2 + p beside heyoka."""
+"""Sweeps beside a loop over solve_ivp, and x* of y' = y**2 + p beside heyoka.
 
+With the argument "sizes": batches of each size beside a loop of single solves, which sets the limits in _batch/load.py.
+"""
+
+import sys
 import warnings
 from functools import partial
 
@@ -7,7 +11,7 @@ import numpy as np
 from common import in_turns, optional, peak_megabytes, seconds, table
 from scipy.integrate import solve_ivp
 
-from blowup_ivp import event, solve_blowup_batch
+from blowup_ivp import blowup_event, event, solve_blowup_batch, solve_blowup_ivp
 
 TOLERANCE = {"rtol": 1e-9, "atol": 1e-9}
 END = 10.0
@@ -76,8 +80,30 @@ def other_sweeps():
     table(["Sweep of 2,000", "The loop's stepper", "µs a member", "Times faster"], rows)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
+def pendulum(x, y, p):
+    return [y[1], -p * np.sin(y[0])]
+
+
+def sizes():
+    rows, counts = [], (1, 10, 100, 1000)
+    for name, call, options in [
+        ("Blow-ups", (fun, (0, END), [0.0]), {}),
+        ("Pendulums", (pendulum, (0, END), [2.0, 0.0]), {}),
+        ("Pendulums with `t_eval`", (pendulum, (0, END), [2.0, 0.0]), {"t_eval": np.linspace(0, END, 5)}),
+        ("Spikes", (fun, (0, 3), [0.0]), {"events": blowup_event(reset=lambda x, y, p: [0.0])}),
+    ]:
+        one, row = partial(solve_blowup_ivp, *call, **TOLERANCE, **options), [name]
+        for count, vectorized in [*((count, True) for count in counts), (300, False)]:
+            p = np.linspace(1, 2, count)
+            sample = p[:: max(count // 10, 1)]
+            together = partial(solve_blowup_batch, *call, params=(p,), vectorized=vectorized, **TOLERANCE, **options)
+            theirs, ours = in_turns(lambda one=one, p=sample: [one(args=(v,)) for v in p], together, rounds=2)
+            row.append(f"{ours / count / (theirs / len(sample)):.2f}")
+        rows.append(row)
+    table(["Time over a loop's", *map(str, counts), "300, not vectorized"], rows)
+
+
+def main():
     million = np.linspace(0.5, 2, 1_000_000)
     time = seconds(lambda: batch(vectorized=True)(million), repeats=1)
     print(f"A million members: {time:.1f} s, with the process at {peak_megabytes():.0f} MB at most.\n")
@@ -98,3 +124,8 @@ if __name__ == "__main__":
         rows.append([name, f"{time * 1e6:,.1f}", f"{each[0] / time:,.0f}", f"{error:.0e}"])
     table(["Method", "µs a member", "Times faster", "Worst error"], rows)
     other_sweeps()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    sizes() if sys.argv[1:] == ["sizes"] else main()
