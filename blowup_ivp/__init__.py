@@ -1,4 +1,7 @@
-"""Find where, and how, the solution of an ordinary differential equation blows up."""
+"""Find where, and how, the solution of an ordinary differential equation blows up.
+
+Start with `solve_blowup_ivp`, which takes the arguments of ``scipy.integrate.solve_ivp``.
+"""
 
 from ._api.batch import solve_blowup_batch
 from ._api.build import is_compiled
@@ -13,6 +16,8 @@ from ._output.events import blowup_event, event
 from ._output.result import BlowupResult, Singularity
 from ._paper.g import arc_length
 from ._stepping.rk4 import RK4
+
+__version__ = "0.2.0"
 
 __all__ = [
     "RK4",
