@@ -47,6 +47,7 @@ def plot_blowup(
     -------
     tuple of matplotlib.axes.Axes
         Those given, or else three for a solve, of which the last may be hidden, and two for a critical value.
+        The ``figure`` of any of them can be saved or shown.
 
     Examples
     --------

@@ -87,64 +87,130 @@ def solve_blowup_ivp(
 ) -> BlowupResult[Any]:
     """Solve an initial value problem whose solution may become singular at an unknown point x*.
 
-    A drop-in for ``scipy.integrate.solve_ivp``. Where nothing grows fast, it returns solve_ivp's
-    answer. At a blow-up it returns x*, its error, the growth law and the solution up to x*.
-    **A singularity acts as a terminal event, so ``success`` is True there**: test ``outcome``.
+    This takes the arguments of ``scipy.integrate.solve_ivp``. If the solution or its slope becomes infinite
+    at some x* in the span, it returns x*, its error, the growth law and the solution up to x*.
+    **A singularity acts as a terminal event, so success is True there**: test ``result.outcome``.
+
+    If there is no singularity, the answer is solve_ivp's own, provided that you name a stepper or leave
+    `rtol` looser than 1e-5, and that the stepper copes. The Notes give the conditions.
 
     Parameters
     ----------
     fun : callable
         ``fun(x, y, *args)``, with y of shape (n,), gives the n derivatives of the state or, for m
-        equations of a higher `order`, only the m highest.
+        equations of a higher `order`, only the m highest. It should depend on its arguments alone, and
+        not write into y. It is never called outside `x_span`.
     x_span : pair of float
         The start and the end, in either order; the end may be infinite. Also accepted as ``t_span``.
     y0 : scalar or array_like, shape (n,)
-        Real or complex. For m equations: their m values, then m first derivatives, and so on.
+        The initial state, real or complex. For m equations of a higher `order`: their m values, then m
+        first derivatives, and so on. If `fun` has no finite value there, or a component is infinite, the one
+        solution that leaves that point is sought.
     order : int, optional
-        The order of the equations, so that ``n = order * m``. A stepper here means `solver`, and
-        solve_ivp's other positional arguments may then follow it.
+        The order of the equations, so that ``n = order * m``. The default is 1. A stepper in this place
+        means `solver`, and solve_ivp's other positional arguments may then follow it.
     method : {"nonlocal", "differential"}, optional
-        The new variable: xi, the integral of ``g dx``; or t = y'. A stepper here means `solver`.
+        The transformation, or change of the independent variable: to xi, the integral of ``g dx``, which
+        is the default; or to t = y'. A stepper here, as in ``method="Radau"``, means `solver`.
     g : str or callable, optional
-        None chooses it automatically, which is the fastest and needs no conditions. Otherwise
-        ``"f/y"``, ``"f/t"``, ``"t/y"``, ``"hodograph"``, ``"arc-length"``, ``arc_length(s)``, or a
-        function ``g(x, y, *args) > 0``.
+        The default, None, adapts to the solution, is the fastest, and has no conditions. The others are
+        those of [1]_: ``"f/y"``, ``"f/t"``, ``"t/y"``, ``"hodograph"``, ``"arc-length"``, ``arc_length(s)``,
+        or a function ``g(x, y, *args) > 0``.
     solver : str or OdeSolver subclass, optional
-        Any that solve_ivp takes, or `RK4`. None chooses by tolerance and stiffness.
-    t_eval : array_like, shape (m,), optional
-        The values of x at which to store the solution. Those at or past x* are left out.
+        The stepper, which solve_ivp calls ``method``: any that it takes, or `RK4`. The default, None, is
+        RK45, or DOP853 if `rtol` is 1e-5 or less, with a change to Radau where stiffness would stall them.
+    t_eval : array_like, optional
+        The values of x at which to store the solution. Those past an x* that ends the solve, or within
+        its error, are left out. By default the ends of the steps are stored.
     dense_output : bool, optional
-        Whether to compute ``sol`` and ``parametric_sol``.
+        Whether to compute ``sol`` and ``parametric_sol``. The default is False.
     events : callable or sequence of callable, optional
-        As in solve_ivp; see also `event` and `blowup_event`.
+        As in solve_ivp; by default there are none. `event` makes one that can reset the state, and
+        `blowup_event` one that occurs at x* and can go on past it.
     vectorized : bool, optional
-        Whether `fun` takes y of shape (n, k).
+        Whether `fun` takes y of shape (n, k), as in solve_ivp. The default is False.
     args : tuple, optional
-        Extra arguments for `fun`, `g`, ``jac``, ``dfdx`` and the events.
+        Extra arguments for `fun`, `g`, `jac`, `dfdx`, the events and their resets. By default there are none.
     max_nfev : int, optional
-        A budget of calls of `fun`. With None there is no limit while x advances toward a finite end,
-        and one of 200,000 on an infinite span.
+        The most calls of `fun` that the whole solve may make. By default there is no limit while x advances
+        toward a finite end, and one of 200,000 on an infinite span.
     progress : bool, optional
-        Show a progress bar. Needs the ``progress`` extra.
+        Whether to show a progress bar, which needs the ``progress`` extra. The default is False.
     gradient : bool, optional
-        Whether to compute ``x_star_gradient``, the derivatives of x* by `y0` and `args`.
+        Whether to compute ``x_star_gradient``, the derivatives of x* by `y0` and `args`. The default is False.
     check : bool, optional
-        Whether a stepper that finishes is checked for singularities that it stepped over. With False it is
-        believed, at solve_ivp's cost. One that fails gets a verdict either way.
+        Whether to solve again, to look for a singularity that the stepper passed over. The default is True.
+        With False, a stepper that finishes is believed, at solve_ivp's cost; one that fails or closes on a
+        singularity is still checked. With no stepper named and `rtol` of 1e-5 or less, it has no effect.
     **options
-        solve_ivp's ``rtol``, ``atol``, ``first_step``, ``max_step``, ``jac``, ``jac_sparsity``,
-        ``lband``, ``uband`` and ``min_step``, all meant in x and y; ``step`` for `RK4`; and for the
-        differential method ``dfdx(x, y, *args)``, shape (n,), and ``component``, the equation whose
-        derivative is t. With no tolerance given, x* is found to about 1e-8 of its distance.
+        Those under Other Parameters, and any that a stepper of your own takes. All refer to your x and y.
 
     Returns
     -------
     BlowupResult
+        solve_ivp's fields, and ``outcome``, ``x_star``, ``x_star_error``, ``y_star``, ``exponent``,
+        ``amplitude`` and ``checked_to`` among others.
+
+    Other Parameters
+    ----------------
+    rtol : float or array_like, optional
+        The relative tolerance. If it is not given, it is 1e-3 where there is no singularity, as in solve_ivp,
+        and x* is found to about 1e-8 of its distance from the start. If it is, it governs x* too.
+    atol : float or array_like, optional
+        The absolute tolerance. The default is 1e-6. Given without `rtol`, it leaves x* as accurate.
+    first_step : float, optional
+        The length of the first step. By default it is chosen.
+    max_step : float, optional
+        The longest step. By default there is no limit. Give it if `fun` has a pulse narrower than about
+        1% of the span.
+    jac : callable, array_like or sparse matrix, optional
+        The Jacobian ``jac(x, y, *args)``, shape (n, n), for a stiff problem. By default it is found by
+        differences. Above 5,000 states it must be sparse.
+    jac_sparsity : array_like or sparse matrix, optional
+        Where the Jacobian is not zero, shape (n, n). By default it is dense.
+    lband, uband : int, optional
+        The widths of a banded Jacobian, with LSODA or no stepper named. By default it is dense.
+    min_step : float, optional
+        LSODA's shortest step. The default is 0.
+    step : float
+        The fixed step of `RK4`, in the transformed variable if you choose one. It has no default.
+    dfdx : callable, optional
+        For ``method="differential"``: the partial derivative of `fun` by x, as ``dfdx(x, y, *args)``, shape
+        (n,). By default it is found by differences.
+    component : int, optional
+        For ``method="differential"``: the equation whose derivative is t. The default is 0.
 
     Raises
     ------
     ValueError, TypeError
         For wrong input. A solve that fails does not raise: it returns what it had computed.
+
+    See Also
+    --------
+    solve_blowup_batch : Solve many problems at once.
+    find_critical : Find the parameter at which the outcome changes.
+    prove_blowup : Prove a blow-up, with rigorous bounds on x*.
+    plot_blowup : Draw a result.
+
+    Notes
+    -----
+    A solution that is singular as a function of x is smooth as a function of a variable that stretches the
+    approach to x* [1]_. The default transformation is built on that idea: it fits the distance to x* and the
+    power of the growth after each step, and integrates the deviation from that law. Solutions at several
+    tolerances give ``x_star_error``. The outcome is numerical evidence, and no proof.
+
+    If you name a stepper, or `rtol` is looser than 1e-5, solve_ivp's own steps are taken first, and a
+    transformed solution checks them. With the default `method` and `g`, a regular start and no event that
+    resets or passes x*, the fields ``t``, ``y``, ``sol`` and the events are then solve_ivp's, bit for bit,
+    unless the check finds a singularity or a narrow miss of one, the stepper fails, or stiffness would stall a
+    stepper that you did not name. ``nfev`` includes the check.
+
+    A `fun` that has memory, draws random numbers or writes into y cannot be checked, and the message then
+    says "unchecked". To see where the calls went, set the logger ``"blowup_ivp"`` to ``DEBUG``.
+
+    References
+    ----------
+    .. [1] A. D. Polyanin and I. K. Shingareva, "New numerical methods for blow-up problems", arXiv:1703.10202.
 
     Examples
     --------

@@ -92,27 +92,46 @@ def transform(
     dfdx: Any = None,
     component: Any = 0,
 ) -> TransformedSystem[Any]:
-    """Build the paper's transformed system, for use with any integrator.
+    """Build the transformed system of Polyanin and Shingareva, for use with any integrator.
+
+    It gives x and y as functions of a new variable, in which a blow-up is not singular [1]_.
 
     Parameters
     ----------
-    fun, y0, order, method, args, jac, dfdx, component
-        As for `solve_blowup_ivp`; ``y0`` has shape (n,).
+    fun : callable
+        ``fun(x, y, *args)``, as for `solve_blowup_ivp`.
     x0 : float
         The initial x.
+    y0 : scalar or array_like, shape (n,)
+        The initial state.
+    order : int, optional
+        The order of the equations. The default is 1.
+    method : {"nonlocal", "differential"}, optional
+        The new variable: xi, the integral of ``g dx``, which is the default; or t = y'.
     g : str or callable, optional
-        As for `solve_blowup_ivp`, except that None is ``sqrt(1 + |f|**2 / (1 + |y|**2))``.
+        As for `solve_blowup_ivp`, except that the default, None, is ``sqrt(1 + |f|**2 / (1 + |y|**2))``.
+    args : tuple, optional
+        Extra arguments for `fun`, `g`, `jac` and `dfdx`. By default there are none.
+    jac, dfdx : callable, optional
+        For the differential method: the partial derivatives of `fun` by y and by x. By default they are found
+        by differences.
+    component : int, optional
+        For the differential method: the equation whose derivative is t. The default is 0.
 
     Returns
     -------
     object
-        With ``fun(xi, z)``, ``xi0`` and ``z0``, where ``z = [x, *y]`` has shape (1 + n,). x tends
-        to x* as xi grows; the differential method's t may fall instead, if y' does.
+        With the right-hand side ``fun(xi, z)`` and the initial values ``xi0`` and ``z0``, where ``z = [x, *y]``
+        has shape (1 + n,). x tends to x* as xi grows; the differential method's t may fall instead, if y' does.
 
     Raises
     ------
     ValueError
         If g is not positive at the start, or t is stationary there.
+
+    References
+    ----------
+    .. [1] A. D. Polyanin and I. K. Shingareva, "New numerical methods for blow-up problems", arXiv:1703.10202.
 
     Examples
     --------

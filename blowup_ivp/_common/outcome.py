@@ -5,7 +5,7 @@ from typing import Literal
 
 
 class Outcome(str, Enum):
-    """The verdict of a solve. Each member equals its string, such as ``"blowup"``.
+    """How a solve ended. Each member equals its name in lower case, such as ``"blowup"``.
 
     Attributes
     ----------

@@ -34,7 +34,20 @@ def summary(result: Any, names: list[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Singularity(Generic[Scalar]):
-    """One singular point of a solution. Its fields mean what those of a `BlowupResult` do.
+    """One singular point of a solution, as listed in ``result.singularities``.
+
+    Attributes
+    ----------
+    outcome : Outcome
+        ``"blowup"`` or ``"quench"``.
+    x_star : float
+        The singular point.
+    x_star_error : float
+        An estimate of its absolute error, with what it inherited from earlier singularities.
+    y_star : ndarray, shape (n,)
+        Each component's limit there: infinite or finite.
+    exponent, amplitude : ndarray, shape (n,)
+        Each component's growth law, as in `BlowupResult`.
 
     Examples
     --------
@@ -70,7 +83,7 @@ class Gradient:
 
 
 class BlowupResult(_Base[Scalar]):
-    """What `solve_blowup_ivp` returns: solve_ivp's ``OdeResult``, with a verdict and a growth law.
+    """What `solve_blowup_ivp` returns: solve_ivp's ``OdeResult``, with an outcome and a growth law.
 
     Below, n is the size of the state, m the number of points, and ``s = abs(x_star - x)``. The five
     fields from `x_star` to `amplitude` describe the singularity that ended the solve, and are None if none did.
@@ -88,34 +101,41 @@ class BlowupResult(_Base[Scalar]):
     x_star : float or None
         The singular point.
     x_star_error : float or None
-        An estimate of its global absolute error.
+        Its error bar: an estimate of its absolute error, and no bound.
     y_star : ndarray, shape (n,), or None
         Each component's limit there: infinite or finite.
     exponent, amplitude : ndarray, shape (n,), or None
         ``y = amplitude * s ** -exponent`` near x*, plus `y_star` if that is finite. An exponent of 0
         means ``y = amplitude * log(1 / s)``. NaN where no such law fits.
     checked_to : float
-        The x up to which the solver's own check vouches for the outcome. It is the end of the solution
-        unless the message says otherwise, and the start if ``check=False`` spared the check.
+        The x up to which the solution was checked for singularities. It is the end of the solution unless the
+        message says otherwise. It is the start if there was no check, as with ``check=False``.
     singularities : tuple of Singularity
         All that were met, in order; there are several only with a `blowup_event` that goes on.
     x_star_gradient : object or None
         With ``gradient=True``, the derivatives of `x_star`: ``.y0``, shape (n,), and the tuple ``.args``.
     t, x : ndarray, shape (m,)
-        The points, strictly monotone; both names give one array.
+        The values of the independent variable; both names give one array. They are strictly monotone, except
+        that a span of no length, or a terminal event at its start, gives solve_ivp's ``[x0, x0]``.
     y : ndarray, shape (n, m)
-        The solution there, always finite.
+        The solution there. It is finite, except that the first column is ``y0`` even if that is infinite.
     xi : ndarray, shape (m,)
         The transformed variable there.
     sol : OdeSolution or None
-        With ``dense_output``: ``sol(x)`` and ``sol.before_singularity(s)``.
+        With ``dense_output``: ``sol(x)`` is y at x, and NaN at x* and past one that ends the solve.
+        ``sol.before_singularity(s)`` is y at the distance s before that x*, and stays accurate however small
+        s is. Each gives shape (n,) for a number, and (n, k) for k of them.
     parametric_sol : callable or None
-        With ``dense_output``: ``x, y = parametric_sol(xi)``.
+        With ``dense_output``: ``x, y = parametric_sol(xi)``; NaN outside the range that was solved.
     t_events, y_events : list of ndarray, or None
         For each event, shapes (k,) and (k, n).
     nfev, njev, nlu : int
-        Calls of ``fun``, Jacobians and factorisations, over every run. As in solve_ivp, `nfev` leaves
-        out the calls that make a Jacobian by differences.
+        Calls of ``fun``, Jacobians and factorisations, in the whole solve, checks included. As in solve_ivp,
+        `nfev` leaves out the calls that make a Jacobian by differences.
+
+    Notes
+    -----
+    Results pickle, to pass between processes. A pickle may not open in another release.
 
     Examples
     --------

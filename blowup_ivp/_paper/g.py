@@ -25,7 +25,7 @@ def arc_length(s: float = 2.0) -> ArcLength:
     Parameters
     ----------
     s : float, optional
-        Any positive number. With 2, xi is the length of the curve, as for ``g="arc-length"``.
+        Any positive number. With the default, 2, xi is the length of the curve, as for ``g="arc-length"``.
 
     Returns
     -------

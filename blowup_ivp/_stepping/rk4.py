@@ -24,9 +24,9 @@ class RK4(OdeSolver):
         As for any ``scipy.integrate.OdeSolver``; ``y0`` has shape (n,) and may be complex.
     step : float
         The length of each step, in the variable that is integrated over: xi or t when
-        `solve_blowup_ivp` is given a ``g`` or ``method="differential"``, and x otherwise.
+        `solve_blowup_ivp` is given a ``g`` or ``method="differential"``, and x otherwise. It has no default.
     max_step : float, optional
-        A cap on `step`.
+        A cap on `step`. By default there is none.
 
     Examples
     --------
