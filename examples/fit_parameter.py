@@ -21,8 +21,6 @@ def trial(*parameters):
             raise RuntimeError(result.message)
         if result.outcome == "blowup":
             times[i], gradients[i] = result.x_star, result.x_star_gradient.args
-        else:
-            print(f"no blow-up from {start} with a, p = {np.round(parameters, 3)}")
     return times, gradients
 
 

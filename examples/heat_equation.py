@@ -19,7 +19,7 @@ result = solve_blowup_ivp(
     rtol=1e-6,
     dense_output=True,
 )
-print(f"blow-up at t = {result.x_star:.8f}, at the points {grid[np.isinf(result.y_star)]}")
+print(f"blow-up at t = {result.x_star:.6f}, at the points {grid[np.isinf(result.y_star)]}")
 
 figure, panel = plt.subplots(layout="constrained")
 for s in 10.0 ** -np.arange(2, 8):

@@ -8,5 +8,5 @@ result = solve_blowup_ivp(
     lambda x, y: 6 * y[0] ** 2 + x, (0, 15), START, order=2, events=blowup_event(terminal=False), dense_output=True
 )
 for pole in result.singularities:
-    print(f"pole at {pole.x_star:.8f} +- {pole.x_star_error:.0e}, of order {pole.exponent[0]:.4f}")
+    print(f"pole at {pole.x_star:.6f}, of order {pole.exponent[0]:.4f}")
 plot_blowup(result, components=0)[0].figure.savefig("painleve.png")

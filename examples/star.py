@@ -24,7 +24,6 @@ radius, mass = result.t[-1], result.y[0, -1]
 
 p = CENTRAL_PRESSURE / (DENSITY * C**2)
 exact = C * np.sqrt(3 * (1 - ((1 + p) / (1 + 3 * p)) ** 2) / (8 * np.pi * G * DENSITY))
-print(result.message)
 print(f"radius {radius:.3f} m; the closed form gives {exact:.3f} m")
 print(f"mass {mass / SUN:.3f} Suns")
 plot_blowup(result)[0].figure.savefig("star.png")

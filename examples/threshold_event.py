@@ -18,7 +18,7 @@ def too_large(x, y):
 
 too_large.terminal = True
 before = solve_ivp(fun, (0, 10), [1.0], events=too_large, rtol=1e-8)
-print(f"before: {before.t_events[0][0]:.7f}, in {before.nfev} calls")
+print(f"before: {before.t_events[0][0]:.4f}")
 
 after = solve_blowup_ivp(fun, (0, 10), [1.0], events=blowup_event(), rtol=1e-8)
-print(f"after:  {after.t_events[0][0]:.7f}, in {after.nfev} calls")
+print(f"after:  {after.t_events[0][0]:.7f}")

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import logging
 import re
 import runpy
 from pathlib import Path
@@ -12,22 +13,20 @@ import pytest
 import blowup_ivp
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+OUTPUT = r"```text\n(.*?)```"
 
-# What each example must print: figures from closed forms or independent computations.
-EXAMPLES = {
-    "star": "radius 12194.148 m; the closed form gives 12194.148 m",
-    "quickstart": "x* = 2.003147359",
-    "paper_figures": "495 steps of t, or 12 steps of xi",
-    "threshold_event": "after:  5.0000000",
-    "painleve": "pole at 2.38416877",
-    "rayleigh": "t = 0.914681357; the closed form gives 0.914681357",
-    "heat_equation": "t = 0.01098",
-    "runaway_map": "up to a cooling of 1.9",
-    "fit_parameter": "a = 2.000000, p = 0.500000",
-    "neuron": "t = 1.7862316; the closed form gives 1.7862316",
-    "critical_heating": "critical heating: 3.51",
-}
+
+def steady(output):
+    """Without what tuning may change: counts of calls, error bars, and the digits that go with them."""
+    output = re.sub(r"(\S+) \(error about \S+\)", lambda found: f"{float(found[1]):.6g}", output)
+    return re.sub(r"\d+ calls, ([a-z ]+ at x = )(\S+)", lambda found: f"{found[1]}{float(found[2]):.2g}", output)
+
+
+def assert_pictures_are_shown(text):
+    for picture in Path().glob("*.png"):
+        assert f"(images/{picture.name})" in text
 
 
 @pytest.fixture(autouse=True)
@@ -37,21 +36,43 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture
+def _log_is_printed():
+    """As by `logging.basicConfig`, which does nothing under pytest."""
+
+    class Printer(logging.Handler):
+        def emit(self, record):
+            print(record.getMessage())
+
+    logger, printer = logging.getLogger("blowup_ivp"), Printer()
+    logger.addHandler(printer)
+    yield
+    logger.removeHandler(printer)
+    logger.setLevel(logging.NOTSET)
+
+
 # Dask's own warnings about its start and shutdown are no concern of ours.
 @pytest.mark.filterwarnings("ignore:::distributed", "ignore:::tornado", "ignore::ResourceWarning")
+@pytest.mark.usefixtures("_log_is_printed")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, capsys):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    blocks = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", text, re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```\n\n" + OUTPUT, text, re.DOTALL)
     assert len(blocks) == text.count("```python")
     for code, output in blocks:
         exec(code, names)
-        assert capsys.readouterr().out == output
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
-        assert (page.parent / target).exists()
+        assert steady(capsys.readouterr().out) == steady(output)
+    assert_pictures_are_shown(text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("name", blowup_ivp.__all__)
@@ -60,11 +81,22 @@ def test_docstrings(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(public), {}, name, None, None)
     failures, tried = doctest.DocTestRunner().run(example)
     assert (failures, tried > 0) == (0, True)
-    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert f"`{name}`" in (DOCS / "api.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", blowup_ivp.__all__)
+def test_each_argument_and_field_has_an_entry(name):
+    public = getattr(blowup_ivp, name)
+    names = inspect.signature(public).parameters if inspect.isfunction(public) else inspect.get_annotations(public)
+    entries = re.findall(r"^\**([\w, ]+?)(?: : .*)?$", inspect.getdoc(public), re.MULTILINE)
+    described = {entry for line in entries for entry in line.split(", ")} | {"t_span"}
+    assert {entry for entry in names if not entry.startswith("_")} <= described
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
 def test_examples(script, capsys):
+    text = (DOCS / "examples.md").read_text(encoding="utf-8")
+    (output,) = re.findall(rf"/{script.name}\) prints:\n\n" + OUTPUT, text, re.DOTALL)
     runpy.run_path(str(script), run_name="__main__")
-    assert EXAMPLES[script.stem] in capsys.readouterr().out
-    assert Path(f"{script.stem}.png").exists() == ("savefig" in script.read_text(encoding="utf-8"))
+    assert steady(capsys.readouterr().out) == steady(output)
+    assert Path(f"{script.stem}.png").exists() == (f"images/{script.stem}.png" in text)
