@@ -168,10 +168,9 @@ class SingularPoint(NamedTuple):
         many = y.ndim == 1 and np.ndim(u) == 1
         exponent = power - 1 + EPS**4
         growth = exponent * (u[:, None] if many else u)
-        # Measured from its limit, a component that tends to zero keeps its digits.
-        state: Array = np.where(
-            np.isinf(limit), y + slope * self.s / exponent * np.expm1(growth), limit + (y - limit) * np.exp(growth)
-        )
+        state: Array = y + slope * (self.s / exponent) * np.expm1(growth)
+        if np.count_nonzero(is_finite := np.isfinite(limit)):  # from its limit, one that tends to zero keeps its digits
+            state = np.where(is_finite, limit + (y - limit) * np.exp(growth), state)
         return state.T if many else state
 
     def describe(self, is_complex: bool) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """Tests of a predicted path that call `fun` along it, and take no steps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,10 @@ def attracts(rhs: Slopes, span: Span, path: Path, depth: Each) -> Each:
 
 def has_one_unstable_mode(rates: Array) -> Each:
     """At most one, that is: the shift of x*."""
+    if rates.shape == (2, 2):  # both eigenvalues lie right of a line if their sum and product, measured from it, do
+        (a, b), (c, d) = rates.tolist()
+        a, d = a - UNSTABLE_RATE, d - UNSTABLE_RATE
+        return a + d <= 0 or a * d - b * c <= 0 if math.isfinite(a + b + c + d) else False
     if rates.ndim == 2:  # NumPy's own wrapper costs ten times the work
         return not np.count_nonzero(rates * 0) and np.count_nonzero(dgeev(rates, 0, 0)[0] > UNSTABLE_RATE) <= 1
     finite = np.isfinite(rates).all(axis=(0, 1))

@@ -37,7 +37,7 @@ def refit(last: Fit, distance: float, depth: float, power: float, exponent: floa
     change = abs(float(last[0]) - distance - s)
     if not change < MAX_CHANGE * distance:
         return new(Fit, (s, power, depth, False, INF, 0.0, 0.0, 0.0))
-    efolds, gain, growth = last[5:]
+    efolds, gain, growth = last[5], last[6], last[7]
     return new(
         Fit,
         (

@@ -104,7 +104,7 @@ def ends_regularly(ending: Ending) -> Each:
 def is_lawless_quench(ending: Ending) -> Each:
     """Whether the only evidence of a singularity is the size of a slope."""
     singular = ending.singular
-    return singular is not None and no(singular.is_blowup | largest(singular.law.power > 0))
+    return singular is not None and no(largest(np.isinf(singular.law.limit) | (singular.law.power > 0)))
 
 
 def grazes(ending: Ending, span: Span, rtol: float) -> Each:

@@ -84,5 +84,7 @@ def judge(checker: Checker, ending: Ending, tolerance: Tolerance, looser: Ending
 
 
 def _replaced(compared: Comparison, wanted: Each, difference: Each, check: Ending) -> Comparison:
+    if wanted is True:
+        return Comparison(difference, accuracy.LOOSER, check.shift)
     pairs = zip((difference, accuracy.LOOSER, check.shift), compared, strict=False)
     return Comparison(*(where(wanted, new, old) for new, old in pairs))

@@ -44,8 +44,6 @@ NEAR_OVERFLOW = 1e300
 # go, and holds a component to this share of the tolerance that was asked for.
 MOTION_CONTROL_CALLS = 10_000
 OVER_RESOLVED = 1e-4
-# Where `fun` is smooth, the controller rarely misses the tolerance by this factor.
-SURPRISING_RATIO = 5.0
 # An end is poorly located if some component's errors add up to this share of the accuracy that is wanted.
 UNRESOLVED = 0.1
 
@@ -203,7 +201,7 @@ class Run(PerMember):
             self.here = steps.before
             raise
         finally:
-            self.calls = steps.calls
+            self.calls, self._rejections = steps.calls, self._rejections + steps.surprises
         if steps.distance:
             detector.decades.advance(steps.distance)
             self.sensitivity.skip(steps.last_quiet, steps.pause)
@@ -288,8 +286,9 @@ class Run(PerMember):
 
     def _reject(self, step: Step, ratio: Each) -> None:
         step_size, here, finite = self._step_size, self.here, ratio < math.inf
-        step_size.reject(step, ratio)
-        is_surprising = (ratio > SURPRISING_RATIO) & (here.travelled > 0)
+        if self._single is None:
+            step_size.reject(step, ratio)
+        is_surprising = (ratio > jumps.SURPRISING_RATIO) & (here.travelled > 0)
         self._rejections = self._rejections + is_surprising
         suspect = self._round_off.is_noisy | (SHRINKAGE * step_size.h < step_size.longest)
         when(finite & (suspect | here.is_near), Run._measure_noise, self, True)

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from .._asymptotics.criteria import CHECKPOINT_SHARE, SUSTAINED
+from .._asymptotics.fit import Fit
 from .._asymptotics.scalar_fit import refit
+from .._common.arrays import TINY, Array
 from .._common.each import INF, new
-from .._output.collector import Output
+from .._output.collector import Output, OutputCollector
 from .._problem.span import LAST_X, Position, Span
+from .._stepping.jumps import LEAST_RATIO, SURPRISING_RATIO
 from .._stepping.kernel import Kernel, Report, Step
 from .._stepping.scalar_step_size import ScalarStepSize
 from .detector import SETTLED_POWER, Approach
@@ -35,13 +38,15 @@ class SingleSteps:
 
     def __init__(self, span: Span, step_size: ScalarStepSize, output: Output | None) -> None:
         self._step_size, self._output = step_size, output
+        self._plain_output = output if isinstance(output, OutputCollector) and output.is_plain else None
+        self._plain_steps: list[tuple[Position, float, float, float, Array]] = []
         self._start, self._end, self._direction = span.start, span.end, span.direction
         self.step: Step
         self.report: Report  # of the last accepted step
         self.last_quiet: Report
         self.before: Approach
         self.ratio, self.is_retry, self.is_stopped = 0.0, False, False
-        self.calls, self.distance, self.pause, self.look = 0, 0.0, 0.0, 0.0
+        self.calls, self.surprises, self.distance, self.pause, self.look = 0, 0, 0.0, 0.0, 0.0
 
     def advance(
         self,
@@ -53,54 +58,79 @@ class SingleSteps:
         exemption: float,
         levels: Levels,
     ) -> Approach:
-        """Gives where the run is then. If the last attempt is accepted, it has been moved over but not recorded."""
-        step_size, direction, self.calls, self.distance = self._step_size, self._direction, calls, 0.0
-        self.pause, self.look = levels.pause, levels.look
+        """Gives where the run is then. The step size has been told of the last attempt, and the output has not."""
+        self.calls, self.surprises, self.distance = calls, 0, 0.0
+        self._most_calls, self._most_travelled, self._steepest, self._power, self._s_error = levels[:5]
+        self._gain, self._sunk, self.pause, self._deep_pause, self._resumption, self.look = levels[5:]
+        try:
+            return self._advance(kernel, here, stop, round_off, exemption)
+        finally:
+            if self._plain_output is not None and self._plain_steps:
+                self._plain_output.add_plain_steps(self._plain_steps)
+                self._plain_steps = []
+
+    def _advance(self, kernel: Kernel, here: Approach, stop: float, round_off: float, exemption: float) -> Approach:
+        step_size, direction = self._step_size, self._direction
+        position, travelled, _, fit = here
+        x, beyond = float(position[0]), float(position[1])
         while True:
-            position, travelled, _, fit = self.before = here
-            x, beyond = float(position[0]), float(position[1])
-            room = direction * (stop - x) - beyond
-            step = step_size.plan(fit, travelled, room, round_off, exemption)
-            if step.lands and stop == self._end and here.in_span:  # a singularity on the very end is followed past it
-                step = step_size.plan(fit, travelled, INF, round_off, exemption)
-            self.step, self.ratio, self.is_retry = step, kernel.attempt(position, step), step_size.rejections > 0
+            step = step_size.plan(fit, travelled, direction * (stop - x) - beyond, round_off, exemption)
+            lands = step.lands
+            if lands and stop == self._end and here.in_span:  # a singularity on the very end is followed past it
+                step, lands = step_size.plan(fit, travelled, INF, round_off, exemption), False
+            self.before, self.step, self.is_retry = here, step, step_size.rejections > 0
+            self.ratio = kernel.attempt(position, step)
             self.calls += kernel.calls
             if not self.ratio <= 1:
-                return here
+                step_size.reject(step, self.ratio)
+                if not self._is_quiet_rejection(travelled):
+                    return here
+                continue
 
             report = self.report = kernel.accept(step, travelled)
-            distance = float(report.distance)
-            if step.lands:
+            distance, last_x, last_travelled, last_fit = float(report.distance), x, travelled, fit
+            if lands:
                 x, beyond = stop, 0.0
             else:  # see `Position.moved`
                 total = beyond + distance
-                moved = x + direction * total
-                x, beyond = moved, total - direction * (moved - x)
+                x += direction * total
+                beyond = total - direction * (x - last_x)
             fit = refit(fit, distance, report.depth, report.power, report.exponent)
-            reached, position = direction * (x - self._start) + beyond, new(Position, (x, beyond))
-            here = new(Approach, (position, reached, direction * (self._end - x) - beyond, fit))
-            step_size.accept(step, self.ratio, report, reached)
-            if step.lands or self.is_retry or not self._is_quiet(kernel, report, here, levels):
+            position, travelled = new(Position, (x, beyond)), direction * (x - self._start) + beyond
+            here = new(Approach, (position, travelled, direction * (self._end - x) - beyond, fit))
+            step_size.accept(step, self.ratio, report, travelled)
+            if lands or (self.is_retry and x == last_x) or not self._is_quiet(kernel, report, last_fit, fit, travelled):
                 return here
             self.distance, self.last_quiet = self.distance + distance, report
-            if self._output is not None and self._output.add_step(position, step.h, step.depth, kernel):
+            if self._plain_output is not None:
+                self._plain_steps.append((position, step.h, step.depth, last_travelled, kernel.state()))
+            elif self._output is not None and self._output.add_step(position, step.h, step.depth, kernel):
                 self.is_stopped = True
                 return here
 
-    def _is_quiet(self, kernel: Kernel, report: Report, here: Approach, levels: Levels) -> bool:
-        fit, travelled, activity = here.fit, float(here.travelled), float(report.activity)
-        if self.calls >= levels.calls or travelled >= levels.travelled or travelled > LAST_X:
+    def _is_quiet_rejection(self, travelled: float) -> bool:
+        step_size = self._step_size
+        if self.calls >= self._most_calls or self._power == self._power or self.is_retry:
             return False
+        if not self.ratio < LEAST_RATIO or SHRINKAGE * step_size.h < step_size.longest or not step_size.h >= TINY:
+            return False
+        self.surprises += self.ratio > SURPRISING_RATIO and travelled > 0
+        return True
+
+    def _is_quiet(self, kernel: Kernel, report: Report, last_fit: Fit, fit: Fit, travelled: float) -> bool:
+        if self.calls >= self._most_calls or travelled >= self._most_travelled or travelled > LAST_X:
+            return False
+        is_examining, activity = self._power == self._power, float(report.activity)
         if not fit.converging:
-            if levels.power == levels.power or self.before.fit.gain > levels.gain:
+            if is_examining or float(last_fit.gain) > self._gain:
                 return False
-        elif levels.power == levels.power or fit.s < CHECKPOINT_SHARE * travelled:
-            is_settled = abs(fit.power - levels.power) <= SETTLED_POWER and fit.efolds < SUSTAINED
-            if not is_settled or report.rounded or fit.s_error <= levels.s_error * travelled:
+        elif is_examining or float(fit.s) < CHECKPOINT_SHARE * travelled:
+            is_settled = abs(float(fit.power) - self._power) <= SETTLED_POWER and float(fit.efolds) < SUSTAINED
+            if not is_settled or report.rounded or float(fit.s_error) <= self._s_error * travelled:
                 return False
-        if report.steepest > levels.steepest or report.sunk != levels.sunk:
+        if float(report.steepest) > self._steepest or report.sunk != self._sunk:
             return False
-        if self.pause < levels.deep_pause and activity > self.pause * levels.resumption:
+        if self.pause < self._deep_pause and activity > self.pause * self._resumption:
             return False
         if self.calls >= self.look:
             if SHRINKAGE * SHRINKAGE * self._step_size.h < self._step_size.longest or kernel.suits_other_stepper():

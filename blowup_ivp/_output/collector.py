@@ -75,6 +75,10 @@ def sample_tail(singular: SingularPoint, depth: float) -> Iterator[tuple[Array, 
         yield block, states
 
 
+def _joined(*parts: Array) -> Array:
+    return np.concatenate(parts, -1)
+
+
 class OutputCollector:
     """See `Output`. `xi0` labels the start."""
 
@@ -92,7 +96,8 @@ class OutputCollector:
         self._served = 0  # points of t_eval
         self._looks_inside = request.dense or self.watching or request.t_eval is not None
         self._is_complex = problem.is_complex
-        self.is_plain = not self._looks_inside and request.progress is None  # only the steps' ends are wanted
+        # Only the steps' ends are wanted.
+        self.is_plain = not (self._looks_inside or self._is_complex or request.progress)
 
     @property
     def last_xi(self) -> float:
@@ -101,7 +106,7 @@ class OutputCollector:
     def without_xi(self) -> "OutputCollector":
         """A copy that goes on where the paper's parameter is not known, so that `t` ends with the paper's steps."""
         other = copy.copy(self)
-        other._keeps_steps, other._known_xi, other.xi = False, self.xi, math.nan
+        other._keeps_steps, other.is_plain, other._known_xi, other.xi = False, False, self.xi, math.nan
         other._points, other._blocks, other.interpolants = self._points[:], self._blocks[:], self.interpolants[:]
         other.events = self.events and self.events.copy()
         return other
@@ -133,11 +138,13 @@ class OutputCollector:
             self.request.progress(self._span.travelled(position))
         return stopped
 
-    def add_points(self, points: list[tuple[float, float, Array]]) -> None:
-        """The x, xi and y at the ends of several steps, each of which moved x. The output must be plain."""
-        self._points += points
-        x, self.xi, self.y = points[-1]
-        self.position = Position(x, 0.0)
+    def add_plain_steps(self, steps: list[tuple[Position, float, float, float, Array]]) -> None:
+        """Each with its end, `h`, depth, |x - x0| at its start, and y at its end. The output must be plain."""
+        xi, scale, points = self.xi, self.xi_scale, self._points
+        for position, h, depth, travelled, y in steps:
+            xi += scale * (h + (depth if depth > LEAST_XI_STEP else LEAST_XI_STEP) * travelled)
+            points.append((position[0], xi, y))
+        self.position, self.xi, self.y = position, xi, y
 
     def add_step(self, position: Position, h: float, depth: float, source: StepSource) -> bool:
         """A step of the default method."""
@@ -177,13 +184,11 @@ class OutputCollector:
         """``t``, ``xi`` and ``y``."""
         blocks, t_eval, y0 = self._blocks, self.request.t_eval, self.problem.y0
         if t_eval is None:
-            t, xi, y = zip(*self._points, strict=True)
+            t, xi, y = zip(*self._points, strict=False)
             blocks = [(np.array(t), np.array(xi), np.array(y).T), *blocks]
         if not blocks:
             return np.empty(0), np.empty(0), np.empty((len(y0), 0), y0.dtype)
-        xs, labels, states = (
-            blocks[0] if len(blocks) == 1 else (np.concatenate(parts, -1) for parts in zip(*blocks, strict=True))
-        )
+        xs, labels, states = blocks[0] if len(blocks) == 1 else map(_joined, *blocks)
         if t_eval is None and xs[-1] != xs[0] and np.count_nonzero(repeated := xs[1:] == xs[:-1]):
             # Where x has stopped changing, the last point stands for all; at the start, the start does.
             keep = np.append(~repeated, True) & (xs != xs[0])

@@ -1,9 +1,11 @@
+cimport cython
 from libc cimport math
 
 from .._problem.rhs cimport FloatSlopes, RightHandSide
 
 cdef double INF, NAN
 
+@cython.locals(top=double, total=double, share=double)
 cdef double _norm(double* values, int start, int stop, double constant, double s)
 
 cdef class ParametricSystem(FloatSlopes):

@@ -1,5 +1,6 @@
 cdef double HUGE
 cdef int WATCH_EVERY
+cdef object getrefcount
 
 cdef class Work:
     cdef public double limit
@@ -16,15 +17,16 @@ cdef class RightHandSide(FloatSlopes):
     cdef public bint is_lenient
     cdef long long _calls, _next_sample
     cdef readonly Work work
-    cdef object _fun, _state, _x
-    cdef double[::1] _state_view, _x_view
+    cdef object _fun, _state, _x, _argument
+    cdef double[::1] _state_view, _x_view, _argument_view
+    cdef double[64] _values
     cdef tuple _args, _arguments
     cdef double _direction, _low, _high
-    cdef Py_ssize_t _size, _lower
-    cdef bint _plain, _copies_floats
+    cdef Py_ssize_t _size, _lower, _references
+    cdef bint _plain, _copies_floats, _reuses
 
     cpdef slope(self, x, y)
     cpdef evaluate(self, x, y)
-    cdef bint _copy_floats(self, list values)
+    cdef bint _copy_floats(self, list values, double* floats)
     cdef _call(self, x, y)
     cdef _watch(self, x, y)

@@ -1,6 +1,7 @@
 """The user's equation as a first-order system that is counted, checked and safe on trial steps."""
 
 import math
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,6 +26,9 @@ WATCH_EVERY = 5
 # What else `fun` may raise on a trial step that has gone astray: a guard, or an inner iteration that fails. The second
 # counts as that only once solve_ivp's steps have got through.
 ASTRAY = (*OUT_OF_RANGE, AssertionError, RuntimeError)
+
+
+getrefcount = getattr(sys, "getrefcount", id)
 
 
 class BudgetSpentError(Exception):
@@ -65,6 +69,8 @@ class RightHandSide(FloatSlopes):
     been seen to change each component of its argument, if at all, and `first_state` is y0 as the first call left it.
     """
 
+    _values: Floats  # exists only where it is compiled
+
     def __init__(self, problem: Problem, work: Work, bounded: bool = True, checked: bool = True) -> None:
         self.problem, self.span, self.work = problem, problem.span, work
         self.refusal: Exception | None = None  # why `fun` last gave no value, if not for arithmetic
@@ -79,6 +85,11 @@ class RightHandSide(FloatSlopes):
         self._state, self._x = np.empty(self._size), np.empty(1)
         self._state_view: Any = self._state.data
         self._x_view: Any = self._x.data
+        # Compiled, it is quicker still to pass one array again and again, for as long as nobody else refers to it.
+        self._argument = np.empty(self._size)
+        self._argument_view: Any = self._argument.data
+        self._reuses = self._copies_floats and sys.implementation.name == "cpython"
+        self._references = getrefcount(self._argument) if self._reuses else 0
 
         self.samples: list[tuple[float, Array, Array]] = []
         self.written: Array | None = None
@@ -118,7 +129,14 @@ class RightHandSide(FloatSlopes):
                 raise BreakdownError
             x = self._high if at > self._high else self._low
         returned = self._call(x, y if y.flags.carray else y.copy())
-        if self._copies_floats and type(returned) is list and self._copy_floats(returned):
+        if (
+            self._copies_floats
+            and self._size <= MAX_FLOATS
+            and type(returned) is list
+            and self._copy_floats(returned, self._values)
+        ):
+            for i in range(self._size):
+                self._state_view[i] = self._values[i]
             return self._state.copy()
         try:
             f = np.array(returned)
@@ -126,28 +144,39 @@ class RightHandSide(FloatSlopes):
             return derivatives(returned, y, self.problem.order)
         return f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
 
-    def _copy_floats(self, values: list[Any]) -> bool:
-        """Put them into `_state`, if they are a float for each component."""
+    def _copy_floats(self, values: list[object], floats: Floats) -> bool:
+        """Put them into `floats`, if they are a float for each component."""
         if len(values) != self._size:
             return False
         for i in range(self._size):
-            if not isinstance(values[i], float):
+            value = values[i]
+            if not isinstance(value, float):
                 return False
-            self._state_view[i] = values[i]
+            floats[i] = value
         return True
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         size, direction, i = self._size, self._direction, 0
+        if self._reuses and getrefcount(self._argument) > self._references:  # `fun` has kept it
+            self._reuses = False
+        reuses = self._reuses
         while i < size:  # quicker than a range when interpreted
-            self._state_view[i] = y[i]
+            if reuses:
+                self._argument_view[i] = y[i]
+            else:
+                self._state_view[i] = y[i]
             i += 1
         self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
-        state = self._state.copy()
+        state = self._argument if reuses else self._state.copy()
         if self._plain:
             returned = self._call(self._x[0], state)
         else:
             returned, direction = self(self._x[0], state), 1.0
         values = returned.tolist() if type(returned) is ndarray else returned
+        if self._copies_floats and type(values) is list and self._copy_floats(values, slope):
+            for i in range(size):
+                slope[i] *= direction
+            return
         if type(values) is not list and type(values) is not tuple:
             values = [values]
         if self._lower and len(values) == size - self._lower:

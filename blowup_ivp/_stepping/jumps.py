@@ -9,7 +9,9 @@ from .._common.arrays import Array, Slopes, largest
 from .._common.each import Each, some, where
 from .._problem.span import Position, Span
 
-# One is looked for after two rejections, or after one by this factor, which a smooth step rarely misses by.
+# Where `fun` is smooth, the controller rarely misses the tolerance by this factor.
+SURPRISING_RATIO = 5.0
+# A jump is looked for after two rejections, or after one by this factor.
 LEAST_RATIO = 1e3
 # A jump stays within this factor as its bracket is halved; a smooth change halves, and one at a pole grows.
 STEADY_JUMP = 1.4

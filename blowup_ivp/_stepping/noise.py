@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
-from .._common.arrays import TINY, Array, Slopes, combine, largest
+from .._common.arrays import TINY, Array, Slopes, combine, largest, leading
 from .._common.each import Each, some
 from .._problem.span import Position, Span
 
@@ -72,11 +72,9 @@ def _roughness(
     rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, start: float, width: float
 ) -> tuple[Array, Array]:
     """And whether two samples in a row are the same."""
-    slopes, misses = [], []
-    for u in (start + width * _PLACES).tolist():
-        dy, speed = change.prediction(u)
-        slopes.append(rhs(span.place(position, change.distance(u)), change.y + dy))
-        misses.append(slopes[-1] - speed / change.rate(u))
-    samples, is_flat = np.array(misses), (np.diff(slopes, axis=0) == 0).any(axis=0)
+    us = leading(start + width * _PLACES, change.y)
+    dy, speed = change.prediction(us)
+    slopes = np.array([*map(rhs, span.place(position, change.distance(us[:, 0])), change.y + dy)])
+    samples, is_flat = slopes - speed / change.rate(us), (slopes[1:] == slopes[:-1]).any(axis=0)
     noise = SHORTFALL * np.max([abs(combine(part, samples)) for part in _ROUGH_PARTS], axis=0)
     return np.where(np.isfinite(noise), noise, 0.0), is_flat

@@ -1,3 +1,4 @@
+cimport cython
 from libc cimport math
 
 cdef double INF, RK_MAX_FACTOR, RK_MIN_FACTOR, RK_SAFETY
@@ -11,5 +12,7 @@ cdef class QuickRK45:
     cdef double[::1] _sum_view, _atol, _rtol
     cdef const double[::1] _y, _y_new
 
+    @cython.locals(length=double, x_new=double, h=double)
+    cpdef step(self)
     cdef _state(self, slopes, weights, double h)
     cdef double _error(self, y_new, double h) except? -1

@@ -1,3 +1,4 @@
+cimport cython
 from libc cimport math
 
 from .._asymptotics.scalar_fit cimport solve_depth
@@ -24,16 +25,28 @@ cdef class ScalarKernel:
     cdef double[64] _motion, _allowed, _floor, _fifth, _shift
     cdef double[64][13] _stages
 
+    @cython.locals(h=double, depth=double, s_end=double, stretch=double, is_rising=bint, exemption=double)
+    cpdef double attempt(self, position, step) except? -1
+    @cython.locals(top=double)
     cdef void _take_stages(self, double h, double depth) except *
+    @cython.locals(worst_fifth=double, worst_third=double, fifth=double, second=double, third=double, roughness=double)
+    @cython.locals(size=double, motion=double, stretched=double, allowed=double, held=double, singular=bint)
     cdef double _error_ratio(self, double depth, double s_end, double stretch, bint is_rising, double exemption)
+    @cython.locals(is_young=bint)
     cdef double _floor_of(self, int i) noexcept
     cdef double _allow_for_noise(self, int i, double depth, double most_coupled) noexcept
+    @cython.locals(steepest=double, activity=double, rounded=bint)
     cpdef accept(self, step, double travelled)
     cdef bint _is_eligible(self, int i, bint approaching)
     cdef double _fit(self, double distance, bint approaching)
     cdef _array(self, double* values)
+    cpdef state(self)
+    @cython.locals(most_apart=double, most_response=double, turn=double)
+    cpdef suits_other_stepper(self)
+    @cython.locals(worst=double)
     cpdef double unsettled(self, double s, double depth, double tolerance)
     cdef double _snapped(self, int i) noexcept
     cdef void _extrapolate(self, double s, double depth) noexcept
+    @cython.locals(shift=double, scale=double, mismatch=double)
     cpdef double probe(self, position, double s, double horizon)
     cpdef attracts(self, position, double s, double depth)

@@ -83,8 +83,8 @@ class ScalarKernel:
         self._stages = [[0.0] * (LAST + 1) for _ in blank]
 
     def attempt(self, position: Position, step: Step) -> float:
-        self._x, self._beyond = position
-        h, depth, s_end, stretch, is_rising, exemption, _ = step
+        self._x, self._beyond = position[0], position[1]  # compiled, indexing is quicker than unpacking
+        h, depth, s_end, stretch, is_rising, exemption = step[0], step[1], step[2], step[3], step[4], step[5]
         self._take_stages(h, depth)
         return self._error_ratio(depth, s_end, stretch, is_rising, exemption)
 

@@ -1,3 +1,4 @@
+cimport cython
 from libc cimport math
 
 cdef double INF, TINY, LAST_X, COARSEST_ROUND_OFF, ERROR_FLOOR, LOW_ORDER_CUT, MAX_CUT, MAX_DEPTH, MAX_GROWTH
@@ -9,6 +10,7 @@ cdef class ScalarStepSize:
     cdef double _first, _max_step, _ideal, _barrier, _width, _spike_at, _spike_width, _since, _next_slope
     cdef bint _is_barred, _is_active
 
+    @cython.locals(lands=bint, is_rising=bint)
     cpdef plan(self, fit, double travelled, double remaining, double round_off, double exemption)
     cpdef accept(self, step, double ratio, report, double travelled)
     cpdef reject(self, step, double ratio)
