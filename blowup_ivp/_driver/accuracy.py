@@ -84,7 +84,13 @@ def tighter(tolerance: Tolerance) -> Tolerance | None:
 def looser(tolerance: Tolerance) -> Tolerance:
     """That of a check. If it strides over something, that only calls for a tighter run."""
     return Tolerance(
-        tolerance.rtol * LOOSER, tolerance.atol * LOOSER, tolerance.has_floor, tolerance.holds_motion, False, False
+        tolerance.rtol * LOOSER,
+        tolerance.atol * LOOSER,
+        tolerance.has_floor,
+        tolerance.holds_motion,
+        False,
+        None,
+        False,
     )
 
 

@@ -1,7 +1,9 @@
 """The check of the ordinary run: a transformed run from the start, which shares neither its steps nor its errors."""
 
 import math
+from dataclasses import replace
 
+from .._integrator.run import Run
 from .._output.collector import OutputCollector
 from .._output.ending import Cause
 from .._problem.options import Tolerance
@@ -18,10 +20,11 @@ CHECK_RATIO = 4
 class Check:
     """It can be taken further each time the ordinary run pauses. `has_output` says that it may become the answer."""
 
-    def __init__(self, runs: Runs, has_output: bool) -> None:
+    def __init__(self, runs: Runs, has_output: bool, reach: float | None = None) -> None:
         self._runs, self._work, self._has_output = runs, runs.rhs.work, has_output
+        self._logged: Run | None = None
         self.calls = len(runs.rhs.samples)  # those that tested `fun`
-        self._begin(accuracy.loosest(runs.options.tolerance))
+        self._begin(replace(accuracy.loosest(runs.options.tolerance), reach=reach))
 
     def _begin(self, tolerance: Tolerance) -> None:
         self._output: OutputCollector | None = self._runs.output() if self._has_output else None
@@ -35,7 +38,9 @@ class Check:
         return bool(accuracy.grazes(self.run.ending(), self._runs.span, self._runs.options.tolerance.rtol))
 
     def close(self) -> None:
-        log(self.run, "check")
+        if self.run is not self._logged:
+            log(self.run, "check")
+        self._logged = self.run
 
     def look_ahead(self, travelled: float, ordinary_calls: float) -> None:
         """Go past |x - x0| = `travelled`, if that is affordable, and on for as long as a singularity is closing."""
@@ -47,7 +52,7 @@ class Check:
 
     def up_to(self, stop: float, ordinary_calls: float) -> None:
         """Go to where the ordinary run has ended, and start again for as long as a doubt calls for it."""
-        runs = self._runs
+        runs, earlier = self._runs, None
         while True:
             if not self.run.cause:
                 if self.run.here.position.distance_to(stop, runs.span.direction) <= 0:
@@ -56,6 +61,9 @@ class Check:
                     self.run.until(stop)
             self.look_ahead(math.inf, ordinary_calls)
             ending, tolerance, before = self.run.ending(), self.run.tolerance, self._work.calls
+            if not ending.cause and earlier is not None:  # the doubt is too dear to settle, and that run saw it all
+                self.close()
+                self.run, self._output = earlier
             if not accuracy.ends_regularly(ending) or self.grazes():
                 return
             judged = judge(SingleChecker(runs, self._allowance(ordinary_calls)), ending, tolerance, None, 1.0)
@@ -64,6 +72,7 @@ class Check:
             if (again := accuracy.without_floor(tolerance) if judged.needs_no_floor else tighter) is None:
                 return
             self.close()
+            earlier = None if judged.needs_no_floor else (self.run, self._output)
             self._begin(again)
 
     def _allowance(self, ordinary_calls: float) -> float:

@@ -1,6 +1,7 @@
 """The default method. Every verdict comes from a transformed run; the ordinary run supplies solve_ivp's output."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._output.ending import Cause, Ending
 from .._output.solution import Solution
 from .._problem.options import Options
 from .._problem.rhs import BudgetSpentError
+from .._stepping.step_size import LEAST_STEPS
 from . import accuracy, purity
 from .drop_in import DropIn
 from .refinement import refine
@@ -17,6 +19,8 @@ from .runs import Finished, Runs, log
 
 # With no stepper named, RK45 is used at tolerances looser than this, and DOP853 from here on.
 HIGH_ORDER_RTOL = 1e-5
+# A run that an event ends early is made again if a step was this many times too long for a span that ends there.
+COARSE = 4.0
 
 
 def solve(runs: Runs) -> Solution:
@@ -51,12 +55,16 @@ def _exists(runs: Runs) -> bool:
     return bool(np.count_nonzero(atol) == len(atol) or runs.options.fixed_step or problem.y0[atol == 0].all())
 
 
-def _transformed(runs: Runs) -> Solution:
+def _transformed(runs: Runs, reach: float | None = None) -> Solution:
     """RK45 is the remedy for a `fun` that is impure, or so rough that our stricter control crawls or stalls on it."""
     tolerance, output = accuracy.first_tolerance(runs.options), runs.output()
+    tolerance = tolerance if reach is None else replace(tolerance, reach=reach)
     run = runs.new(tolerance, output)
     try:
-        is_dear = not run.finish(accuracy.DOUBT_CALLS).cause and run.calls_to_go > accuracy.DEAREST_CALLS
+        is_long = not run.finish(accuracy.DOUBT_CALLS).cause
+        if is_long and purity.impurity(runs) and _exists(runs):
+            return DropIn(runs).solve()
+        is_dear = is_long and run.calls_to_go > accuracy.DEAREST_CALLS
         if is_dear and _moves_below_atol(run) and (found := _by_rk45(runs, run, accuracy.DEAREST_CALLS / 2)):
             return found
         ending = run.finish()
@@ -68,9 +76,12 @@ def _transformed(runs: Runs) -> Solution:
         solution = Solution(ending, output, checked_to=runs.span.start)
         if ending.cause == Cause.SINGULAR:
             solution = solution.undecided(Cause.UNCONFIRMED, ending.position.x)
-        return solution.noting(impurity, messages.NAME_A_STEPPER)
+        return solution.noting(impurity, messages.DISTURBED)
     if ending.cause in (Cause.CHATTERS, Cause.STALLED) and (found := _by_rk45(runs, run, math.inf)):
         return found
+    length = runs.span.travelled(ending.position)
+    if ending.cause == Cause.EVENT and reach is None and LEAST_STEPS * run.widest_step > COARSE * length > 0:
+        return _transformed(runs, length)
     return refine(runs, Finished(ending, tolerance, output))
 
 

@@ -8,6 +8,7 @@ from .._output import messages
 from .._output.ending import Cause, Ending
 from .._output.solution import Solution
 from .._problem.rhs import BudgetSpentError
+from .._problem.span import Position
 from . import accuracy, equivalence, purity
 from .check import Check
 from .ordinary import OrdinaryRun
@@ -22,6 +23,9 @@ class DropIn:
         self._runs, self._span, self._options = runs, runs.span, runs.options
         self._ordinary = OrdinaryRun(runs)
         self._check: Check | None = None
+        self._has_paused = (
+            runs.rhs.work.calls > self._ordinary.calls
+        )  # whether `fun` has had calls that solve_ivp lacks
         self._unfit: str | None = None  # why no transformed run solves the same equation
 
     def solve(self) -> Solution:
@@ -39,7 +43,7 @@ class DropIn:
             return self._checked()
         if ordinary.cause in (Cause.BUDGET, Cause.ENDLESS, Cause.TOO_STIFF):
             return ordinary.solution(self._reached(), *self._stiffness_note())
-        return self._take_over() if self._is_fit() else self._unchecked()
+        return self._take_over() if self._is_fit() else self._unchecked_to_the_end()
 
     def solve_as_remedy(self, run: Run, most_calls: float) -> Solution | None:
         """For a transformed run that is getting nowhere. If it has ended, it was the check."""
@@ -68,10 +72,11 @@ class DropIn:
 
     def _unchecked(self) -> Solution:
         assert self._unfit is not None
-        solution = self._ordinary.solution(self._span.start, self._unfit)
+        solution = self._ordinary.solution(self._span.start)
         if solution.ending.cause == Cause.NO_STEP:
-            return solution.undecided(Cause.UNCONFIRMED, solution.ending.position.x).noting(self._unfit)
-        return solution
+            solution = solution.undecided(Cause.UNCONFIRMED, solution.ending.position.x)
+        is_disturbed = self._unfit is messages.HAS_MEMORY and self._has_paused
+        return solution.noting(self._unfit, *[messages.DISTURBED] * is_disturbed)
 
     def _reached(self) -> float:
         """How far the check has vouched for the ordinary run."""
@@ -80,7 +85,7 @@ class DropIn:
 
     def _is_overtaken(self) -> bool:
         """At a pause of the ordinary run: whether what the check finds ahead makes it useless to go on."""
-        ordinary, options = self._ordinary, self._options
+        ordinary, options, self._has_paused = self._ordinary, self._options, True
         if not self._is_fit():
             return False
         check = self._check = self._check or Check(self._runs, options.tolerance_given)
@@ -89,7 +94,7 @@ class DropIn:
         ending, is_explicit = check.run.ending(), ordinary.is_explicit
         ordinary.is_stiff = is_explicit and check.run.is_held_back
         if ending.cause in (Cause.SINGULAR, Cause.OVERFLOW, Cause.NOT_FINITE, Cause.NO_STEP) or ending.at_boundary:
-            return equivalence.holds_up_to(self._runs, ending.position) or self._is_other_equation()
+            return self._is_same_up_to(ending.position)
         if ordinary.is_closing:  # a narrow miss multiplies an explicit stepper's errors
             return is_explicit and accuracy.has_spike(ending, accuracy.SPOILING_SPIKE)
         if ending.cause in (Cause.CHATTERS, Cause.TOO_STIFF):
@@ -97,9 +102,10 @@ class DropIn:
             return is_final and not ordinary.eases()
         return options.stepper is None and ending.was_stiff and ordinary.is_worth_replacing
 
-    def _is_other_equation(self) -> bool:
-        self._unfit = messages.OTHER_EQUATION
-        return False
+    def _is_same_up_to(self, position: Position) -> bool:
+        if not equivalence.holds_up_to(self._runs, position):
+            self._unfit = messages.OTHER_EQUATION
+        return not self._unfit
 
     def _checked(self) -> Solution:
         """The ordinary run has finished."""
@@ -111,8 +117,8 @@ class DropIn:
         try:
             if not self._is_fit():
                 return self._unchecked()
-            check = self._check = self._check or Check(runs, False)
             stop = span.end if ordinary.cause == Cause.OUT_OF_FLOATS else ordinary.output.position.x
+            check = self._check = self._check or Check(runs, False, abs(stop - span.start))
             runs.rhs.is_lenient = True
             try:
                 is_at_boundary = ordinary.cause == Cause.EVENT and ordinary.is_at_boundary()
@@ -137,7 +143,7 @@ class DropIn:
             return ours
         if ours.ending.cause in _FINISHED:
             return ours if found.ending.cause == Cause.SINGULAR else ordinary.solution(None, *ours.notes)
-        return self._vouched(ours.ending.cause, is_logged=True)
+        return self._vouched(ours.ending.cause)
 
     def _is_suspect(self, check: Check) -> bool:
         """Whether the check's ending may overrule the stepper's."""
@@ -149,10 +155,10 @@ class DropIn:
         is_blocked = runs.request.is_watching and (ending.has_located_end or check.run.trouble == Cause.CHATTERS)
         return ending.cause in (Cause.SINGULAR, Cause.OVERFLOW, Cause.NO_STEP) or is_blocked
 
-    def _vouched(self, cause: Cause, is_logged: bool = False) -> Solution:
+    def _vouched(self, cause: Cause) -> Solution:
         """The stepper's answer, with what its check has to say. That has ended for this cause."""
         ordinary, check = self._ordinary, self._check
-        if check is not None and not is_logged:
+        if check is not None:
             check.close()
         if check is None or cause not in _FINISHED:
             return ordinary.solution(self._reached(), messages.check_ended(cause, self._reached()))
@@ -170,9 +176,7 @@ class DropIn:
         runs, ordinary, is_given = self._runs, self._ordinary, self._options.tolerance_given
         runs.discard(ordinary.output)
         solution = refine(runs, *self._best_runs(is_near_end))
-        if not (
-            self._is_fit() and (equivalence.holds_up_to(runs, solution.ending.position) or self._is_other_equation())
-        ):
+        if not (self._is_fit() and self._is_same_up_to(solution.ending.position)):
             return self._unchecked_to_the_end()
         is_repaired = ordinary.cause > Cause.EVENT and is_given and accuracy.ends_regularly(solution.ending)
         return solution.noting(messages.SPOILT) if is_repaired else solution
@@ -201,7 +205,9 @@ class DropIn:
             best, runs.mesh = (again, runs.mesh) if is_sooner else (best, ())
         if (is_near_end or best.ending.has_located_end) and best.tolerance.rtol > accurate.rtol:
             rtol = max(min(accurate.rtol, accuracy.TIGHTER * best.tolerance.rtol), accuracy.TIGHTEST_RTOL)
-            tolerance = replace(runs.options.tolerance.at(rtol), has_floor=best.tolerance.has_floor)
+            tolerance = replace(
+                runs.options.tolerance.at(rtol), has_floor=best.tolerance.has_floor, reach=best.tolerance.reach
+            )
             return runs.complete(tolerance), best if best.ending.cause else None
         if best.output is None or (ordinary.cause in _FINISHED and best.ending.cause == Cause.ARRIVED):
             return runs.complete(best.tolerance), None

@@ -22,7 +22,7 @@ def impurity(runs: Runs) -> str | None:
     if writes(runs):
         return messages.WRITES
     rhs, samples = runs.rhs, runs.rhs.samples[:]
-    for i, (x, y, then) in enumerate(samples):
+    for i, (x, y, then) in reversed([*enumerate(samples)]):  # in order, they could retrace its memory
         if (now := rhs.repeat(x, y)).tobytes() != then.tobytes():
             slopes = [derivatives(f, y, rhs.problem.order) for f in (now, *(f for _, _, f in samples[: i + 1]))]
             scale = np.fmax.reduce(np.abs(slopes[1:]))

@@ -79,7 +79,10 @@ class Run(PerMember):
             self.kernel = ArrayKernel(rhs, tolerance, starting_components(start, tolerance.atol), jacobian)
         travelled, remaining = span.travelled(start.position), span.remaining(start.position)
         self.here = Approach(start.position, travelled, remaining, NO_FIT)
-        longest = min(options.max_step, longest_step(span, tolerance.rtol) if tolerance.looks_everywhere else math.inf)
+        longest = min(
+            options.max_step,
+            longest_step(span, tolerance.rtol, tolerance.reach) if tolerance.looks_everywhere else math.inf,
+        )
         h = options.first_step or first_step(self.kernel.fastest_rate(), remaining, tolerance.rtol)
         self._step_size: Any = (ScalarStepSize if is_single else StepSize)(h, longest)
         self._single = SingleSteps(span, self._step_size, output) if is_single else None
@@ -101,7 +104,7 @@ class Run(PerMember):
         self._at_boundary: Each = False
         self._ran_out: Each = False
         self._chatters: Each = False
-        if n > SMALL_SYSTEM and jacobian is not None and is_implicit(options.stepper):  # the user says that it is stiff
+        if n > SMALL_SYSTEM and jacobian is not None and not jacobian.is_dear and is_implicit(options.stepper):
             self._choice.start_implicit()
             self._change_stepper()
 
@@ -141,6 +144,12 @@ class Run(PerMember):
     def trouble(self) -> Each:
         """The kind of stall that the run is in, if any."""
         return self._progress.trouble
+
+    @property
+    def widest_step(self) -> float:
+        """Of one problem."""
+        assert self._single is not None
+        return self._single.widest
 
     @property
     def calls_to_go(self) -> Each:

@@ -8,7 +8,7 @@ cdef int CALLS_BETWEEN_LOOKS
 
 cdef class SingleSteps:
     cdef readonly object step, report, last_quiet, before
-    cdef readonly double ratio, distance, pause, look
+    cdef readonly double ratio, widest, distance, pause, look
     cdef readonly long long calls, surprises
     cdef readonly bint is_retry, is_stopped
     cdef ScalarStepSize _step_size

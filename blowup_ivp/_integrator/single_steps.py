@@ -45,7 +45,7 @@ class SingleSteps:
         self.report: Report  # of the last accepted step
         self.last_quiet: Report
         self.before: Approach
-        self.ratio, self.is_retry, self.is_stopped = 0.0, False, False
+        self.ratio, self.widest, self.is_retry, self.is_stopped = 0.0, 0.0, False, False
         self.calls, self.surprises, self.distance, self.pause, self.look = 0, 0, 0.0, 0.0, 0.0
 
     def advance(
@@ -89,6 +89,7 @@ class SingleSteps:
 
             report = self.report = kernel.accept(step, travelled)
             distance, last_x, last_travelled, last_fit = float(report.distance), x, travelled, fit
+            self.widest = distance if distance > self.widest else self.widest
             if lands:
                 x, beyond = stop, 0.0
             else:  # see `Position.moved`

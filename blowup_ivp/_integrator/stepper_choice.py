@@ -42,6 +42,7 @@ class StepperChoice(PerMember):
         return self._votes > 0
 
     def start_implicit(self) -> None:
+        """The user has said that the problem is stiff, and how to have its Jacobian cheaply."""
         self.is_stiff, self.has_changed, self.due = True, True, 0
 
     def vote(self, suits_other: Each, implicit: Each, calls: Each, steps_to_go: Each) -> Each:

@@ -41,7 +41,7 @@ _BY_CAUSE = {
     "its distance from that state, or for the logarithm of that distance.",
     Cause.ONLY_NOISE: "Near x = {x:.6g} the slope is only the rounding of large terms in `fun` that cancel, as at a "
     "0/0. Stop just short of that point.",
-    Cause.UNCONFIRMED: "The steps could not go past x = {x:.10g}.",
+    Cause.UNCONFIRMED: "The steps could not go past x = {x:.10g}, where the solution may be singular.",
     Cause.EXPLAINED: "",
 }
 
@@ -68,7 +68,7 @@ HAS_MEMORY = (
     f"`fun` gave another value for the same x and y, as it does with memory or random numbers, {_UNCHECKED} To have it "
     "checked, make `fun` depend on its arguments alone, and switch modes at events."
 )
-NAME_A_STEPPER = 'It may also differ from solve_ivp\'s, which solver="RK45" gives.'
+DISTURBED = "It may also differ from solve_ivp's, since `fun` got other calls too."
 
 # Shared by the members of a batch, whose figures are in its arrays.
 IN_BRIEF = {

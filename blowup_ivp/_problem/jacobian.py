@@ -54,6 +54,11 @@ class Jacobian:
         return self._jac is not None
 
     @property
+    def is_dear(self) -> bool:
+        """Whether it costs a call for each component."""
+        return self._jac is None and not self.is_sparse
+
+    @property
     def affordable(self) -> bool:
         """Whether an implicit stepper can be used."""
         return self._n <= MAX_DENSE_STATES or self.is_sparse

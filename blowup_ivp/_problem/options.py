@@ -27,11 +27,12 @@ class Tolerance:
     has_floor: bool = True
     holds_motion: bool = True  # whether the error is also held to a share of each step's motion
     holds_tail: bool = False  # whether y is wanted to the tolerance all the way to x*, as a function of s
+    reach: float | None = None  # the length that a verdict is about, if not the span's
     looks_everywhere: bool = True  # whether its steps are kept short enough for a verdict; see `longest_step`
 
     def at(self, rtol: float) -> "Tolerance":
         """The same with both tolerances scaled."""
-        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor, self.holds_motion)
+        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor, self.holds_motion, False, self.reach)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ MAX_FLOATS = 64 if IS_COMPILED else 12
 
 # One call in this many is watched for a change of its argument; no stepper has a multiple of it as its stages.
 WATCH_EVERY = 5
+# One in this many is also kept, to be made again. When so many are held, half are dropped, and half as many taken.
+FIRST_SAMPLE_GAP, MAX_SAMPLES = 7 * WATCH_EVERY, 24
 # What else `fun` may raise on a trial step that has gone astray: a guard, or an inner iteration that fails. The second
 # counts as that only once solve_ivp's steps have got through.
 ASTRAY = (*OUT_OF_RANGE, AssertionError, RuntimeError)
@@ -65,7 +67,7 @@ class RightHandSide(FloatSlopes):
     Every way of calling it gives NaN where the state is out of the range of `fun`. If `bounded`, x is
     kept within the span. If `checked`, a fault of `fun` at the start is raised, with advice.
 
-    `samples` holds x, y and the value of a few calls, ever further apart. `written` is the most by which `fun` has
+    `samples` holds x, y and the value of calls `sample_gap` apart. `written` is the most by which `fun` has
     been seen to change each component of its argument, if at all, and `first_state` is y0 as the first call left it.
     """
 
@@ -93,7 +95,7 @@ class RightHandSide(FloatSlopes):
 
         self.samples: list[tuple[float, Array, Array]] = []
         self.written: Array | None = None
-        self.is_lenient, self._calls, self._next_sample = False, 0, WATCH_EVERY
+        self.is_lenient, self._calls, self.sample_gap = False, 0, FIRST_SAMPLE_GAP
         self._arguments, self.first_state = (bounded, checked), problem.y0.copy()
         if checked:
             work.spend()
@@ -225,9 +227,10 @@ class RightHandSide(FloatSlopes):
         if y.tobytes() != before:
             change = np.nan_to_num(abs(y.ravel() - np.frombuffer(before, y.dtype))).astype(y.dtype)
             self.written = change if self.written is None else np.maximum(self.written, change)
-        elif self._calls >= self._next_sample:
-            self._next_sample = 2 * self._calls
+        elif self._calls % self.sample_gap == 0:
             self.samples.append((x, y.copy(), _snapshot(returned, y, self.problem.order)))
+            if len(self.samples) >= MAX_SAMPLES:
+                self.samples, self.sample_gap = self.samples[::2], 2 * self.sample_gap
         return returned
 
 

@@ -30,7 +30,7 @@ IMPLICIT_ERROR, IMPLICIT_ROOTS = 0.1, 10.0
 HALVING_RATIO = 110.0
 # That of one which is to be tried again, much as it was, with a new Jacobian.
 RETRY_RATIO = 1.01
-# A large system keeps its Jacobian while Newton's method needs no more iterations than this.
+# A large system keeps its Jacobian while Newton's method needs no more iterations than this, or if it is dear.
 QUICK_NEWTON = 3
 # An error at the distance s moves x* in proportion to s. So once an approach is near, Radau's allowance grows
 # as 1 / s, up to this factor.
@@ -44,6 +44,9 @@ DIFFERENCE_SHARE = 1e-2
 
 class Linearisation(Protocol):
     """Where one problem's Jacobian comes from, and where the work on it is counted."""
+
+    @property
+    def is_dear(self) -> bool: ...
 
     def of_slopes(self, x: float, y: Array, steps: Array, last: Any, h: float) -> Any: ...
 
@@ -185,7 +188,8 @@ class ArrayKernel(PerMember):
 
     def _linearise_at_end(self, step: Step, stiffness_before: Array, iterations: Each) -> None:
         x = self.rhs.span.place(self._position, self._change.distance(1.0))
-        last = self._jacobian if isinstance(self._jacobian, Factorisable) and iterations <= QUICK_NEWTON else None
+        is_kept = self._linearisation is not None and (iterations <= QUICK_NEWTON or self._linearisation.is_dear)
+        last = self._jacobian if is_kept and isinstance(self._jacobian, Factorisable) else None
         self._next_jacobian = self._jacobian_at(x, self._state.y + self._dy, self._allowed, last, step.h)
         after = abs(_diagonal_of(self._next_jacobian)) * step.h
         fell = largest(stiffness_before > MAX_STIFFNESS_FALL * np.maximum(after, 1.0))

@@ -13,8 +13,9 @@ from .._problem.span import Position, Span
 SURPRISING_RATIO = 5.0
 # A jump is looked for after two rejections, or after one by this factor.
 LEAST_RATIO = 1e3
-# A jump stays within this factor as its bracket is halved; a smooth change halves, and one at a pole grows.
-STEADY_JUMP = 1.4
+# As its bracket is halved, a smooth change halves too, one at a pole grows, and a jump settles. So it may change by
+# the first of these shares at first, by the second less each time, and by the third in the end.
+FIRST_CHANGE, SETTLING, LAST_CHANGE = 0.4, 0.7, 1e-3
 # The bracket ends at this many rtol of the step, so that the error of crossing it is negligible.
 BRACKET_TOLERANCES = 1e-2
 # One that depends on y is found again from nearer, as in Newton's method, up to this often: rounding y may undo that.
@@ -34,7 +35,7 @@ def locate(
     left: Each = 0.0
     at_left, at_right, width = np.zeros(scale.shape), miss(1.0), 1.0
     size, calls = largest(abs(at_right)), 1
-    is_jump, reached = size < math.inf, 1.0
+    is_jump, reached, allowed = size < math.inf, 1.0, FIRST_CHANGE
     while some(is_open := is_jump & (width > BRACKET_TOLERANCES * rtol)):
         width /= 2
         middle = miss(left + width)
@@ -43,7 +44,8 @@ def locate(
         left, reached = where(is_later, left + width, left), where(is_open, width, reached)
         at_left, at_right = where(is_later, middle, at_left), where(is_later, at_right, middle)
         last, size = size, where(is_later, after, before)
-        is_jump = where(is_open, (size < STEADY_JUMP * last) & (last < STEADY_JUMP * size), is_jump)
+        is_jump = where(is_open, abs(size - last) < (allowed + LAST_CHANGE) * size, is_jump)
+        allowed *= SETTLING
         calls = calls + 1 * is_open
     distance = change.distance(left)
     return where(is_jump & (reached < 1), distance, math.inf), change.distance(left + reached) - distance, calls
