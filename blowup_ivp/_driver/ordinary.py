@@ -13,7 +13,6 @@ from .._output.ending import Cause, Ending
 from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
 from .._output.solution import Solution
 from .._problem.options import is_implicit
-from .._problem.rhs import WATCH_EVERY
 from .._problem.span import LAST_X, Position
 from .._stepping.scipy_stepper import ScipyStepper
 from .._stepping.stiffness import EXPLICIT_REACH, outermost_eigenvalue
@@ -47,7 +46,7 @@ class OrdinaryRun:
         self._runs, self._span, self._work = runs, runs.span, runs.rhs.work
         self.kind: type[OdeSolver] = runs.options.stepper or RK45
         self.is_explicit = not (is_implicit(self.kind) or runs.options.fixed_step)
-        runs.rhs.sample_gap = min(runs.rhs.sample_gap, 2 * WATCH_EVERY)  # it may make few calls
+        runs.rhs.sample_densely()
         self.output, before = runs.output(), self._work.calls
         self._stepper = self._open(self._span.start, runs.rhs.first_state, runs.rhs.f0)
         self._progress = ProgressMonitor(0.0, runs.options.max_nfev is not None, self._work)

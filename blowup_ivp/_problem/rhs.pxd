@@ -15,8 +15,7 @@ cdef class RightHandSide(FloatSlopes):
     cdef readonly object problem, span, refusal, f0, first_state, written
     cdef readonly list samples
     cdef public bint is_lenient
-    cdef long long _calls
-    cdef public long long sample_gap
+    cdef long long _calls, _sample_gap
     cdef readonly Work work
     cdef object _fun, _state, _x, _argument
     cdef double[::1] _state_view, _x_view, _argument_view

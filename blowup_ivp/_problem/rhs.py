@@ -67,7 +67,7 @@ class RightHandSide(FloatSlopes):
     Every way of calling it gives NaN where the state is out of the range of `fun`. If `bounded`, x is
     kept within the span. If `checked`, a fault of `fun` at the start is raised, with advice.
 
-    `samples` holds x, y and the value of calls `sample_gap` apart. `written` is the most by which `fun` has
+    `samples` holds x, y and the value of some calls, evenly spread. `written` is the most by which `fun` has
     been seen to change each component of its argument, if at all, and `first_state` is y0 as the first call left it.
     """
 
@@ -95,7 +95,7 @@ class RightHandSide(FloatSlopes):
 
         self.samples: list[tuple[float, Array, Array]] = []
         self.written: Array | None = None
-        self.is_lenient, self._calls, self.sample_gap = False, 0, FIRST_SAMPLE_GAP
+        self.is_lenient, self._calls, self._sample_gap = False, 0, FIRST_SAMPLE_GAP
         self._arguments, self.first_state = (bounded, checked), problem.y0.copy()
         if checked:
             work.spend()
@@ -200,6 +200,10 @@ class RightHandSide(FloatSlopes):
         for i in range(size):
             slope[i] = direction * float(values[i])
 
+    def sample_densely(self) -> None:
+        """For a stepper that may make few calls."""
+        self._sample_gap = min(self._sample_gap, 2 * WATCH_EVERY)
+
     def repeat(self, x: float, y: Array) -> Array:
         """Make one of the `samples` again."""
         returned = self._call(x, y.copy())
@@ -227,10 +231,10 @@ class RightHandSide(FloatSlopes):
         if y.tobytes() != before:
             change = np.nan_to_num(abs(y.ravel() - np.frombuffer(before, y.dtype))).astype(y.dtype)
             self.written = change if self.written is None else np.maximum(self.written, change)
-        elif self._calls % self.sample_gap == 0:
+        elif self._calls % self._sample_gap == 0:
             self.samples.append((x, y.copy(), _snapshot(returned, y, self.problem.order)))
             if len(self.samples) >= MAX_SAMPLES:
-                self.samples, self.sample_gap = self.samples[::2], 2 * self.sample_gap
+                self.samples, self._sample_gap = self.samples[::2], 2 * self._sample_gap
         return returned
 
 
