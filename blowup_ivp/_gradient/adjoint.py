@@ -6,6 +6,7 @@ whether they move or are fixed. The adjoint carries the sensitivity of that plac
 in tau = log(s), where a power law has constant coefficients.
 """
 
+import bisect
 import itertools
 import math
 from functools import lru_cache, partial
@@ -29,6 +30,7 @@ from .._problem.span import Span
 from .._stepping.linear_algebra import identity_like
 from .differences import STEP_SHARE, Matrix, central
 from .parameters import Parameters
+from .quadrature import simpson
 
 # The adjoint starts at this share of the s at which the law had settled,
 START_SHARE = 1e-6
@@ -43,6 +45,10 @@ TAIL_SHARE = 1e-2
 # The parameters' share is an integral, taken by Gauss's rule over the steps of both runs, cut to this length.
 GAUSS_NODES, GAUSS_WEIGHTS = leggauss(4)
 LONGEST_PANEL = 0.7
+# If it is refined, each panel may err by this share of what is allowed, since a few of them hold corners or jumps.
+PANEL_SHARE = 0.1
+# Closing in on a jump takes about half this many calls. Noise would take any number, so each parameter gets no more.
+REFINING_CALLS = 3000
 # Without `jac` the tolerance is renewed after this much of tau, and is at least this many times the noise.
 STAGE, NOISE_GAIN = 3.0, 40.0
 # Radau returns to the same three values of tau in each iteration.
@@ -71,6 +77,10 @@ class Adjoint:
         self._last_tau = math.log(self._length / self._first_s)
         self._peak = abs(np.array([step.state(step.first) for step in output.interpolants[:3]])).max(axis=0)
         self._jacobian_at = lru_cache(POINTS_REMEMBERED)(self._transposed_jacobian)
+        # Once it is solved, if there are parameters: its steps, where each starts, and the integral over them.
+        self._steps: list[Interpolant] = []
+        self._starts: list[float] = []
+        self._power, self._integral = math.nan, np.empty(0)
 
     def gradient(self) -> Array:
         """By y0 and then by the parameters; NaN if the adjoint cannot be solved."""
@@ -94,7 +104,9 @@ class Adjoint:
             adjoint, steps = solved.output.y, steps + solved.output.interpolants
             self._calls_left -= solved.ending.calls
         if count:
-            share = share + self._integrate(steps, power)
+            self._steps, self._starts, self._power = steps, [step.frame.start.x for step in steps], power
+            self._integral = self._integrate()
+            share = share + self._integral
         by_start = adjoint * np.exp(power * self._last_tau)
         gradient: Array = self._runs.span.direction * np.append(by_start, share)
         return gradient
@@ -157,19 +169,40 @@ class Adjoint:
         run.until(span.end)
         return Finished(run.finish(self._calls_left), tolerance, output)
 
-    def _integrate(self, steps: list[Interpolant], power: float) -> Array:
-        """The integral of s * adjoint @ df/dp over tau."""
-        starts = np.array([step.frame.start.x for step in steps])
+    def _panels(self) -> list[tuple[float, float]]:
+        """The stretches of tau over which both the solution and the adjoint are smooth."""
         forward = np.log(self._solution.starts / self._first_s)
         breaks = np.union1d(
-            np.append(starts, forward[(forward > 0) & (forward < self._last_tau)]),
+            np.append(self._starts, forward[(forward > 0) & (forward < self._last_tau)]),
             np.append(np.arange(0, self._last_tau, LONGEST_PANEL), self._last_tau),
         )
+        return list(itertools.pairwise(breaks.tolist()))
+
+    def _integrand(self, tau: float) -> Array:
+        """s * adjoint @ df/dp."""
+        s, x, y = self._point(tau)
+        adjoint = self._steps[bisect.bisect_right(self._starts, tau) - 1](tau) * np.exp(self._power * tau)
+        integrand: Array = s * (adjoint @ self._by_parameters(x, y, self._runs.rhs(x, y)))
+        return integrand
+
+    def _integrate(self) -> Array:
         total = np.zeros(len(self._parameters.values))
-        for left, width in zip(breaks, np.diff(breaks), strict=False):
-            step = steps[int(starts.searchsorted(left, "right")) - 1]
-            for node, weight in zip(left + width * (GAUSS_NODES + 1) / 2, width * GAUSS_WEIGHTS / 2, strict=True):
-                s, x, y = self._point(node)
-                adjoint = step(node) * np.exp(power * node)
-                total += weight * s * (adjoint @ self._by_parameters(x, y, self._runs.rhs(x, y)))
+        for left, right in self._panels():
+            for node, weight in zip((GAUSS_NODES + 1) / 2, GAUSS_WEIGHTS / 2, strict=True):
+                total += weight * (right - left) * self._integrand(left + node * (right - left))
         return total
+
+    def refined(self, gradient: Array, allowed: Array) -> Array | None:
+        """The `gradient` with the parameters' share integrated adaptively; None if that cannot be done.
+
+        The steps resolve the slope, but not always its derivative by a parameter: a flat table has no corners, and
+        the effect of each entry has three. `allowed` is the error of each such derivative.
+        """
+        if not self._steps:
+            return None
+        work, count = self._runs.rhs.work, len(allowed)
+        limit = work.calls + self._calls_left + REFINING_CALLS * count
+        total = simpson(self._integrand, self._panels(), PANEL_SHARE * allowed, lambda: work.calls < limit)
+        if total is None:
+            return None
+        return np.append(gradient[:-count], gradient[-count:] + self._runs.span.direction * (total - self._integral))

@@ -86,7 +86,9 @@ def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[A
     for share in FIRST_STEPS:
         runs = Runs(runs.rhs, runs.jacobian, replace(runs.options, first_step=share * distance), Request(dense=True))
         output = None if is_few else runs.output()
-        ending = runs.new(tolerance, output).finish(accuracy.most_calls(solution.ending))
+        ending = runs.finish(
+            runs.new(tolerance, output), "solution for the gradient", accuracy.most_calls(solution.ending)
+        )
         if ending.cause == Cause.SINGULAR:
             break
     else:
@@ -97,9 +99,14 @@ def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[A
         is_rough = ending.rejections > 1 or ending.was_stiff
         is_fine = runs.options.tolerance_given and TOLERANCES * rtol < FINEST
         vector = quick_differences(near, scale, is_central=is_rough or is_fine)
+        review = Review(near, vector, scale, aim)
     else:
-        vector = Adjoint(runs, ending, output, tolerance, parameters).gradient()
-    review = Review(near, vector, scale, aim if is_few else ADJOINT_LEEWAY * aim)
+        adjoint = Adjoint(runs, ending, output, tolerance, parameters)
+        vector = adjoint.gradient()
+        review = Review(near, vector, scale, ADJOINT_LEEWAY * aim)
+        allowed = aim * largest_term(near, vector, scale) / parameters.scale
+        if not review.is_confirmed and (refined := adjoint.refined(vector, allowed)) is not None:
+            vector, review = refined, Review(near, refined, scale, ADJOINT_LEEWAY * aim)
     if (estimates := review.replacements(is_cheap=is_few)) is None:
         return scale * math.nan, [_TOO_MANY]
     return _with_replacements(near, vector, scale, estimates, aim, parameters.names(len(y0)))

@@ -44,7 +44,9 @@ class Neighbours:
     def at(self, rtol: float) -> "Neighbours":
         """The same at another tolerance, if the singularity can be found at that."""
         tolerance = self.tolerance.at(rtol)
-        ending = self._runs.new(tolerance).finish(accuracy.most_calls(self.ending))
+        ending = self._runs.finish(
+            self._runs.new(tolerance), "tighter solution for the gradient", accuracy.most_calls(self.ending)
+        )
         return Neighbours(self._runs, self._parameters, tolerance, ending) if ending.cause == Cause.SINGULAR else self
 
     def shift(self, change: Array) -> float:
@@ -55,8 +57,9 @@ class Neighbours:
             rhs = RightHandSide(self._parameters.moved(change), runs.rhs.work, checked=False)
             if np.isfinite(rhs.f0).all():
                 jacobian = Jacobian(rhs, runs.options.jacobian, like=runs.jacobian)
-                run = Runs(rhs, jacobian, runs.options, Request()).new(self.tolerance)
-                x_star = accuracy.x_star_of(run.finish(accuracy.most_calls(self.ending)), span)
+                moved = Runs(rhs, jacobian, runs.options, Request())
+                ending = moved.finish(moved.new(self.tolerance), "changed inputs", accuracy.most_calls(self.ending))
+                x_star = accuracy.x_star_of(ending, span)
                 shift = span.direction * float(self._x_star.distance_between(x_star, span.direction))
                 return shift if math.isfinite(shift) else math.nan
         return math.nan

@@ -9,8 +9,13 @@ from .._problem.problem import Problem
 from .._problem.rhs import RightHandSide
 from .._problem.user_functions import OUT_OF_RANGE, as_numbers, derivatives
 
-# Each costs two calls at each of a few hundred points.
+# Each may cost two calls at each of a few hundred points.
 MAX_PARAMETERS = 10_000
+
+
+def uneven_weights(count: int, variant: int = 0) -> Array:
+    """Between 1/2 and 3/2, and in no pattern, so that the effects of inputs which move by them do not cancel."""
+    return 1 + np.cos(np.arange(variant * count, (variant + 1) * count) ** 2.0) / 2
 
 
 def _as_reals(arg: object) -> Array | None:
@@ -45,6 +50,7 @@ class Parameters:
                 *(np.where(v == 0, abs(v).max(initial=0.0) or 1.0, abs(v)).ravel() for v in self._reals.values()),
             ]
         )
+        self._is_idle = np.zeros(len(self.values), bool)  # whether it had no effect on the last slope
 
     def _may_vary(self, i: int, values: Array) -> bool:
         if np.asarray(self._args[i]).dtype.kind == "f":
@@ -71,26 +77,40 @@ class Parameters:
         return problem.span.direction * derivatives(returned, state, problem.order).ravel()
 
     def differences(self, x: float, y: Array, slope: Array, steps: Array) -> Array:
-        """One-sided, of the slope by each parameter: shape (n, p)."""
-        columns: list[Array] = []
-        for i, values in self._reals.items():
-            for j in range(values.size):
-                moved = values.copy()
-                moved.flat[j] += steps[len(columns)]
-                columns.append(self._slope(x, y, self._replaced({i: moved})) - slope)
-        matrix: Array = np.array(columns).T / steps
+        """One-sided, of the slope by each parameter: shape (n, p).
+
+        Few entries of a table matter at any one x, so those that had no effect the last time are moved together.
+        """
+        matrix, idle = np.zeros((len(y), len(steps))), np.flatnonzero(self._is_idle)
+        groups = [*np.flatnonzero(~self._is_idle)[:, None], *[idle] * bool(len(idle))]
+        while groups:
+            group, change = groups.pop(), np.zeros(len(steps))
+            change[group] = steps[group] * (uneven_weights(len(group)) if len(group) > 1 else 1.0)
+            difference = self._slope(x, y, self._moved_args(change)) - slope
+            if len(group) == 1:
+                matrix[:, group[0]] = difference / steps[group[0]]
+            elif difference.any():
+                groups += np.array_split(group, 2)
+        self._is_idle = ~matrix.any(axis=0)
         return matrix
 
     def _split(self, vector: Array) -> dict[int, Array]:
-        parts = np.split(vector, np.cumsum([values.size for values in self._reals.values()]))
-        return {i: part.reshape(values.shape) for (i, values), part in zip(self._reals.items(), parts, strict=False)}
+        parts, first = {}, 0
+        for i, values in self._reals.items():
+            parts[i] = vector[first : first + values.size].reshape(values.shape)
+            first += values.size
+        return parts
 
     def moved(self, change: Array) -> Problem:
         """The problem with the initial state, and then the parameters, changed by this vector."""
         problem = self._rhs.problem
         n = len(problem.y0)
-        changes = {i: part + self._reals[i] for i, part in self._split(change[n:]).items() if part.any()}
-        return replace(problem, y0=problem.y0 + change[:n], args=self._replaced(changes))
+        return replace(problem, y0=problem.y0 + change[:n], args=self._moved_args(change[n:]))
+
+    def _moved_args(self, change: Array) -> tuple[object, ...]:
+        return self._replaced(
+            {i: np.asarray(part + self._reals[i]) for i, part in self._split(change).items() if part.any()}
+        )
 
     def names(self, n: int) -> list[str]:
         """Of the n components of the initial state, and then of the parameters."""

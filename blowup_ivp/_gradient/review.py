@@ -4,6 +4,7 @@ Neither quick estimate sees a jump in `fun` that moves with an input. Such input
 by halving the set that fails the check.
 """
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._common.arrays import EPS, Array
 from .._driver import accuracy
 from .extrapolation import Estimate, derivative
 from .neighbours import Neighbours, largest_term, reach
+from .parameters import uneven_weights
 
 # A check moves inputs both ways by up to this share: far enough to feel a jump in `fun` that shorter steps miss.
 CHECK_STEP = 1e-4
@@ -29,29 +31,49 @@ class Review:
     def __init__(self, near: Neighbours, vector: Array, scale: Array, aim: float) -> None:
         self._near, self._vector, self._aim = near, vector, aim
         self._reach, self._largest = reach(near, vector, scale), largest_term(near, vector, scale)
-        # No term cancels another, and the weights differ, so that a wrong split between two inputs shows.
-        self._change = self._reach * np.where(vector < 0, -1.0, 1.0) * (1 + np.cos(np.arange(len(scale)) ** 2.0) / 2)
+        self._change, self._checks = self._weighted(0), 0
+
+    def _weighted(self, variant: int) -> Array:
+        """No term cancels another, and the weights differ, so that a wrong split between two inputs shows."""
+        change: Array = self._reach * np.where(self._vector < 0, -1.0, 1.0) * uneven_weights(len(self._vector), variant)
+        return change
+
+    @cached_property
+    def is_confirmed(self) -> bool:
+        """Whether the whole estimate passes a quick check."""
+        return self._holds(np.arange(len(self._vector)))
 
     def replacements(self, is_cheap: bool) -> dict[int, Estimate] | None:
         """None if too many are needed. If runs are not cheap, a failed check is first repeated with more care."""
-        everything = np.arange(len(self._vector))
-        if self._holds(everything) or (not is_cheap and self._holds(everything, carefully=True)):
+        rest = everything = np.arange(len(self._vector))
+        if self.is_confirmed or (not is_cheap and self._holds(everything, carefully=True)):
             return {}
-        failed, wrong, checks = [everything], [], 0
+        for variant in itertools.count(1):
+            if (wrong := self._wrong_among(rest)) is None:
+                return None
+            # Where some entries are wrong, others may have passed only because their errors cancelled.
+            rest, self._change = np.setdiff1d(rest, wrong), self._weighted(variant)
+            if len(rest) < 2 or self._holds(rest) or (not is_cheap and self._holds(rest, carefully=True)):
+                break
+        return {i: self._careful(i) for i in np.setdiff1d(everything, rest).tolist()}
+
+    def _wrong_among(self, suspects: Array) -> list[int] | None:
+        """At least one of these inputs, which have failed the check together."""
+        failed, wrong = [suspects], []
         while failed:
             if len(inputs := failed.pop()) == 1:
                 wrong.append(int(inputs[0]))
                 continue
-            checks += 2
-            if checks > MAX_CHECKS:
-                if len(everything) > MAX_DIFFERENCED:
+            self._checks += 2
+            if self._checks > MAX_CHECKS:
+                if len(self._vector) > MAX_DIFFERENCED:
                     return None
                 wrong += inputs.tolist()
                 continue
             halves = np.array_split(inputs, 2)
             # If each half holds alone, the two meet at a corner or err together.
             failed += [half for half in halves if not self._holds(half)] or halves
-        return {i: self._careful(i) for i in sorted(wrong)}
+        return wrong
 
     @cached_property
     def _precise(self) -> Neighbours:

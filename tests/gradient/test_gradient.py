@@ -1,6 +1,7 @@
 """The gradient of x*, against closed forms."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,12 @@ from scipy.linalg import block_diag
 from scipy.special import beta
 
 from blowup_ivp import blowup_event, event, solve_blowup_ivp
+from blowup_ivp._gradient.parameters import Parameters, uneven_weights
+from blowup_ivp._gradient.quadrature import simpson
+from blowup_ivp._gradient.review import Review
+from blowup_ivp._problem.problem import Problem
+from blowup_ivp._problem.rhs import RightHandSide, Work
+from blowup_ivp._problem.span import Span
 
 PI, QUARTER = math.pi, beta(1 / 4, 1 / 2) / 4
 # fun, span, y0, args, and the gradient by y0 and then args.
@@ -196,3 +203,56 @@ def test_after_many_oscillations():
     end = solve_ivp(variational, (0, 500), [0.01, 0, 0, 0], "DOP853", rtol=1e-12, atol=1e-14, events=large).y[:, -1]
     found = solve_blowup_ivp(fun, (0, 500), [0.01, 0], args=(0.06,), gradient=True).x_star_gradient
     assert_allclose(found.args[0], -end[2] / end[1], rtol=2e-5)
+
+
+KNOTS = np.linspace(0, 2, 41)
+
+
+def interpolated(x, y, table):
+    return np.interp(x, KNOTS, table) * y * y
+
+
+def held(x, y, table):
+    return table[int(x / 0.0507)] * y * y
+
+
+# x* is where the integral of the table reaches 1, so each derivative is minus the area that its entry has by then.
+AREAS = {interpolated: np.r_[0.025, [0.05] * 19, 0.025, [0] * 20], held: np.clip(1 - 0.0507 * np.arange(41), 0, 0.0507)}
+
+
+@pytest.mark.parametrize("fun", [interpolated, pytest.param(held, marks=pytest.mark.thorough)])
+def test_a_flat_table_whose_entries_the_steps_stride_over(fun):
+    result = solve_blowup_ivp(fun, (0, 2), [1.0], args=(np.ones(41),), gradient=True, max_nfev=80_000)
+    assert_allclose(flat(result), np.append(-1, -AREAS[fun]), atol=2e-5)
+
+
+@pytest.mark.parametrize("hidden", [2, 3])
+def test_errors_that_cancel_in_one_check_show_in_another(hidden):
+    """Here x* is the sum of the inputs. One entry is plainly wrong, and two others err in opposite directions."""
+    near = SimpleNamespace(distance=8.0, noise=1e-12, shift=np.sum, tolerance=SimpleNamespace(rtol=1e-10))
+    near.at = lambda rtol: near
+    vector, weights = np.ones(8), uneven_weights(8)
+    vector[[0, hidden, 7]] += 0.01 / weights[0], -0.01 / weights[hidden], 0.1
+    found = Review(near, vector, np.ones(8), 2e-6).replacements(is_cheap=True)
+    assert {i: estimate.value for i, estimate in found.items()} == pytest.approx({0: 1, hidden: 1, 7: 1})
+
+
+def test_entries_of_a_table_that_have_no_effect_cost_almost_nothing():
+    rhs = RightHandSide(Problem(interpolated, Span(0.0, 2.0), np.ones(1), args=(np.ones(41),)), Work())
+    parameters, steps = Parameters(rhs), np.full(41, 1e-3)
+    for x, most_calls in (0.51, 41), (0.52, 3), (1.52, 20):
+        before = rhs.work.calls
+        hats = [np.interp(x, KNOTS, unit) for unit in np.eye(41)]
+        assert_allclose(parameters.differences(x, np.ones(1), np.ones(1), steps), [hats], atol=1e-11)
+        assert rhs.work.calls - before <= most_calls
+
+
+@pytest.mark.parametrize("jump", [1e-3, 0.25, 0.499, 0.97])
+def test_quadrature_finds_a_jump_anywhere(jump):
+    found = simpson(lambda t: np.array([t > jump, np.exp(t)]), [(0, 0.5), (0.5, 1)], np.full(2, 1e-8), lambda: True)
+    assert_allclose(found, [1 - jump, math.e - 1], atol=1e-7)
+
+
+def test_quadrature_of_noise_is_given_up():
+    rng, turns = np.random.default_rng(0), iter(range(50, -1, -1))
+    assert simpson(lambda t: rng.random(1), [(0, 1)], np.full(1, 1e-8), lambda: next(turns) > 0) is None
