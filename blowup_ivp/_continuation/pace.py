@@ -30,6 +30,12 @@ class Pace:
         self._span, self._coinciding, self._is_limited, self._noun = span, coinciding, is_limited, noun
         self.places: list[float] = []
 
+    @property
+    def gap(self) -> float:
+        """The mean of the last few, which are too many to be short by chance."""
+        places = [self._span.start, *self.places[-2 - self._coinciding :]][-2 - self._coinciding :]
+        return abs(places[-1] - places[0]) / (len(places) - 1)
+
     def add(self, x: float, error: float, least_gap: float | None = None) -> str | None:
         """Gives the reason to give up, if there is one.
 

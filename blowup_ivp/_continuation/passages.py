@@ -24,6 +24,7 @@ from .._problem.options import Options, Tolerance
 from .._problem.rhs import BudgetSpentError
 from .._problem.span import Span
 from .._starts.joined import regular_start
+from .._starts.solve import is_singular, solve_from_singular_start
 from .departure import departure, keeps_time
 from .far_side import FarSide
 from .inherited import InheritedError
@@ -35,6 +36,12 @@ from .track import default_method, restarted
 
 Solve: TypeAlias = Callable[[Runs], Solution]
 """Solves one piece."""
+
+# A singular start after a reset takes at most this share of the gap between resets, which tells the scale of x that
+# it would otherwise search for. The next pole is about a gap away, and one step is exact to rounding over this much.
+START_SHARE = 1 / 16
+# A gap under this share of |x| is not used for that: so short a start would be blurred by the rounding of x.
+LEAST_GAP = 1e-4
 
 _TOO_MUCH_ERROR = (
     "The errors of the passages through the poles have added up to more than x can bear near x = {:.10g}. The solution "
@@ -51,13 +58,23 @@ class InaccurateError(Exception):
 
 
 class Chain:
-    """With no `reset` it passes only poles, and measures the errors that they inherit as it goes."""
+    """With no `reset` it passes only poles, and measures the errors that they inherit as it goes.
+
+    It `is_repeat` if it only serves to measure the errors of another.
+    """
 
     def __init__(
-        self, runs: Runs, solve: Solve, tolerance: Tolerance, reset: Reset | None, may_tighten: bool = False
+        self,
+        runs: Runs,
+        solve: Solve,
+        tolerance: Tolerance,
+        reset: Reset | None,
+        may_tighten: bool = False,
+        is_repeat: bool = False,
     ) -> None:
         self._runs, self._span, self._solve = runs, runs.span, solve
         self._tolerance, self._reset, self._may_tighten = tolerance, reset, may_tighten
+        self._is_repeat = is_repeat
         events = self._events = runs.request.events or ()
         self._marks = [i for i, fn in enumerate(events) if isinstance(fn, BlowupEvent)]
         self._resetting = [i for i, fn in enumerate(events) if reset_of(fn) is not None]
@@ -81,7 +98,7 @@ class Chain:
             # A start on the zero is an occurrence only if the event has a direction, and the solution takes it.
             if (found := departure(runs, fn, x, y, None)) and found.side * limit_and_direction(fn)[1] <= 0:
                 self._departures[i] = found
-        return self._solve(Runs(runs.rhs, runs.jacobian, options, self._pieces.request(x, self._departures)))
+        return self._solve_piece(Runs(runs.rhs, runs.jacobian, options, self._pieces.request(x, self._departures)))
 
     def go_on(self, first: Solution) -> list[Solution]:
         pieces = self._pieces
@@ -212,4 +229,11 @@ class Chain:
         self._pieces.hold_until(x)
         self._departures = departures
         request = self._pieces.request(x, departures)
-        self._pieces.add(self._solve(restarted(self._runs, Span(x, self._span.end), y, options, request)))
+        runs = restarted(self._runs, Span(x, self._span.end), y, options, request)
+        gap = self._pace.gap
+        self._pieces.add(self._solve_piece(runs, START_SHARE * gap if gap > LEAST_GAP * abs(x) else math.inf))
+
+    def _solve_piece(self, runs: Runs, longest_start: float = math.inf) -> Solution:
+        if is_singular(runs.rhs):
+            return solve_from_singular_start(runs, self._solve, longest_start, self._is_repeat)
+        return self._solve(runs)

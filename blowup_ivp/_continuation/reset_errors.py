@@ -19,7 +19,8 @@ from .._output.events import BlowupEvent, Event, reset_of
 from .._output.result import Singularity
 from .._output.solution import Solution
 from .._problem.options import Request, Tolerance
-from .._starts.solve import is_singular, solve_from_singular_start
+from .._problem.rhs import BudgetSpentError
+from .._problem.user_functions import OUT_OF_RANGE
 from .passages import Chain
 from .resets import Reset, Resets
 from .track import default_method
@@ -96,9 +97,7 @@ def _differences(ours: list[Found], theirs: list[Found], missing: float) -> list
 
 def _one_run(runs: Runs) -> Solution:
     """A piece of the second solution, which needs no check of its own."""
-    if is_singular(runs.rhs):
-        return solve_from_singular_start(runs, _one_run)
-    ending, tolerance, output = runs.complete(runs.options.tolerance)
+    ending, tolerance, output = runs.complete(runs.options.tolerance, purpose="second solution")
     assert output is not None
     error = math.inf if ending.singular is None else ending.shift + ending.singular.s_error
     return Solution(ending, output, error, rtol=tolerance.rtol)
@@ -115,10 +114,12 @@ def _second_solution(runs: Runs, tolerance: Tolerance, reset: Reset, count: int,
     ]
     options, work = default_method(runs.options, tolerance), runs.rhs.work
     second = Runs(runs.rhs, runs.jacobian, options, Request(events=[*events, BlowupEvent(count)]))
-    chain, limit = Chain(second, _one_run, tolerance, reset), work.limit
+    chain, limit = Chain(second, _one_run, tolerance, reset, is_repeat=True), work.limit
     work.limit = min(limit, work.calls + accuracy.DEAREST_RATIO * calls + accuracy.DEAREST_CALLS)
-    # It may reach states at which the user's functions raise, and that must not cost the first solution.
-    with contextlib.suppress(Exception):
-        chain.go_on(chain.first_piece(options))
-    work.limit = limit
+    try:
+        # It may stray to states that the user's functions refuse, and that must not cost the first solution.
+        with contextlib.suppress(BudgetSpentError, AssertionError, *OUT_OF_RANGE):
+            chain.go_on(chain.first_piece(options))
+    finally:
+        work.limit = limit
     return chain.pieces

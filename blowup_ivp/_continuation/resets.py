@@ -1,6 +1,7 @@
 """Call the user's `reset` functions, and give a second solution the same resets."""
 
 import reprlib
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -88,11 +89,14 @@ class Resets:
         return lambda event, x, y: new_state(self._functions[event], self._problem, x, y)
 
     def replayed(self) -> Reset:
-        """With no call: each gives the state that it gave before, plus the difference of its arguments."""
-        waiting = {i: iter(calls) for i, calls in self._calls.items()}
+        """With no call: each gives the state that it gave before, plus the difference of its arguments.
+
+        It raises IndexError at an occurrence that the first solution did not have.
+        """
+        waiting = {i: deque(calls) for i, calls in self._calls.items()}
 
         def replay(event: int, x: float, y: Array) -> Array:
-            _, before, after = next(waiting[event])
+            _, before, after = waiting[event].popleft()
             difference = y - before
             state: Array = after + np.where(np.isfinite(difference), difference, 0.0)
             return state

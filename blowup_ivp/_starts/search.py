@@ -110,8 +110,11 @@ class _Descent(NamedTuple):
     is_cut_short: Array  # whether the leading order still led to y0 at the shortest step that floats allow
 
 
-def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options) -> Starts:
-    """`y0` holds a real state for each of k members, in shape (k, n). To be called with NumPy's warnings off."""
+def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options, is_repeat: bool = False) -> Starts:
+    """`y0` holds a real state for each of k members, in shape (k, n). To be called with NumPy's warnings off.
+
+    If it `is_repeat` of a start that proved to be the only one, no others are looked for.
+    """
     (k, n), members = y0.shape, np.arange(len(y0))
     extent = abs(span.end - span.start)
     unit = max(abs(span.start), 1.0)
@@ -128,6 +131,8 @@ def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options) -> Star
     best = _descend(equation, longest, least, aim)
     is_usable = best.error.max(axis=1) <= np.where(best.is_cut_short, USABLE_IF_CUT_SHORT, USABLE)
     finding = np.where(is_usable, Finding.ONE, np.where(best.is_cut_short, Finding.UNRESOLVED, Finding.NONE))
+    if is_repeat:
+        return _ascend(equation, finding, best, longest, aim)
     # A family of solutions makes the collocation equations singular, so it is looked for also where they failed.
     near, is_consistent = uniqueness.near_distance(equation, best.length), is_usable.copy()
     if len(some := np.flatnonzero(~is_usable & ~equation.in_state)):

@@ -43,13 +43,19 @@ def is_singular(rhs: RightHandSide) -> bool:
     return bool(np.count_nonzero(rhs.f0 * 0 * rhs.problem.y0)) and not rhs.problem.is_trivial
 
 
-def solve_from_singular_start(runs: Runs, solve: Callable[[Runs], Solution]) -> Solution:
-    """`solve` is for a regular start. Raises ValueError for an infinite state that no single solution leaves."""
+def solve_from_singular_start(
+    runs: Runs, solve: Callable[[Runs], Solution], longest: float = math.inf, is_repeat: bool = False
+) -> Solution:
+    """`solve` is for a regular start. Raises ValueError for an infinite state that no single solution leaves.
+
+    The start is no longer than `longest`. If it `is_repeat`, it only serves to measure the error of an earlier
+    solution, so it is not asked whether it is the only one, nor what its own error does to x*.
+    """
     problem, request, x0 = runs.rhs.problem, runs.request, runs.span.start
     try:
-        start = find_start(runs.rhs, runs.options)
+        start = find_start(runs.rhs, replace(runs.options, max_step=min(runs.options.max_step, longest)), is_repeat)
         first = start.piece(request)
-        solution = first if first.ending.cause == Cause.EVENT else _go_on(runs, start, first.output, solve)
+        solution = first if first.ending.cause == Cause.EVENT else _go_on(runs, start, first.output, solve, is_repeat)
     except BudgetSpentError:
         return Solution(Ending(Cause.BUDGET, runs.start.position), runs.output())
     except NoStartError as reason:
@@ -79,7 +85,9 @@ def _raised(rhs: RightHandSide) -> str:
     return ""
 
 
-def _go_on(runs: Runs, start: Start, first: OutputCollector, solve: Callable[[Runs], Solution]) -> Solution:
+def _go_on(
+    runs: Runs, start: Start, first: OutputCollector, solve: Callable[[Runs], Solution], is_repeat: bool
+) -> Solution:
     options, rhs = runs.options, RightHandSide(start.rest, runs.rhs.work)
     # A first step that was meant for x0 is of no use here.
     others = {name: value for name, value in options.for_stepper.items() if name != "first_step"}
@@ -90,7 +98,7 @@ def _go_on(runs: Runs, start: Start, first: OutputCollector, solve: Callable[[Ru
     solution = solve(rest)
     if options.uses_paper:  # its parameter begins only where the start ends
         first = start.piece(replace(runs.request, xi0=solution.output.xi0, xi_scale=0.0, progress=None)).output
-    if solution.ending.cause == Cause.SINGULAR:
+    if solution.ending.cause == Cause.SINGULAR and not is_repeat:
         try:
             solution = replace(solution, error=solution.error + start.error_in_x_star(rest, solution))
         except BudgetSpentError:

@@ -101,12 +101,13 @@ class Start:
         shifts = []
         for change in np.diag(self._found.error[0])[self._found.error[0] > 0]:
             moved = Point(position, y + change, runs.rhs(np.float64(position.x), y + change))
-            other = runs.new(tolerance.at(rtol), start=moved).finish(accuracy.most_calls(solution.ending))
+            run = runs.new(tolerance.at(rtol), start=moved)
+            other = runs.finish(run, "error of the start", accuracy.most_calls(solution.ending))
             shifts.append(float(accuracy.apart(x_star, accuracy.x_star_of(other, runs.span), runs.span)))
         return accuracy.MARGIN * sum(shifts)
 
 
-def find_start(rhs: RightHandSide, options: Options) -> Start:
+def find_start(rhs: RightHandSide, options: Options, is_repeat: bool = False) -> Start:
     """Raises NoStartError unless just one solution leaves the start, and BudgetSpentError as any call does."""
 
     def slope(x: float, y: Array) -> Array:
@@ -118,7 +119,7 @@ def find_start(rhs: RightHandSide, options: Options) -> Start:
     def slopes(members: Array, x: Array, y: Array) -> Array:
         return np.array([slope(at, state) for at, state in zip(x, y, strict=True)])
 
-    found = find_starts(slopes, rhs.span, as_real(rhs.problem.y0)[None], options)
+    found = find_starts(slopes, rhs.span, as_real(rhs.problem.y0)[None], options, is_repeat)
     if found.finding[0] != Finding.ONE:
         raise NoStartError(_BECAUSE[Finding(found.finding[0])])
     return Start(rhs.problem, found)

@@ -126,3 +126,49 @@ def test_a_long_burst_that_ends_is_no_pile_up():
     spike = event(lambda x, y: y[0] - 1, reset=lambda x, y: [0.0, y[1] - 1])
     result = solve_blowup_ivp(lambda x, y: [y[1], 0], (0, 1e6), [0, 2200.0], events=spike)
     assert (result.outcome, len(result.t_events[0])) == ("completed", 2200)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_a_spike_from_minus_infinity_costs_no_search_for_its_scale(unit):
+    spike = blowup_event(5, lambda x, y: -y)
+    result = solve_blowup_ivp(lambda x, y: (y * y + 1) / unit, (0, 1e6 * unit), [0.0], events=spike)
+    errors = abs(result.t_events[0] - unit * math.pi * (np.arange(5) + 0.5))
+    assert (errors <= [found.x_star_error for found in result.singularities]).all()
+    assert result.nfev < 5 * 2600
+
+
+def test_a_first_gap_that_floats_barely_resolve_does_not_shorten_the_next_start():
+    result = solve_blowup_ivp(tangent, (100, 101), [1e11], events=blowup_event(reset=lambda x, y: -y))
+    assert_allclose(result.y[0, -1], -1 / math.tan(1), rtol=1e-8)
+
+
+def failing_in_the_second_solution(error):
+    """A reset that takes only the x which it is given in the first solution, of three spikes."""
+    spikes = solve_blowup_ivp(tangent, (0, 5), [0.0], events=blowup_event(reset=lambda x, y: [0.0])).t_events[0]
+
+    def reset(x, y):
+        if x not in spikes:
+            raise error
+        return [0.0]
+
+    return blowup_event(reset=reset)
+
+
+@pytest.mark.parametrize("error", [TimeoutError, RuntimeError, NameError, TypeError])
+def test_an_exception_in_the_second_solution_propagates(error):
+    with pytest.raises(error):
+        solve_blowup_ivp(tangent, (0, 5), [0.0], events=failing_in_the_second_solution(error))
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyError, OverflowError, AssertionError])
+def test_a_state_that_is_refused_to_the_second_solution_costs_only_the_error_bars(error):
+    result = solve_blowup_ivp(tangent, (0, 5), [0.0], events=failing_in_the_second_solution(error))
+    assert (result.outcome, "no second solution got that far" in result.message) == ("completed", True)
+    assert_allclose(result.t_events[0], math.pi / 2 * np.arange(1, 4), rtol=1e-8)
+
+
+def test_a_budget_that_ends_in_the_second_solution_costs_only_the_error_bars():
+    spike = blowup_event(reset=lambda x, y: [0.0])
+    whole = solve_blowup_ivp(tangent, (0, 5), [0.0], events=spike)
+    result = solve_blowup_ivp(tangent, (0, 5), [0.0], events=spike, max_nfev=whole.nfev - 100)
+    assert (result.outcome, "no second solution got that far" in result.message) == ("completed", True)
