@@ -18,15 +18,17 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only: a curled quote would spoil the prime of a derivative
 suppress_warnings = ["ref.footnote"]  # a docstring may list a reference that its text does not cite
 
 default_role = "literal"
 add_module_names = False
 autodoc_typehints = "none"
 toc_object_entries = False
-napoleon_use_param = napoleon_use_rtype = False
+napoleon_use_param = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 

@@ -16,7 +16,7 @@ def slab(t, u, heating):
 
 # Just above the critical value the explosion comes late, so the span must be long.
 cold = np.zeros(INTERVALS - 1)
-found = find_critical(slab, (0, 100), cold, bracket=(1, 10), rtol=2e-3, solver="LSODA", dense_output=True)
+found = find_critical(slab, (0, 100), cold, bracket=(1, 10), rtol=1e-3, solver="LSODA", dense_output=True)
 print(f"critical heating: {found.value:.2f}")
 print(f"below it: {found.below.outcome}; above it: {found.above.outcome}")
 plot_blowup(found, components=INTERVALS // 2 - 1)[0].figure.savefig("critical_heating.png")

@@ -3,6 +3,7 @@
 It is a relativistic ball of uniform density, in SI units, whose radius has a closed form.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from blowup_ivp import event, plot_blowup, solve_blowup_ivp
@@ -26,4 +27,7 @@ p = CENTRAL_PRESSURE / (DENSITY * C**2)
 exact = C * np.sqrt(3 * (1 - ((1 + p) / (1 + 3 * p)) ** 2) / (8 * np.pi * G * DENSITY))
 print(f"radius {radius:.3f} m; the closed form gives {exact:.3f} m")
 print(f"mass {mass / SUN:.3f} Suns")
-plot_blowup(result)[0].figure.savefig("star.png")
+figure, panel = plt.subplots(figsize=(6, 4), layout="constrained")
+plot_blowup(result, panel)
+panel.set(xlabel="radius (m)", title="Mass, y[0], and pressure, y[1]")
+figure.savefig("star.png")

@@ -97,7 +97,7 @@ def approach(panel: "Axes", result: Result, chosen: list[int]) -> None:
         panel.invert_xaxis()
     panel.tick_params(axis="x", which="minor", labelbottom=len(s) > 1 and s.max() < NARROW_RANGE * s.min())
     title = "Approach" if len(result.singularities) == 1 else "Last approach"
-    name = "|y - the constant in the legend|" if has_constant else "|y|"
+    name = "size of the part that varies with s" if has_constant else "|y|"
     panel.set(xlabel="s, the distance to x*", ylabel=name, title=f"{title} to x* (dashed: growth law)")
     _finish(panel)
 

@@ -114,7 +114,7 @@ def solve_blowup_ivp(
         is the default; or to t = y'. A stepper here, as in ``method="Radau"``, means `solver`.
     g : str or callable, optional
         The default, None, adapts to the solution, is the fastest, and has no conditions. The others are
-        those of [1]_: ``"f/y"``, ``"f/t"``, ``"t/y"``, ``"hodograph"``, ``"arc-length"``, ``arc_length(s)``,
+        the paper's: ``"f/y"``, ``"f/t"``, ``"t/y"``, ``"hodograph"``, ``"arc-length"``, ``arc_length(s)``,
         or a function ``g(x, y, *args) > 0``.
     solver : str or OdeSolver subclass, optional
         The stepper, which solve_ivp calls ``method``: any that it takes, or `RK4`. The default, None, is
@@ -155,9 +155,10 @@ def solve_blowup_ivp(
     ----------------
     rtol : float or array_like, optional
         The relative tolerance. If it is not given, it is 1e-3 where there is no singularity, as in solve_ivp,
-        and x* is found to about 1e-8 of its distance from the start. If it is, it governs x* too.
+        and x* is found to about 1e-8 of its distance from the start. If it is given, x* is found to about
+        that or 1e-6, whichever is tighter.
     atol : float or array_like, optional
-        The absolute tolerance. The default is 1e-6. Given without `rtol`, it leaves x* as accurate.
+        The absolute tolerance. The default is 1e-6. Without `rtol`, it does not loosen x*.
     first_step : float, optional
         The length of the first step. By default it is chosen.
     max_step : float, optional
@@ -210,7 +211,7 @@ def solve_blowup_ivp(
 
     References
     ----------
-    .. [1] A. D. Polyanin and I. K. Shingareva, "New numerical methods for blow-up problems", arXiv:1703.10202.
+    .. [1] Polyanin and Shingareva, "New numerical methods for blow-up problems", arXiv:1703.10202.
 
     Examples
     --------

@@ -131,7 +131,7 @@ def transform(
 
     References
     ----------
-    .. [1] A. D. Polyanin and I. K. Shingareva, "New numerical methods for blow-up problems", arXiv:1703.10202.
+    .. [1] Polyanin and Shingareva, "New numerical methods for blow-up problems", arXiv:1703.10202.
 
     Examples
     --------
