@@ -62,7 +62,7 @@ def prove_blowup(
     Raises
     ------
     TypeError
-        If `fun` cannot be traced, as when it compares its arguments or calls ``math.exp``.
+        If `fun` cannot be traced, as when it compares its arguments, calls ``math.exp`` or catches an error.
     ValueError, TypeError
         For other wrong input.
     ImportError
@@ -71,7 +71,8 @@ def prove_blowup(
     Notes
     -----
     A float means its exact binary value, inside `fun` too, so ``0.1`` is not a tenth. A ``Fraction`` or
-    a ``Decimal`` means its own value.
+    a ``Decimal`` means its own value. Arithmetic that involves neither x nor y, such as ``1 / 3``, is rounded
+    as usual before it is recorded.
 
     Validated Taylor steps in ball arithmetic follow the solution until it is close to x*. There it is shown
     to be trapped in a region in which it must become singular, within a known distance. The numerical
@@ -98,7 +99,7 @@ def prove_blowup(
     from .._proof.theorem import Question
 
     system = trace(fun, x0, direction, state, order, arguments.make_args(args))
-    return Search(system, Question(x0, direction, length, digits)).run()
+    return Search(system, Question(x0, direction, length, digits, order)).run()
 
 
 def _span(x_span: object) -> tuple[Fraction, int, Fraction | None]:

@@ -26,8 +26,9 @@ def ball(value: Fraction) -> arb:
 
 
 def ends(value: arb) -> tuple[Fraction, Fraction]:
-    lower, upper = (int(m) * Fraction(2) ** int(e) for m, e in (value.lower().man_exp(), value.upper().man_exp()))
-    return lower, upper
+    """Exactly, whatever the working precision."""
+    middle, radius = (int(m) * Fraction(2) ** int(e) for m, e in (value.mid().man_exp(), value.rad().man_exp()))
+    return middle - radius, middle + radius
 
 
 def dot(first: Iterable[arb], second: Iterable[arb]) -> arb:

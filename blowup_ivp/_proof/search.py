@@ -1,6 +1,7 @@
 """The search for a proof: step toward the end, try to trap the solution on each approach, and raise the precision."""
 
 import math
+import threading
 from fractions import Fraction
 
 from flint import arb, ctx
@@ -29,6 +30,9 @@ TRY_WORK = 1000
 # A failure this close to the last, as a fraction of the distance travelled, is reported as the same one.
 SAME_PLACE = Fraction(1, 10**6)
 
+# flint has one precision for all threads. Balls are valid at any, but two searches would undo each other's choice.
+_PRECISION_LOCK = threading.RLock()
+
 
 class Search:
     def __init__(self, system: System, question: Question) -> None:
@@ -46,7 +50,7 @@ class Search:
         bits = math.ceil(max(self.question.digits, FEWEST_DIGITS) * math.log2(10)) + SPARE_BITS
         while True:
             try:
-                with ctx.workprec(bits + GUARD_BITS):
+                with _PRECISION_LOCK, ctx.workprec(bits + GUARD_BITS):
                     return self._attempt(bits)
             except NotProvedError as error:
                 if not isinstance(error, TooWideError) or self._is_at_end():

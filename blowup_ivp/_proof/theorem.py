@@ -27,6 +27,7 @@ class Question:
     direction: int
     length: Fraction | None
     digits: int
+    order: int
 
     def x(self, time: Fraction) -> Fraction:
         return self.x0 + self.direction * time
@@ -63,7 +64,9 @@ class Question:
     def _statement(self, singular: Singular) -> str:
         lower, upper = self.bounds(singular)
         fate = "is unbounded" if singular.outcome == "blowup" else "stays bounded, and its slope is unbounded,"
-        return f"the solution exists up to a point x* in [{lower:g}, {upper:g}], and {fate} as x tends to x*"
+        # At a higher order y itself may stay bounded in a blow-up, as in a fall.
+        state = "y" if self.order == 1 else "the state (" + ", ".join("y" + "'" * k for k in range(self.order)) + ")"
+        return f"the solution exists up to a point x* in [{lower:g}, {upper:g}], and {state} {fate} as x tends to x*"
 
     def unanswered(self, time: Fraction, reason: str, singular: Singular | None) -> BlowupProof:
         if singular is None:

@@ -2,16 +2,23 @@
 
 import inspect
 import numbers
+import re
 import reprlib
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
-from typing import NoReturn
+from types import FrameType
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
 from .system import System
 from .tape import TIME, Elementary, Form, Tape, combination, constant, constant_value, single
+
+if TYPE_CHECKING:
+    from _typeshed import TraceFunction
 
 _FUNCTIONS = "arithmetic, powers, abs, and NumPy's exp, log, sqrt, sin, cos, tan, sinh, cosh and tanh"
 _BRANCH = "it compares or tests x or y. Write it as one formula, with no `if`, min, max, clip, sign or where"
@@ -19,6 +26,9 @@ _CONVERSION = (
     "it turns x or y into a plain number. Use NumPy's functions in place of math's, and return a list, "
     "or fill np.zeros_like(y), in place of an array of floats"
 )
+_MIXED = "it applies a NumPy function to an array that mixes x or y with plain numbers. Write those as `c + 0 * x`"
+# Loops, look-ups and optional imports raise these in their ordinary course, whatever x and y are.
+_ROUTINE_ERRORS = (StopIteration, LookupError, ImportError)
 
 
 def exact(value: object) -> Fraction | None:
@@ -139,11 +149,46 @@ class Traced:
         return (self.exp() + (-self).exp()) / 2
 
 
+numbers.Number.register(Traced)  # so that np.isscalar says of it what it says of a float
+
+
+@contextmanager
+def _errors_seen() -> Iterator[list[Exception]]:
+    """The errors raised meanwhile in this thread, caught or not, but for those that NumPy keeps to itself."""
+    seen: list[Exception] = []
+
+    def watch(frame: FrameType, event: str, details: object) -> "TraceFunction | None":
+        if event == "call":
+            frame.f_trace_lines = False
+            return None if str(frame.f_globals.get("__name__")).partition(".")[0] == "numpy" else watch
+        error = details[1] if event == "exception" and isinstance(details, tuple) else None
+        if isinstance(error, Exception) and not isinstance(error, _ROUTINE_ERRORS):
+            seen.append(error)
+        return watch
+
+    previous = sys.gettrace()
+    sys.settrace(watch)
+    try:
+        yield seen
+    finally:
+        sys.settrace(previous)
+
+
 def trace(
     fun: Callable[..., object], x0: Fraction, direction: int, y0: Sequence[Fraction], order: int, args: Sequence[object]
 ) -> System:
     """The problem in t, where x = x0 + direction * t. `fun` is called twice, and must do the same both times."""
-    first, second = (_record(fun, x0, direction, y0, order, args) for _ in range(2))
+    first = _record(fun, x0, direction, y0, order, args)
+
+    # A `fun` that catches an error which floats would not raise is recorded as its fallback: another equation.
+    # The first call is not watched, so that debuggers work in it, and imports are over.
+    with _errors_seen() as errors:
+        second = _record(fun, x0, direction, y0, order, args)
+    if errors:
+        raise TypeError(
+            f"`fun` cannot be traced: it catches an error ({errors[0]}), and may then go another way than for "
+            f"numbers. Remove the `try`, and on x and y use only {_FUNCTIONS}."
+        ) from errors[0]
     if (first.tape.nodes, first.slopes) != (second.tape.nodes, second.slopes):
         raise TypeError("`fun` cannot be traced: two calls differ. Make it depend on its arguments alone.")
     return first
@@ -163,6 +208,8 @@ def _record(
             raise TypeError(recording.refusal) from error
         if error.__traceback__ and not error.__traceback__.tb_next:  # its body never ran
             raise TypeError(f"`fun` must take x, y and the {len(args)} items of `args`: {error}.") from error
+        if re.search(r"of type (int|float)\w* which has no callable", str(error)):
+            raise TypeError(f"`fun` cannot be traced: {_MIXED}.") from error
         if isinstance(error, TypeError | AttributeError) or "object" in str(error):
             raise TypeError(
                 f"`fun` cannot be traced: {error}. On x and y, use only {_FUNCTIONS}, and dense matrix products."

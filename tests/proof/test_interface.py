@@ -1,11 +1,13 @@
 """What `prove_blowup` accepts, refuses and returns."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
 import pickle
 import subprocess
 import sys
+import threading
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
@@ -15,6 +17,7 @@ import pytest
 from scipy import sparse, special
 
 from blowup_ivp import BlowupProof, prove_blowup
+from blowup_ivp._proof.search import Search
 
 
 def square(x, y):
@@ -42,11 +45,30 @@ def swallows_the_refusal(x, y):
         return y**2
 
 
+def falls_back(factor):
+    def fun(x, y):
+        with contextlib.suppress(Exception):
+            return y**2 * factor(y)
+        return y**2
+
+    return fun
+
+
+def has_a_default(x, y):
+    try:
+        return {}["k"] * y**2
+    except KeyError:
+        return y**2
+
+
 @pytest.mark.parametrize(
     "fun",
     [
         fills(np.zeros_like),
         in_place,
+        has_a_default,
+        lambda x, y: y**2 if np.isscalar(x) and np.ndim(x) == 0 else -y,
+        lambda x, y: np.exp([0 * y[0], 0 + 0 * x])[1] * y**2,
         lambda x, y: y[0] * y[0],
         lambda x, y: (np.square(y),),
         lambda x, y: y @ np.eye(1) @ y,
@@ -69,6 +91,11 @@ def test_ways_to_write_a_square(fun):
         (lambda x, y: np.maximum(y, 0), "one formula"),
         (lambda x, y: np.sign(y), "one formula"),
         (swallows_the_refusal, "one formula"),
+        (falls_back(lambda y: special.erfc(y / 1e30)), "Remove the `try`"),
+        (falls_back(lambda y: -np.expm1(-1 / y)), "Remove the `try`"),
+        (falls_back(lambda y: np.linalg.solve([y], [1])), "Remove the `try`"),
+        (falls_back(lambda y: -1 * np.isfinite(y)), "Remove the `try`"),
+        (lambda x, y: np.exp([y[0], 0]).sum(), "plain numbers"),
         (lambda x, y: math.exp(y[0]), "NumPy's functions"),
         (fills(lambda y: np.zeros(1)), "zeros_like"),
         (lambda x, y: np.interp(x, [0, 1], [0, 1]), "NumPy's functions|use only"),
@@ -133,6 +160,52 @@ def test_the_callers_precisions_neither_matter_nor_change():
         proof = prove_blowup(square, (0, 1), [3])
         assert flint.ctx.prec == 10
     assert Fraction(1, 3) - Fraction(1, 10**12) < proof.lower < Fraction(1, 3) < proof.upper
+
+
+def test_a_debuggers_hook_is_put_back():
+    def hook(*_):
+        return None
+
+    previous = sys.gettrace()
+    sys.settrace(hook)
+    try:
+        prove_blowup(square, (0, 0), [1])
+        assert sys.gettrace() is hook
+    finally:
+        sys.settrace(previous)
+
+
+def test_a_search_keeps_its_precision_while_another_thread_starts_one(monkeypatch):
+    attempt, before, precisions = Search._attempt, flint.ctx.prec, []
+    other = threading.Thread(target=prove_blowup, args=(square, (0, 0), [1]), kwargs={"digits": 50})
+    entered, may_leave = threading.Event(), threading.Event()
+
+    def overlapping(self, bits):
+        if threading.current_thread() is other:
+            entered.set()
+            may_leave.wait()
+        else:
+            precisions.append(flint.ctx.prec)
+            other.start()
+            entered.wait(0.2)  # in vain, if the other waits its turn
+            precisions.append(flint.ctx.prec)
+        return attempt(self, bits)
+
+    monkeypatch.setattr(Search, "_attempt", overlapping)
+    try:
+        prove_blowup(square, (0, 0), [1])
+    finally:
+        may_leave.set()
+    other.join()
+    assert precisions[0] == precisions[1]
+    assert flint.ctx.prec == before
+
+
+def test_the_theorem_of_a_fall_does_not_say_that_y_is_unbounded():
+    assert (
+        "the state (y, y') is unbounded"
+        in prove_blowup(lambda x, y: -1 / y[0] ** 2, (0, 2), [1, 0], 2, digits=3).message
+    )
 
 
 @pytest.mark.thorough

@@ -1,5 +1,6 @@
 """What is proved, against closed forms and quadratures; and what must not be proved."""
 
+import re
 from fractions import Fraction
 
 import mpmath
@@ -124,6 +125,12 @@ def test_the_end_of_the_span_decides():
     outcomes = [prove_blowup(lambda x, y: y**2, (0, end), [1]) for end in (1 - 1e-14, 1, 1 + 1e-14)]
     assert [proof.outcome for proof in outcomes] == ["completed", None, "blowup"]
     assert "Lengthen the span" in outcomes[1].message
+
+
+def test_an_undecided_end_is_stated_to_the_digits_asked_for():
+    message = prove_blowup(lambda x, y: y**2, (0, 1), [1], digits=20).message
+    lower, upper = map(Fraction, re.search(r"\[(.*), (.*)\]", message).groups())
+    assert lower < 1 < upper < lower + Fraction(1, 10**20)
 
 
 @pytest.mark.parametrize(
