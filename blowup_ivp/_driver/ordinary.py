@@ -21,10 +21,10 @@ from .runs import Runs
 
 # The run plainly closes on a singularity when its steps are this share of the longest, and its speed has doubled
 # this often on the way there, which it does not at a jump.
-CLOSING_SHARE = 1e-3
+CLOSING_SHARE = 1e-4
 DOUBLINGS = 4
-# With this many components its steps cost more than those of its check, and the square root of that share will do.
-DEAR_SYSTEM = 1000
+# With this many components its steps cost more than those of its check, and this share will do.
+DEAR_SYSTEM, DEAR_CLOSING_SHARE = 1000, 0.03
 # It pauses for its check when it has crawled for this many calls, and again each time that has doubled.
 PATIENT_CALLS = 7500
 # So it does if its pace has fallen by this factor, as it does where an event's quantity has run out.
@@ -55,7 +55,7 @@ class OrdinaryRun:
         self.is_closing = self.is_stiff = False
         self._last_y, self._longest, self._record, self._doublings = runs.rhs.first_state, 0.0, 0.0, 0
         self._closes_below, self._patience, self._stiff_after = (
-            CLOSING_SHARE ** (0.5 if len(self._last_y) > DEAR_SYSTEM else 1),
+            DEAR_CLOSING_SHARE if len(self._last_y) > DEAR_SYSTEM else CLOSING_SHARE,
             float(PATIENT_CALLS),
             0,
         )
@@ -90,14 +90,14 @@ class OrdinaryRun:
 
     def _steps(self, offset: int, most_calls: float) -> Cause:
         stepper, output, mesh, work, progress = self._stepper, self.output, self.mesh, self._work, self._progress
-        x0, xi0, y = self._span.start, output.xi0, stepper.y
+        x0, xi0, y, interpolate = self._span.start, output.xi0, stepper.y, self._interpolate
         while stepper.step():
             self._last_y, x, y = y, stepper.t, stepper.y
             h = abs(x - mesh[-1])
             mesh.append(x)
-            if abs(x) > LAST_X and math.isinf(self._span.end):
+            if not -LAST_X <= x <= LAST_X and math.isinf(self._span.end):
                 return Cause.OUT_OF_FLOATS
-            if output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, self._interpolate):
+            if output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, interpolate):
                 return Cause.EVENT
             if stepper.finished:
                 return Cause.ARRIVED

@@ -24,6 +24,7 @@ def test_verdict_and_bar(name, number, seed):
     assert grades.count("short") <= ((name, number, seed) not in HARD), (case.name, grades)
 
 
+@pytest.mark.usefixtures("in_arrays")
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)
 def test_in_a_batch(name, options):

@@ -42,6 +42,7 @@ def test_an_event_that_is_far_from_zero_there_does_not_fire():
     assert (result.outcome, len(result.t_events[0])) == ("failed", 0)
 
 
+@pytest.mark.usefixtures("in_arrays")
 def test_in_a_batch():
     stop = event(lambda x, y: y[0], terminal=True)
     result = solve_blowup_batch(lambda x, y: -np.sqrt(y), (0, 5), [[1.0, 4.0, 9.0]], events=stop, vectorized=True)
