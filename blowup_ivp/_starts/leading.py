@@ -96,13 +96,13 @@ def all_laws(equation: Equation, t: Array) -> Law:
     return Law(u.reshape(guesses.shape), power.reshape(guesses.shape), leaves.reshape(k, -1))
 
 
-def some_law(equation: Equation, t: Array, guess: Array) -> Law:
-    """One that leaves y0, if there is one. A guess of NaN is none."""
+def some_law(equation: Equation, t: Array, guess: Array, looks_far: Array) -> Law:
+    """One that leaves y0, if there is one. A guess of NaN is none. All others are tried where it `looks_far`."""
     guess = guess.copy()
     if len(blind := np.flatnonzero(np.isnan(guess).any(axis=1))):
         guess[blind] = _within_range(equation[blind], t[blind], _guesses(equation[blind])[:, 0])
     law = law_at(equation, t, guess)
-    if len(lost := np.flatnonzero(~law.leaves & equation.in_state)):
+    if len(lost := np.flatnonzero(~law.leaves & equation.in_state & looks_far)):
         found = all_laws(equation[lost], t[lost])
         best = np.arange(len(lost)), (found.leaves * 2 + np.isfinite(found.u).all(axis=2)).argmax(axis=1)
         law.u[lost], law.power[lost], law.leaves[lost] = found.u[best], found.power[best], found.leaves[best]

@@ -128,7 +128,7 @@ def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options, is_repe
     equation = Equation(slopes, span, members, y0, ~np.all(np.isfinite(at_y0), axis=1))
 
     aim = max(TIGHTER * accuracy.first_tolerance(options).rtol, accuracy.TIGHTEST_RTOL)
-    best = _descend(equation, longest, least, aim)
+    best = _first_steps(equation, longest, least, aim)
     is_usable = best.error.max(axis=1) <= np.where(best.is_cut_short, USABLE_IF_CUT_SHORT, USABLE)
     finding = np.where(is_usable, Finding.ONE, np.where(best.is_cut_short, Finding.UNRESOLVED, Finding.NONE))
     if is_repeat:
@@ -152,7 +152,21 @@ def _rate_at_y0(equation: Equation, t: Array) -> Array:
     return equation.rate(t[:, None], np.where(equation.infinite, np.nan, 0.0)[:, None])[:, 0]
 
 
-def _descend(equation: Equation, longest: float, least: float, aim: float) -> _Descent:
+def _first_steps(equation: Equation, longest: float, least: float, aim: float) -> _Descent:
+    """An infinite state gives its sign, so a law that the likeliest guess misses is nearly always one that does not
+    hold over so long a step. The other guesses, which cost far more, wait until shorter steps have failed too.
+    """
+    is_hasty = equation.infinite.any(axis=1)
+    best = _descend(equation, longest, least, aim, is_hasty)
+    if len(some := np.flatnonzero(is_hasty & (best.error.max(axis=1) > USABLE))):
+        again = _descend(equation[some], longest, least, aim, ~is_hasty[some])
+        for whole, part in zip((*best.step, *best[1:]), (*again.step, *again[1:]), strict=True):
+            whole[some] = part
+    return best
+
+
+def _descend(equation: Equation, longest: float, least: float, aim: float, is_hasty: Array) -> _Descent:
+    """Where it `is_hasty`, only the likeliest law is tried until there is a step for others to refute."""
     k, n = equation.y0.shape
     lengths = np.unique(np.maximum(longest / np.cumprod(np.append(1.0, SHRINKING)), least))[::-1]
     nodes = first_nodes(equation, np.full(k, longest))
@@ -169,11 +183,11 @@ def _descend(equation: Equation, longest: float, least: float, aim: float) -> _D
     for level, length in enumerate(lengths):
         part = equation[active]
         nodes = first_nodes(part, np.full(len(active), length))
-        law = leading.some_law(part, nodes[:, -1], guess[active])
+        before = best.error[active].max(axis=1)
+        law = leading.some_law(part, nodes[:, -1], guess[active], ~is_hasty[active] | (before < np.inf))
         step, power, error = _first_step(part, nodes, law, last_power[active])
         # The error of an infinite component is a shift in x, which matters the less the nearer the start it is made.
         own = np.where(part.infinite, abs(step.rate()[:, -1]), abs(part.origin) + abs(step.u).max(axis=1))
-        before = best.error[active].max(axis=1)
         is_rough = (error <= ROUGH * own).all(axis=1) & (law.leaves | ~part.infinite.any(axis=1))
         sets_scale = is_rough & (before == np.inf)
         best.length[active[sets_scale]], best.size[active[sets_scale]] = length, own[sets_scale]

@@ -22,6 +22,10 @@ from .joined import Joined
 from .start import NoStartError, Start, find_start
 
 _STARTED = "The start, x = {x:.10g}, is a singular point, and this is the one solution that leaves it."
+_AFTER_RESET = (
+    " More components may be infinite in y_star than you meant, as a neuron's adaptation is: give each a finite "
+    "value, or reset at a finite threshold with `event(fn, reset=...)`."
+)
 _INACCURATE = "Rounding near the start limits its relative accuracy to about {error:.0e}."
 
 
@@ -64,6 +68,8 @@ def solve_from_singular_start(
             raise ValueError(
                 f"All components of the {whose} must be finite, unless just one solution comes from infinity there. "
                 f"It is {reprlib.repr(problem.y0.tolist())} at x = {x0:.10g}, and {reason}"
+                + _AFTER_RESET
+                * (request.xi0 is not None)
             ) from None
         note = f"`fun` is not finite at the start, x = {x0:.10g}, and {reason}{_raised(runs.rhs)}"
         return Solution(Ending(Cause.EXPLAINED, runs.start.position), runs.output(), notes=(note,))
