@@ -150,20 +150,14 @@ def find_critical(
     aim = _make_aim(options.get("rtol", PROMISED_ERROR))
     atol = arguments.numeric("atol", options["atol"]) if "atol" in options else None
 
-    def solve_at(p: float, rtol: float, events: Sequence[ScalarFunction], dense: bool) -> BlowupResult[np.float64]:
+    def solve_at(p: float, rtol: float, events: Sequence[ScalarFunction]) -> BlowupResult[np.float64]:
         scaled = rtol * DEFAULT_ATOL / DEFAULT_RTOL if atol is None else atol * min(rtol / aim, 1.0)
-        ours = {
-            "rtol": rtol,
-            "atol": scaled,
-            "args": (p, *extra),
-            "events": functions and events,
-            "dense_output": dense,
-        }
+        ours = {"rtol": rtol, "atol": scaled, "args": (p, *extra), "events": functions and events}
         # The overloads above tell a complex state from a real one; here both are handled alike.
         state = cast(RealLike, y0(p) if callable(y0) else y0)
         return solve.solve_blowup_ivp(fun, x_span, state, order, **cast(Keywords, options | ours))
 
-    trials = Trials(solve_at, functions or (), extra, arguments.flag("dense_output", options.get("dense_output")))
+    trials = Trials(solve_at, functions or ())
     with _progress(aim, arguments.flag("progress", progress)) as show:
         given = Bracket(trials(low, tolerances(aim)[0]), trials(high, tolerances(aim)[0]))
         if given.low.fate == given.high.fate:

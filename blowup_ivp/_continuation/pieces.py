@@ -91,4 +91,6 @@ class Pieces:
         reset = reset_of(fn)
         left = 1 if reset is not None else 0 if limit == math.inf else int(limit) - self._counts[i]
         may_recur = reset is not None and (i in self.recurring or not self.all)
-        return Event(fn.fn if isinstance(fn, Event) else fn, left, direction, reset, departure, may_recur)
+        if isinstance(fn, Event):
+            return replace(fn, terminal=left, departure=departure, may_recur=may_recur)
+        return Event(fn, left, direction, None, departure)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from .._common.arrays import EPS, TINY, Array, leading
 from .._common.each import Each
@@ -30,6 +30,11 @@ SHARES_OF_STEP = (0.25 ** np.arange(0.5, 26)).tolist()
 # Events that may recur are sampled at distances from the start that grow by this factor, which separates the first
 # three of any evenly spaced zeros. In the first step the samples begin at this share of it.
 SAMPLE_RATIO, FIRST_SAMPLE = 1.4, 1e-2
+# A missed reset changes all that follows, so a step is searched for a pair of zeros if the event would reach zero in
+# it at this many times its recent rate. One that is convex there needs no more than that rate.
+GRAZING_RATE = 3.0
+# An accurate step is too short for an event to turn twice between this many samples of it.
+SAMPLES_PER_STEP = 4
 
 
 def value_at(fn: Callable[..., object], x: float, y: Array, args: tuple[object, ...]) -> float:
@@ -74,6 +79,28 @@ def _sample_distances(near: float, far: float) -> list[float]:
     return [far * (lowest / far) ** (k / count) - near for k in range(count - 1, 0, -1)]
 
 
+def _dip(
+    along: Callable[[float], float], first: float, last: float, old: float, new: float
+) -> tuple[float, float] | None:
+    """A u at which an event has another sign than at both ends of its step, and the value there."""
+    sign, u = math.copysign(1.0, old), np.linspace(first, last, SAMPLES_PER_STEP + 1).tolist()
+    heights = sign * np.array([old, *map(along, u[1:-1]), new])
+    # Between samples, a smooth function dips below the least of them by less than their second differences.
+    if not heights.min() < abs(np.diff(heights, 2)).max() < math.inf:
+        return None
+    least = int(heights.argmin())
+    if heights[least] < 0:
+        return u[least], sign * heights[least]
+    low, high = u[max(least - 1, 0)], u[min(least + 1, SAMPLES_PER_STEP)]
+    turn = minimize_scalar(
+        lambda share: sign * along(low + share * (high - low)),
+        bounds=(0, 1),
+        method="bounded",
+        options={"xatol": EPS**0.5},
+    )
+    return (float(low + turn.x * (high - low)), float(sign * turn.fun)) if turn.fun < 0 else None
+
+
 class EventLog:
     """`found` holds the x and y of each event's occurrences. A zero at the start counts if this `is_first` piece."""
 
@@ -88,6 +115,11 @@ class EventLog:
         for i, departure in self._on_zero.items():
             self._values[i] = departure.side * TINY
         self._recurring = [i for i, fn in enumerate(functions) if isinstance(fn, Event) and fn.may_recur]
+        # The events that may have a pair of zeros in a step, each with whether to search all steps for that.
+        self._grazing = {
+            i: fn.may_graze for i, fn in enumerate(functions) if isinstance(fn, Event) and (fn.may_graze or fn.reset)
+        }
+        self._near: list[int] = []  # those of them that the last step is searched for
         self._samples: list[float] = []  # inside the last step, as distances from its start
         self._origin = (self._x0, 0.0) if is_first else None
         self._history = deque([(self._x0, self._values)], maxlen=REMEMBERED_STEPS)
@@ -120,7 +152,21 @@ class EventLog:
         if self._recurring:
             self._samples = _sample_distances(abs(x_before - self._x0), abs(x - self._x0))
             crossed = sorted({*crossed, *self._recurring}) if self._samples else crossed
+        if self._grazing:
+            self._near = [i for i in self._grazing if i not in were and self._may_have_dipped(i)]
+            crossed = sorted({*crossed, *self._near})
         return [(i, before[i]) for i in crossed]
+
+    def _may_have_dipped(self, i: int) -> bool:
+        """Whether an event has one sign at both ends of the last step, but perhaps another between them."""
+        (x_old, old), (x_new, new) = self._history[-2], self._history[-1]
+        if not (old[i] > 0 < new[i] or old[i] < 0 > new[i]):
+            return False
+        if self._grazing[i] or len(self._history) == 2:
+            return True
+        x_older, older = self._history[-3]
+        growth = abs((x_new - x_old) / (x_old - x_older)) if x_old != x_older else 1.0
+        return abs(old[i]) < GRAZING_RATE * max(growth * abs(old[i] - older[i]), abs(new[i] - old[i]))
 
     def _is_on_zero(self, departure: Departure, x: float, value: float) -> bool:
         return abs(value) <= departure.noise or abs(x - self._x0) < departure.distance
@@ -135,18 +181,29 @@ class EventLog:
             points = list(zip(inside, interpolant.x_at(inside), interpolant.state(inside).T, strict=True))
         roots = []
         for i, old in crossed:
-            bracket = _Bracket(interpolant.first, interpolant.last, old) if old or repeats else None
+            bracket = (
+                _Bracket(interpolant.first, interpolant.last, old) if (old or repeats) and i not in self._near else None
+            )
             if points and i in self._recurring:
                 bracket = self._first_bracket(i, old, interpolant, points, zero_counts=bracket is not None)
-            if bracket is not None:
-                roots.append((self._root(i, interpolant, bracket), i, bracket))
+            brackets = [bracket] if bracket else self._around_dip(i, old, interpolant) if i in self._near else []
+            roots += [(self._root(i, interpolant, one), i, one) for one in brackets]
         roots.sort(key=lambda root: abs(root[0] - interpolant.first))
         for count, (u, i, _) in enumerate(roots, 1):
             if self._occurs(i, interpolant.x_at(u), interpolant.state(u)):
                 if reset_of(self._functions[i]) is not None:
-                    self._record_simultaneous(u, roots[count:], interpolant)
+                    self._record_simultaneous(u, [root for root in roots[count:] if root[1] != i], interpolant)
                 return u
         return None
+
+    def _around_dip(self, i: int, old: float, interpolant: Interpolant) -> list[_Bracket]:
+        """Those of a pair of zeros in the step, as far as they have the event's direction."""
+        first, last, new = interpolant.first, interpolant.last, self._values[i]
+        if (dip := _dip(partial(self._along, i, interpolant), first, last, old, new)) is None:
+            return []
+        u, value = dip
+        both = _Bracket(first, u, old), _Bracket(u, last, value)
+        return [bracket for bracket in both if changes_sign(bracket.old, -bracket.old, self._rules[i][1])]
 
     def _first_bracket(
         self, i: int, old: float, interpolant: Interpolant, points: list[tuple[float, float, Array]], zero_counts: bool
@@ -205,10 +262,11 @@ class EventLog:
     def _value(self, fn: Callable[..., object], x: float, y: Array) -> float:
         return value_at(fn, x, y, self._args)
 
-    def _root(self, i: int, interpolant: Interpolant, bracket: _Bracket) -> float:
-        def along(u: float) -> float:
-            return self._value(self._functions[i], interpolant.x_at(u), interpolant.state(u))
+    def _along(self, i: int, interpolant: Interpolant, u: float) -> float:
+        return self._value(self._functions[i], interpolant.x_at(u), interpolant.state(u))
 
+    def _root(self, i: int, interpolant: Interpolant, bracket: _Bracket) -> float:
+        along = partial(self._along, i, interpolant)
         first, last, _ = bracket
         if first == interpolant.first and (departure := self._were_on_zero.get(i)):
             inside = (interpolant.first + share * (last - interpolant.first) for share in SHARES_OF_STEP)

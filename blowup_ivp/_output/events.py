@@ -30,6 +30,7 @@ class Event:
     reset: Callable[..., object] | None = None
     departure: Departure | None = None
     may_recur: bool = False  # whether it may have several zeros in a step, as one that keeps time has
+    may_graze: bool = False  # whether every step is searched for a pair of zeros; with a `reset`, the likely ones are
 
     def __call__(self, x: float, y: object, /, *args: object) -> float:
         return event_value(self.fn(x, y, *args))

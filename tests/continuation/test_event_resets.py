@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import square, tangent
 from scipy.integrate import solve_ivp
+from scipy.special import lambertw
 
 from blowup_ivp import blowup_event, event, solve_blowup_ivp
 
@@ -137,3 +138,20 @@ def test_bad_resets_are_refused_by_name():
         event(square, reset=[0.0])
     with pytest.raises(ValueError, match="`reset`"):
         solve_blowup_ivp(square, (0, 1), [1.0], events=event(lambda x, y: y[0] - 2, reset=lambda x, y: [1, 2]))
+
+
+@pytest.mark.parametrize("excess", [1e-3, 1e-7, -1e-7])
+@pytest.mark.parametrize("direction", [0, 1, -1])
+def test_a_neuron_that_barely_reaches_its_threshold(direction, excess):
+    # y = (1 + excess) x exp(1 - x), and both of its zeros lie within one step.
+    spike = event(lambda x, y: y[0] - 1, direction=direction, reset=lambda x, y: [0.0])
+    result = solve_blowup_ivp(lambda x, y: (1 + excess) * np.exp(1 - x) - y, (0, 10), [0.0], events=spike)
+    expected = [-lambertw(-1 / math.e / (1 + excess), min(direction, 0)).real] * (excess > 0)
+    assert_allclose(result.t_events[0], expected, atol=1e-5)
+
+
+def test_a_spring_that_just_reaches_a_wall_never_passes_through():
+    wall = event(lambda x, y: y[0] - 1, reset=lambda x, y: [y[0], -y[1]])
+    result = solve_blowup_ivp(lambda x, y: [y[1], -y[0]], (0, 30), [0, 1.0001], events=wall)
+    first = math.asin(1 / 1.0001)
+    assert_allclose(result.t_events[0], first + (math.pi + 2 * first) * np.arange(5), rtol=1e-6)

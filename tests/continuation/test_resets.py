@@ -172,3 +172,17 @@ def test_a_budget_that_ends_in_the_second_solution_costs_only_the_error_bars():
     whole = solve_blowup_ivp(tangent, (0, 5), [0.0], events=spike)
     result = solve_blowup_ivp(tangent, (0, 5), [0.0], events=spike, max_nfev=whole.nfev - 100)
     assert (result.outcome, "no second solution got that far" in result.message) == ("completed", True)
+
+
+def test_a_spike_from_infinity_just_before_that_of_another_neuron_is_cheap():
+    spike = blowup_event(reset=lambda x, y: np.where(np.isinf(y), -np.inf, y))
+    phases = np.array([0, 1e-3, 2e-3, 3e-3])
+    result = solve_blowup_ivp(tangent, (0, 2), np.tan(phases), events=spike)
+    assert_allclose(result.y[:, -1], np.tan(2 + phases), rtol=1e-8)
+    assert result.nfev < 30_000
+
+
+def test_an_adaptation_that_diverges_with_the_spike_is_named():
+    spike = blowup_event(reset=lambda x, y: [-1, y[1] + 0.1])
+    with pytest.raises(ValueError, match="finite threshold"):
+        solve_blowup_ivp(lambda x, y: [y[0] ** 2 + 2 - y[1], (y[0] / 5 - y[1]) / 10], (0, 9), [0, 0], events=spike)

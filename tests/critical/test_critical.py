@@ -113,3 +113,15 @@ def test_progress(capsys):
 def test_bad_input(bracket, options, error, words):
     with pytest.raises(error, match=words):
         find_critical(tangent, (0, 2), [0.0], bracket, **options)
+
+
+@pytest.mark.parametrize(
+    ("reset", "value"),
+    [(None, math.e), (lambda x, y, p: [0.0], math.exp(1 + 1 / math.e))],
+    ids=["both zeros", "a second spike"],
+)
+def test_a_second_occurrence_that_is_only_just_reached(reset, value):
+    # y = p x exp(-x) peaks at p / e. After a reset at x1 the same holds for p exp(-x1), which is e if x1 = 1 / e.
+    spike = event(lambda x, y, p: y[0] - 1, terminal=2, reset=reset)
+    found = find_critical(lambda x, y, p: p * np.exp(-x) - y, (0, 4), [0.0], (2, 6), events=spike, rtol=1e-6)
+    assert abs(found.value - value) <= found.error < 1e-6 * value
