@@ -39,21 +39,27 @@ class _Guard:
     """Stands between one member's solve and `fun`, so that an exception ends it with all that it has computed."""
 
     def __init__(self, family: Family, problem: Problem) -> None:
-        self._problem, self._as_declared = problem, problem.fun
+        self._problem = problem
         self._quickest = family.fun if family.takes_one_state else problem.fun
         self.error: Exception | None = None  # the last, unless it said no more than NaN would
         self._raises, self._barrier = 0, math.nan
 
-    def call(self, x: float, y: Array, *args: object) -> object:
-        try:
-            return self._quickest(x, y, *args)
-        except Exception as error:
-            if self._quickest is self._as_declared:
+    def function(self) -> Function:
+        """A closure, which is quicker to call than a method."""
+        quickest, as_declared = self._quickest, self._problem.fun
+
+        def guarded(x: float, y: Array, *args: object) -> object:
+            try:
+                return quickest(x, y, *args)
+            except Exception as error:
+                if quickest is as_declared:
+                    return self._in_place_of(error, x, y)
+            try:
+                return as_declared(x, y, *args)
+            except Exception as error:
                 return self._in_place_of(error, x, y)
-        try:
-            return self._as_declared(x, y, *args)
-        except Exception as error:
-            return self._in_place_of(error, x, y)
+
+        return guarded
 
     def _in_place_of(self, error: Exception, x: float, y: Array) -> Array:
         span = self._problem.span
@@ -86,7 +92,7 @@ class Alone:
         guard, work = _Guard(self._family, problem), Work(options.max_nfev)
         request = Request(self._t_eval, events=events or None)
         try:
-            pieces = self._solve(replace(problem, fun=guard.call), options, request, work)
+            pieces = self._solve(replace(problem, fun=guard.function()), options, request, work)
         except Exception as error:
             answers.message[i] = raising.message(error)
             return
