@@ -60,7 +60,7 @@ def first_step(rate: Each, remaining: Each, rtol: float) -> Each:
     return FIRST_CHANGE * (rtol / FIRST_RTOL) ** 0.125 * scale
 
 
-def longest_step(span: Span, rtol: float, reach: float | None) -> float:
+def longest_step(span: Span, rtol: float, reach: float | None = None) -> float:
     """This too depends on rtol, or a run and its check would make the same errors where it binds."""
     share = (1 - STEPS_SCATTER * (math.log(FIRST_RTOL / rtol) % 1)) / LEAST_STEPS
     return (abs(share * span.end - share * span.start) if reach is None else share * reach) or math.inf
