@@ -40,13 +40,13 @@ class _Guard:
 
     def __init__(self, family: Family, problem: Problem) -> None:
         self._problem = problem
-        self._quickest = family.fun if family.takes_one_state else problem.fun
+        self.quickest = family.fun if family.takes_one_state else problem.fun
         self.error: Exception | None = None  # the last, unless it said no more than NaN would
         self._raises, self._barrier = 0, math.nan
 
     def function(self) -> Function:
         """A closure, which is quicker to call than a method."""
-        quickest, as_declared = self._quickest, self._problem.fun
+        quickest, as_declared = self.quickest, self._problem.fun
 
         def guarded(x: float, y: Array, *args: object) -> object:
             try:
@@ -82,6 +82,9 @@ class Alone:
     ) -> None:
         self._family, self._t_eval, self._solve, self._answers = family, t_eval, solve, answers
         self._given = events
+        # The guard takes a third of a cheap solve's time, so it is used only once a member has raised, and that one is
+        # solved again. A reset may keep a log, and must not be called twice.
+        self._is_guarded = any(reset_of(event.given) for event in events)
         self._events = [event.for_one_member(family, reset_of_one(event, family)) for event in events]
 
     def solve(self, i: int, options: Options, called: SideEffectsError | None = None) -> None:
@@ -91,13 +94,18 @@ class Alone:
             events[called.event] = self._given[called.event].for_one_member(self._family, _after(called.state, reset))
         guard, work = _Guard(self._family, problem), Work(options.max_nfev)
         request = Request(self._t_eval, events=events or None)
+        fun = guard.function() if self._is_guarded else guard.quickest
         try:
-            pieces = self._solve(replace(problem, fun=guard.function()), options, request, work)
+            pieces = self._solve(replace(problem, fun=fun), options, request, work)
         except Exception as error:
+            if not self._is_guarded:
+                self._is_guarded = True
+                self.solve(i, options, called)
+                return
             answers.message[i] = raising.message(error)
-            return
-        finally:
             answers.nfev[i] += work.calls - work.jacobian_calls
+            return
+        answers.nfev[i] += work.calls - work.jacobian_calls
         result = assemble(pieces, work)
         self._answer(i, result)
         is_plain = self._t_eval is None

@@ -14,8 +14,7 @@ from .._integrator.run import Run
 from .._output.ending import Cause, Ending
 from .._problem.options import Options, Tolerance
 from .._problem.span import Point, Position, Span
-from .._stepping.step_size import longest_step
-from .family import Family, Spans
+from .family import Family
 from .load import Load
 from .output import BatchOutput
 from .raising import MAX_RAISES
@@ -52,9 +51,7 @@ class Runner:
     ) -> Ended:
         """A member that needs anything that only the single solver has ends with a cause after `Cause.ENDLESS`."""
         options, rhs, y0 = self.options, FamilySlopes(family, calls), np.array(as_real(family.y0))
-        if isinstance(family.span, Spans) and tolerance.looks_everywhere:  # its least steps are across the whole span
-            options = replace(options, max_step=min(options.max_step, longest_step(self.span, tolerance.rtol)))
-            tolerance = replace(tolerance, looks_everywhere=False)
+        tolerance = replace(tolerance, reach=abs(self.span.end - self.span.start))  # also for a later piece
         start = Point(Position(family.span.start, 0.0), y0, rhs(family.span.start, y0) if slope is None else slope)
         run = Run(rhs, None, options, tolerance, start, output, dense=output is not None and output.has_points)
         if stop is not None:
