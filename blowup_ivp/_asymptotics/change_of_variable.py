@@ -65,7 +65,7 @@ class StepCurve(NamedTuple):
     def state(self, u: Each) -> Array:
         """Shape (n,) for a scalar u; and (n, m) for m points of one problem, or one for each member."""
         many = self.change.y.ndim == 1 and np.ndim(u) == 1
-        u = u[:, None] if many else u
+        u = np.asarray(u)[:, None] if many else u
         deviation = self.coefficients[-1] * u
         for coefficient in self.coefficients[-2::-1]:
             deviation += coefficient

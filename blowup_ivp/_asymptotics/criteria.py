@@ -6,7 +6,7 @@ nearby solutions are shown to join that path.
 """
 
 from .._common.arrays import EPS, TINY
-from .._common.each import Each, divide, fmax, fmin, log, log1p, no
+from .._common.each import Each, Mask, divide, fabs, fmax, fmin, log, log1p, no
 from .fit import Fit
 
 # The horizon, in factors of e. s must fall below what x can resolve (1e-16 of |x - x0|) and the state
@@ -46,34 +46,34 @@ def depth_of(s: Each, travelled: Each) -> Each:
     return log1p(divide(travelled, s))
 
 
-def at_horizon(depth: Each, efolds: Each, growth: Each) -> Each:
+def at_horizon(depth: Each, efolds: Each, growth: Each) -> Mask:
     """Whether an approach has been followed far enough to be called a singularity."""
     return ((growth >= HORIZON_GROWTH) | (depth >= HORIZON_DEPTH)) & beyond_resolution(depth, efolds)
 
 
-def beyond_resolution(depth: Each, efolds: Each) -> Each:
+def beyond_resolution(depth: Each, efolds: Each) -> Mask:
     """Whether a sustained approach has come nearer than x can resolve."""
     return (depth >= RESOLUTION) & (efolds >= SUSTAINED)
 
 
-def followed_far_enough(fit: Fit, depth: Each, round_off: Each, confirmed: Each) -> Each:
+def followed_far_enough(fit: Fit, depth: Each, round_off: Each, confirmed: Mask) -> Mask:
     """Whether the steps taken so far prove the singularity that `fit` predicts."""
     blurred = (round_off >= FINAL_ROUND_OFF) & (fit.efolds >= SUSTAINED_IF_BLURRED)
     return at_horizon(depth, fit.efolds, fit.growth) | blurred | (confirmed & (depth >= REPELLING_DEPTH))
 
 
-def lost_to_rounding(last: Fit, fit: Fit, travelled: Each, round_off: Each) -> Each:
+def lost_to_rounding(last: Fit, fit: Fit, travelled: Each, round_off: Each) -> Mask:
     """Whether an approach that had all but proved itself has ended in noise."""
     proved = (last.efolds >= SUSTAINED_IF_BLURRED) & (last.s <= PROBED_SHARE * travelled)
     return proved & no(fit.converging) & (round_off >= SPOILING_ROUND_OFF)
 
 
-def within_span(fit: Fit, x: Each, travelled: Each, remaining: Each) -> Each:
+def within_span(fit: Fit, x: Each, travelled: Each, remaining: Each) -> Mask:
     """Whether the predicted point is inside the span, or as near its end as can be told."""
-    return fit.converging & (fit.s - remaining <= END_SLACK * travelled + 2 * EPS * abs(x))
+    return fit.converging & (fit.s - remaining <= END_SLACK * travelled + 2 * EPS * fabs(x))
 
 
-def worth_probing(fit: Fit, travelled: Each, rtol: float) -> Each:
+def worth_probing(fit: Fit, travelled: Each, rtol: float) -> Mask:
     """Whether x* has converged, for a blow-up. A quench's limit is never known well enough to probe."""
     return (fit.s_error <= TAIL_SHARE * rtol * travelled) & (fit.power > 1 - LOG_BAND)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Array, argmax, take
-from .._common.each import Each, divide, expm1, fmin, log, where
+from .._common.each import Each, Mask, divide, expm1, fabs, fmin, log, where
 from .._common.members import PerMember
 from .fit import NO_FIT, fit_step, refit
 
@@ -53,7 +53,7 @@ class LogSize(NamedTuple):
 def log_size(travelled: Each, y: Array, slope: Array) -> LogSize:
     component = argmax(abs(y))
     value = take(y, component)
-    return LogSize(travelled, log(abs(value)), divide(take(slope, component), value))
+    return LogSize(travelled, log(fabs(value)), divide(take(slope, component), value))
 
 
 class DecadeCrossings(PerMember):
@@ -71,7 +71,7 @@ class DecadeCrossings(PerMember):
         self._levels = (LogSize(math.nan, -math.inf, math.nan),) * len(LOG_LEVELS)
 
     @property
-    def is_closing(self) -> Each:
+    def is_closing(self) -> Mask:
         """Evidence lapses once the run has gone well past the point that it foretold."""
         return (self.efolds > 0) & (self.gap < LAPSE * self.s)
 
@@ -87,7 +87,7 @@ class DecadeCrossings(PerMember):
         # One crossing earns at most its own rise, so that a sudden drop of time scale earns little.
         earned = fmin(depth, rise)
         self.efolds = where(shrinking, self.efolds + earned, 0.0)
-        self.growth = where(shrinking, self.growth + fmin(abs(rise - depth), rise), 0.0)
+        self.growth = where(shrinking, self.growth + fmin(fabs(rise - depth), rise), 0.0)
         self.s = where(shrinking, divide(self.gap, expm1(depth)), math.inf)
         self.next_slope, self.gap = CROSSING_RISE * steepest, 0.0
         self._rise, self._gap_per_rise, self._peaks = rise, gap_per_rise, (self._peaks[1], peak)

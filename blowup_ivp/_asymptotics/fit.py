@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import TINY, Array, argmax, largest, take
-from .._common.each import Each, divide, expm1, fmin, log, some, where
+from .._common.each import Count, Each, Mask, divide, expm1, fabs, fmin, log, some, where
 
 # A slope that grew by less than this fraction leaves its curvature to rounding.
 MIN_GAIN = 1e-3
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     s: Each  # inf where no singularity is in sight
     power: Each
     depth: Each  # factors of e by which s shrank over the step
-    converging: Each  # whether this fit and the last point at the same place
+    converging: Mask  # whether this fit and the last point at the same place
     s_error: Each  # how far that place may still move
     # Factors of e, summed while converging, by which s shrank, the slope grew and the state changed.
     efolds: Each
@@ -59,7 +59,7 @@ def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each) -
     if not some(depth > 0):
         return NO_FIT
     s = divide(distance, expm1(depth)) + TINY
-    change = abs(last.s - distance - s)
+    change = fabs(last.s - distance - s)
     converging = change < MAX_CHANGE * distance
     return Fit(
         s,
@@ -73,7 +73,7 @@ def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each) -
     )
 
 
-def fit_step(distance: Each, dy: Array, before: Array, after: Array, eligible: Array) -> tuple[Each, Each, Array]:
+def fit_step(distance: Each, dy: Array, before: Array, after: Array, eligible: Array) -> tuple[Each, Count, Array]:
     """The depth of a step, 0 if no singularity fits; the dominant component; and each log(after / before).
 
     The dominant component is the eligible one whose slope grew most, and faster than an exponential.
@@ -84,7 +84,7 @@ def fit_step(distance: Each, dy: Array, before: Array, after: Array, eligible: A
     lag = 1 - mean * gain / (ratio - 1)
     convex = eligible & (gain > MIN_GAIN) & (mean > 1) & (lag > MIN_CONVEXITY * gain * gain)
     dominant = argmax(np.where(convex, gain, 0.0)) if len(gain) > 1 else 0
-    valid = take(convex, dominant)
+    valid = take(convex, dominant) > 0
     if not some(valid):
         return 0.0, dominant, gain
     top = take(gain, dominant)
@@ -94,13 +94,13 @@ def fit_step(distance: Each, dy: Array, before: Array, after: Array, eligible: A
 
 def slowest_exponent(power: Array, dominant_power: Each) -> Each:
     """The least exponent of any component that grows as a power; else the size of the dominant one's."""
-    own = abs(dominant_power - 1)
+    own = fabs(dominant_power - 1)
     if len(power) == 1:
         return own
     return fmin(-largest(np.where(power > 1 + SINGULAR_POWER, 1 - power, -np.inf)), own)
 
 
-def solve_depth(gain: Each, mean: Each, wanted: Each = True) -> Each:
+def solve_depth(gain: Each, mean: Each, wanted: Mask = True) -> Each:
     """Solve ``exprel(gain - depth) / exprel(-depth) == mean``.
 
     Each problem stops on its own, so that its answer does not depend on the others in a batch.
@@ -111,7 +111,7 @@ def solve_depth(gain: Each, mean: Each, wanted: Each = True) -> Each:
         bottom, bottom_rate = _exprel(-depth)
         step = divide(log(divide(top, bottom * mean)), top_rate - bottom_rate)
         depth = where(wanted, depth + step, depth)
-        wanted = wanted & (abs(step) > NEWTON_TOLERANCE * depth)
+        wanted = wanted & (fabs(step) > NEWTON_TOLERANCE * depth)
         if not some(wanted):
             break
     return depth

@@ -5,8 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import EPS, Array, as_complex, is_component, largest
-from .._common.each import INF, NAN, Each, copysign, divide, exp, expm1, fmax, fmin, log, log1p, no, where
+from .._common.arrays import EPS, Array, any_of, as_complex, is_component
+from .._common.each import (
+    INF,
+    NAN,
+    Count,
+    Each,
+    Mask,
+    copysign,
+    divide,
+    exp,
+    expm1,
+    fabs,
+    fmax,
+    fmin,
+    log,
+    log1p,
+    no,
+    where,
+)
 from .._problem.span import Point, Position
 from .criteria import LOG_BAND, SUSTAINED
 from .fit import LOWEST_POWER, SINGULAR_POWER
@@ -46,7 +63,7 @@ class Powers(NamedTuple):
     power: Array
     drift: Array  # of the power per factor of e, over the last step
     last_drift: Array  # and over the one before
-    dominant: Each
+    dominant: Count
     # These are by component once `cleaner_of` has mixed two points.
     s: Each
     step_depth: Each
@@ -62,9 +79,9 @@ class Law(NamedTuple):
     power: Array  # of the slope, for extrapolation; NaN where nothing can be said
 
 
-def snapped(power: Each) -> Each:
+def snapped(power: Array) -> Array:
     """The powers, with logarithms made exact."""
-    return where(abs(power - 1) < LOG_BAND, 1.0, power)
+    return np.where(abs(power - 1) < LOG_BAND, 1.0, power)
 
 
 def extrapolate(y: Array, slope: Array, s: Each, power: Array, depth: Each) -> tuple[Array, Array]:
@@ -73,7 +90,7 @@ def extrapolate(y: Array, slope: Array, s: Each, power: Array, depth: Each) -> t
     return y + slope * s * (np.expm1(exponent * depth) / exponent), slope * np.exp(power * depth)
 
 
-def diverges(power: Each, drift: Each, depth: Each) -> Each:
+def diverges(power: Each, drift: Each, depth: Each) -> Mask:
     """Whether a component becomes infinite, by its power at the given depth."""
     exponent = power - 1
     drifting = drift * depth > -FADING_DRIFT * exponent
@@ -90,7 +107,7 @@ def cleaner_of(best: Powers, later: Powers) -> Powers:
     return mixed._replace(dominant=best.dominant)
 
 
-def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) -> Law:
+def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Mask) -> Law:
     """The law at the `best` point of an approach, which is the `last` unless noise has spoilt that.
 
     `still_growing` decides for the components that follow none.
@@ -100,33 +117,47 @@ def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Each) ->
     if best.y.ndim == 1 and len(best.y) <= READ_SINGLY:
         columns = (value.tolist() if type(value) is np.ndarray else repeat(value) for value in values)
         return Law(*np.array(list(map(_read_component, *columns))).T)
-    return Law(*_read_component(*values))
+    return Law(*map(np.asarray, _read_component(*values)))
 
 
-def _read_component(*values: Each) -> tuple[Each, Each, Each, Each]:
-    y, slope, fitted, drift, last_drift, _, s, step_depth, depth = values[:9]
-    last_y, last_slope, last_s, is_dominant, still_growing, log_band = values[9:]
-    fitted, change = where(abs(fitted - 1) < log_band, 1.0, fitted), abs(slope) * s
+def _read_component(
+    y: Each,
+    slope: Each,
+    fitted: Each,
+    drift: Each,
+    last_drift: Each,
+    _: Count,
+    s: Each,
+    step_depth: Each,
+    depth: Each,
+    last_y: Each,
+    last_slope: Each,
+    last_s: Each,
+    is_dominant: Mask,
+    still_growing: Mask,
+    log_band: Each,
+) -> tuple[Each, Each, Each, Each]:
+    fitted, change = where(fabs(fitted - 1) < log_band, 1.0, fitted), fabs(slope) * s
     steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
-    moves = (change > VISIBLE_CHANGE * abs(y)) | is_dominant
+    moves = (change > VISIBLE_CHANGE * fabs(y)) | is_dominant
     unbounded = moves & where(steady, diverges(fitted, drift, depth), still_growing & (depth > SUSTAINED))
 
-    power = snapped(fitted)
+    power = where(fabs(fitted - 1) < LOG_BAND, 1.0, fitted)
     exponent = power - 1
-    amplitude = copysign(exp(log(abs(slope)) + power * log(s)), slope) / (exponent + (exponent == 0))
+    amplitude = copysign(exp(log(fabs(slope)) + power * log(s)), slope) / (exponent + (exponent == 0))
     fading = fmax(fmin(divide(log(divide(last_drift, drift)), step_depth), 1.0), divide(1.0, depth))
     # A correction fades, so a drift that has risen is noise, which does not add up.
-    is_noisy = (drift > last_drift) & (drift * step_depth > LAW_UNCERTAINTY * fmax(abs(exponent), 1.0))
-    uncertainty = divide(fmin(drift, last_drift) * step_depth, expm1(fading * step_depth)) / fmax(abs(exponent), 1.0)
+    is_noisy = (drift > last_drift) & (drift * step_depth > LAW_UNCERTAINTY * fmax(fabs(exponent), 1.0))
+    uncertainty = divide(fmin(drift, last_drift) * step_depth, expm1(fading * step_depth)) / fmax(fabs(exponent), 1.0)
     certain = uncertainty < where(fading > SLOW_FADING, LAW_UNCERTAINTY, UNCERTAINTY_IF_SLOW)
-    lawful = certain & no(is_noisy) & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & (abs(amplitude) < INF)
+    lawful = certain & no(is_noisy) & (fitted > LOWEST_POWER) & (unbounded == (exponent >= 0)) & (fabs(amplitude) < INF)
 
     power = where(steady & (unbounded | (power < 1)), power, where(unbounded, NAN, 0.0))
     # The last point is nearer to a finite limit, wherever noise has not moved it.
-    follows = is_dominant | (abs(last_y - y) * (1 - power) <= EXPLAINED_CHANGE * change)
+    follows = is_dominant | (fabs(last_y - y) * (1 - power) <= EXPLAINED_CHANGE * change)
     rest = where(follows, last_slope * last_s, slope * s) * steady
     limit = where(follows, last_y, y) + divide(rest, 1 - power)
-    limit = where((power > SINGULAR_POWER) & (abs(limit) < ZERO_LIMIT * abs(rest)), 0.0, limit)
+    limit = where((power > SINGULAR_POWER) & (fabs(limit) < ZERO_LIMIT * fabs(rest)), 0.0, limit)
     limit, unknown = where(unbounded, copysign(INF, where(steady, slope, last_y)), limit), where(lawful, 0.0, NAN)
     return exponent + unknown, amplitude + unknown, limit, power
 
@@ -146,12 +177,12 @@ class SingularPoint(NamedTuple):
     s: Each  # from there
     s_error: Each
     law: Law
-    dominant: Each
-    blurred: Each  # whether rounding ended the approach
+    dominant: Count
+    blurred: Mask  # whether rounding ended the approach
 
     @property
-    def is_blowup(self) -> Each:
-        return largest(np.isinf(self.law.limit))
+    def is_blowup(self) -> Mask:
+        return any_of(np.isinf(self.law.limit))
 
     def position(self, direction: float) -> Position:
         return self.point.position.moved(self.s, direction)
@@ -167,7 +198,7 @@ class SingularPoint(NamedTuple):
         (_, y, slope), (_, _, limit, power) = self.point, self.law
         many = y.ndim == 1 and np.ndim(u) == 1
         exponent = power - 1 + EPS**4
-        growth = exponent * (u[:, None] if many else u)
+        growth = exponent * (np.asarray(u)[:, None] if many else u)
         state: Array = y + slope * (self.s / exponent) * np.expm1(growth)
         if np.count_nonzero(is_finite := np.isfinite(limit)):  # from its limit, one that tends to zero keeps its digits
             state = np.where(is_finite, limit + (y - limit) * np.exp(growth), state)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeev
 
 from .._common.arrays import TINY, Array, Slopes, largest, leading
-from .._common.each import Each, exp, some
+from .._common.each import Each, Mask, exp, some
 from .._problem.jacobian import dense_differences
 from .._problem.span import Point, Span
 from .fit import SINGULAR_POWER
@@ -39,7 +39,7 @@ def probe(rhs: Slopes, span: Span, path: Path, horizon: Each) -> Each:
     (position, y, slope), s, power = path.point, path.s, snapped(path.power)
     depths = leading(PROBE_FRACTIONS, y) * horizon
     distances = s * np.exp(-depths)
-    xs = span.place(position, (s - distances)[:, 0])
+    xs = np.asarray(span.place(position, (s - distances)[:, 0]))
     states, predicted = extrapolate(y, slope, s, power, depths)
     # A bounded component's slope matters only if it could move the component, and keeps doing so.
     scale = abs(predicted) + (power < 1) * (abs(y) + abs(slope) * s) * (np.exp(-depths / 2) / distances) + TINY
@@ -53,7 +53,7 @@ def probe(rhs: Slopes, span: Span, path: Path, horizon: Each) -> Each:
     return largest(np.where(mismatch < MAX_MISMATCH, mismatch * distances[:, 0], np.inf))
 
 
-def attracts(rhs: Slopes, span: Span, path: Path, depth: Each) -> Each:
+def attracts(rhs: Slopes, span: Span, path: Path, depth: Each) -> Mask:
     """Whether nearby solutions follow the path at this depth, apart from a shift of x*.
 
     If not, a disturbance too small to see yet may still turn the approach into a near miss.
@@ -72,14 +72,15 @@ def attracts(rhs: Slopes, span: Span, path: Path, depth: Each) -> Each:
     return has_one_unstable_mode(rates)
 
 
-def has_one_unstable_mode(rates: Array) -> Each:
+def has_one_unstable_mode(rates: Array) -> Mask:
     """At most one, that is: the shift of x*."""
     if rates.shape == (2, 2):  # both eigenvalues lie right of a line if their sum and product, measured from it, do
         (a, b), (c, d) = rates.tolist()
         a, d = a - UNSTABLE_RATE, d - UNSTABLE_RATE
         return a + d <= 0 or a * d - b * c <= 0 if math.isfinite(a + b + c + d) else False
     if rates.ndim == 2:  # NumPy's own wrapper costs ten times the work
-        return not np.count_nonzero(rates * 0) and np.count_nonzero(dgeev(rates, 0, 0)[0] > UNSTABLE_RATE) <= 1
+        return not np.count_nonzero(rates * 0) and int(np.count_nonzero(dgeev(rates, 0, 0)[0] > UNSTABLE_RATE)) <= 1
     finite = np.isfinite(rates).all(axis=(0, 1))
     eigenvalues = np.linalg.eigvals(np.where(finite, rates, 0.0).T)
-    return finite & ((eigenvalues.real > UNSTABLE_RATE).sum(axis=-1) <= 1)
+    is_stable: Array = finite & ((eigenvalues.real > UNSTABLE_RATE).sum(axis=-1) <= 1)
+    return is_stable

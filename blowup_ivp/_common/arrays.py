@@ -2,15 +2,14 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from .each import Each
+from .each import Array as Array
+from .each import Count, Each, Mask
 
-Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = "Array | sparse.csc_array[np.float64]"
 Slopes: TypeAlias = Callable[[Each, Array], Array]
 """A right-hand side: the derivative of a real state along the direction of travel."""
@@ -23,23 +22,31 @@ TINY = sys.float_info.min
 SMALL_SYSTEM = 16
 
 
-def is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: object) -> bool:
     """SciPy's own test narrows the type to one that has no methods."""
     return sparse.issparse(matrix)
 
 
-def take(values: Array, component: Each) -> Each:
+def take(values: Array, component: Count) -> Each:
     """One component of each problem."""
     if values.ndim == 1:
-        return values.item(component)
-    return values[0] if len(values) == 1 else values[component, np.arange(values.shape[1])]
+        value: float = values.item(int(component))
+        return value
+    taken: Array = values[0] if len(values) == 1 else values[component, np.arange(values.shape[1])]
+    return taken
 
 
 def largest(values: Array) -> Each:
     """The maximum over each problem's components; NaN if any is."""
     if values.ndim == 1:
-        return values.item(values.argmax())  # quicker than max
-    return values[0] if len(values) == 1 else np.maximum.reduce(values)
+        value: float = values.item(values.argmax())  # quicker than max
+        return value
+    top: Array = values[0] if len(values) == 1 else np.maximum.reduce(values)
+    return top
+
+
+any_of = cast(Callable[[Array], Mask], largest)
+"""Whether a mask holds for any of each problem's components."""
 
 
 def total(values: Array) -> Each:
@@ -47,13 +54,13 @@ def total(values: Array) -> Each:
     return float(values.sum()) if values.ndim == 1 else sum(values[1:], values[0])
 
 
-def argmax(values: Array) -> Each:
+def argmax(values: Array) -> Count:
     """The component at which each problem has its maximum."""
     if values.ndim == 1:
         return int(values.argmax())
-    if len(values) <= 2:  # NumPy's is slow along a short axis
-        return (values[-1] > values[0]).astype(np.intp)
-    return values.argmax(axis=0)
+    # NumPy's is slow along a short axis.
+    index: Array = (values[-1] > values[0]).astype(np.intp) if len(values) <= 2 else values.argmax(axis=0)
+    return index
 
 
 def leading(values: Array, like: Array) -> Array:
@@ -61,7 +68,7 @@ def leading(values: Array, like: Array) -> Array:
     return values.reshape((-1,) + (1,) * like.ndim)
 
 
-def is_component(component: Each, like: Array) -> Array:
+def is_component(component: Count, like: Array) -> Array:
     """A mask shaped like ``like`` that marks one component of each problem."""
     mask: Array = leading(np.arange(len(like)), like[0]) == component
     return mask

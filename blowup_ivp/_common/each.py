@@ -5,20 +5,35 @@ for NaN and infinity, where Python's floats would raise.
 """
 
 import math
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
 from numpy import ndarray
+from numpy.typing import NDArray
 
-Each: TypeAlias = Any
+Array: TypeAlias = NDArray[Any]
+Each: TypeAlias = float | Array
 """A scalar, or an array of shape (k,). In a batch, a scalar stands for every member."""
+Count: TypeAlias = int | Array
+Mask: TypeAlias = bool | Array
+Fields = TypeVar("Fields", bound=tuple[Each, ...])
 
 INF, NAN = float("inf"), float("nan")
+fabs = cast(Callable[[Each], Each], abs)  # of a union, type checkers make `abs` an object
 new = tuple.__new__  # makes a named tuple from a tuple, in half the time of its own constructor
 LOG_HUGE = 709.78  # exp overflows above this
 
 
-def where(condition: Each, if_true: Each, if_false: Each) -> Each:
+@overload
+def where(condition: Mask, if_true: Array, if_false: Array) -> Array: ...
+@overload
+def where(condition: Mask, if_true: Mask, if_false: Mask) -> Mask: ...  # type: ignore[overload-overlap]
+@overload
+def where(condition: Mask, if_true: Count, if_false: Count) -> Count: ...  # type: ignore[overload-overlap]
+@overload
+def where(condition: Mask, if_true: Each, if_false: Each) -> Each: ...
+def where(condition: Mask, if_true: Each, if_false: Each) -> Each:
     if condition is True:
         return if_true
     if condition is not False and isinstance(condition, ndarray):
@@ -26,21 +41,21 @@ def where(condition: Each, if_true: Each, if_false: Each) -> Each:
     return if_true if condition else if_false
 
 
-def where_each(condition: Each, if_true: Any, if_false: Any) -> Any:
+def where_each(condition: Mask, if_true: Fields, if_false: Fields) -> Fields:
     """`where` for each field of two named tuples."""
     if not isinstance(condition, ndarray):
         return if_true if condition else if_false
-    return if_true._make(np.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True))
+    return new(type(if_true), [np.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)])
 
 
-def some(condition: Each) -> bool:
+def some(condition: Mask) -> bool:
     """Whether the condition holds for any problem."""
     if condition is True or condition is False:
         return condition
     return bool(np.count_nonzero(condition) if isinstance(condition, ndarray) else condition)
 
 
-def no(condition: Each) -> Each:
+def no(condition: Mask) -> Mask:
     """Logical negation; ``~True`` is -2."""
     if condition is True or condition is False:
         return not condition

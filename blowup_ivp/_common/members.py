@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .arrays import Array
-from .each import Each
+from .each import Mask
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ class PerMember:
     """An object whose arrays have a value for each member. It keeps shared arrays in other objects."""
 
 
-def when(condition: Each, action: Callable[..., object], *values: Any) -> None:
+def when(condition: Mask, action: Callable[..., object], *values: Any) -> None:
     """Act on the members for which the condition holds."""
     if condition is False:
         return
@@ -41,14 +41,15 @@ def when(condition: Each, action: Callable[..., object], *values: Any) -> None:
                 part.write_back(len(condition))
 
 
-def unless(exception: Each, action: Callable[..., object], target: PerMember, *values: Any) -> None:
+def unless(exception: Mask, action: Callable[..., object], target: PerMember, *values: Any) -> None:
     """The opposite of `when`, and cheaper if exceptions are few.
 
     The action runs on every member and is undone for the exceptions, so it must change only `target`.
     """
-    members = exception.nonzero()[0] if isinstance(exception, np.ndarray) else None
-    if members is None or len(members) in (0, len(exception)):
-        if not (exception if members is None else len(members)):
+    exception = np.atleast_1d(exception)
+    members = exception.nonzero()[0]
+    if len(members) in (0, len(exception)):
+        if not len(members):
             action(target, *values)
         return
     before = [(owner, dict(vars(owner))) for owner in _owners(target)]

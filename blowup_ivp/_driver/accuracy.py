@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._asymptotics.fit import SINGULAR_POWER
-from .._common.arrays import EPS, Array, largest, take
-from .._common.each import Each, divide, fmax, fmin, no, where
+from .._common.arrays import EPS, Array, any_of, take
+from .._common.each import Count, Each, Mask, divide, fabs, fmax, fmin, no, where
 from .._integrator.sensitivity import SHARPER
 from .._output.ending import Cause, Checkpoint, Ending, NearMiss
 from .._problem.options import Options, Tolerance
@@ -94,7 +94,7 @@ def looser(tolerance: Tolerance) -> Tolerance:
     )
 
 
-def needs_no_floor(ending: Ending, tolerance: Tolerance) -> Each:
+def needs_no_floor(ending: Ending, tolerance: Tolerance) -> Mask:
     """Whether a component mattered after it had sunk: it regrew, or ran out as a high power of s."""
     return (ending.regrows | ending.ran_out) & tolerance.has_floor
 
@@ -103,17 +103,17 @@ def without_floor(tolerance: Tolerance) -> Tolerance:
     return replace(tolerance, has_floor=False)
 
 
-def ends_regularly(ending: Ending) -> Each:
+def ends_regularly(ending: Ending) -> Mask:
     return (ending.cause == Cause.ARRIVED) | (ending.cause == Cause.EVENT)
 
 
-def is_lawless_quench(ending: Ending) -> Each:
+def is_lawless_quench(ending: Ending) -> Mask:
     """Whether the only evidence of a singularity is the size of a slope."""
     singular = ending.singular
-    return singular is not None and no(largest(np.isinf(singular.law.limit) | (singular.law.power > 0)))
+    return singular is not None and no(any_of(np.isinf(singular.law.limit) | (singular.law.power > 0)))
 
 
-def grazes(ending: Ending, span: Span, rtol: float) -> Each:
+def grazes(ending: Ending, span: Span, rtol: float) -> Mask:
     """Whether a run reached its end so near a singularity that its errors cannot tell them apart."""
     travelled = span.travelled(ending.position)
     is_new = (ending.spike.since < ending.spike.width) | (ending.ahead < NAMED_SPIKE * travelled)  # not on each cycle
@@ -148,7 +148,7 @@ def check_stop(ending: Ending, span: Span) -> Each:
     return where(ending.cause == Cause.SINGULAR, singular_stop, where(has_miss, past_miss, math.nan))
 
 
-def confirms_miss(miss: NearMiss, cause: Each, top_speed: Array, pause: Each) -> Each:
+def confirms_miss(miss: NearMiss, cause: Count, top_speed: Array, pause: Each) -> Mask:
     """Whether a looser run missed about as narrowly, so that the miss is not an effect of the errors."""
     peak = take(top_speed, miss.dominant)
     return (cause == Cause.ARRIVED) & (SHARPER * peak >= miss.peak) & (pause <= SHARPER**2 * miss.pause)
@@ -165,7 +165,7 @@ def x_star_of(ending: Ending, span: Span) -> Position:
 
 def apart(one: Position, other: Position, span: Span) -> Each:
     """The distance between two values of x*; inf if either is missing."""
-    return fmin(abs(one.distance_between(other, span.direction)), math.inf)
+    return fmin(fabs(one.distance_between(other, span.direction)), math.inf)
 
 
 def endings_apart(one: Ending, other: Ending, span: Span, whole: bool = False) -> Each:
@@ -183,13 +183,13 @@ def endings_apart(one: Ending, other: Ending, span: Span, whole: bool = False) -
     differs = abs(ours.amplitude - theirs.amplitude) > SAME_AMPLITUDE * abs(ours.amplitude)
     differs &= abs(ours.exponent - theirs.exponent) < SAME_EXPONENT
     differs |= (ours.exponent * theirs.exponent < 0) & (abs(ours.exponent - theirs.exponent) > SAME_AMPLITUDE)
-    is_borne_out = largest(~(differs | (ours.power <= SINGULAR_POWER))) | no(largest(differs))
+    is_borne_out = any_of(~(differs | (ours.power <= SINGULAR_POWER))) | no(any_of(differs))
     return where((other.cause != Cause.SINGULAR) | is_borne_out, distance, math.inf)
 
 
-def shift_at(checkpoint: Checkpoint, cause: Each, y: Array) -> Each:
+def shift_at(checkpoint: Checkpoint, cause: Count, y: Array) -> Each:
     """How far apart in x two runs are, from the state `y` of the other there; inf if too far to tell."""
-    shift = abs(divide(take(y, checkpoint.dominant) - checkpoint.y, checkpoint.slope))
+    shift = fabs(divide(take(y, checkpoint.dominant) - checkpoint.y, checkpoint.slope))
     return where((cause == Cause.ARRIVED) & (shift < LINEAR_SHIFT * checkpoint.s), shift, math.inf)
 
 
@@ -202,12 +202,12 @@ class Comparison(NamedTuple):
     second: Each = 0.0  # the difference from that of a tighter run, if one was called for
 
 
-def is_noise_limited(ending: Ending, compared: Comparison) -> Each:
+def is_noise_limited(ending: Ending, compared: Comparison) -> Mask:
     """Whether the steps' errors have stopped falling with the tolerance, so that no tighter run would help."""
     return compared.looser_shift < LEAST_GAIN * compared.looser_by * ending.shift
 
 
-def needs_second_check(ending: Ending, compared: Comparison, is_unsure: Each) -> Each:
+def needs_second_check(ending: Ending, compared: Comparison, is_unsure: Mask) -> Mask:
     """`is_unsure` is said of the run's own estimate."""
     is_rough = (ending.rejections > 1) & (CALLS_PER_REJECTION * ending.rejections > ending.calls)
     is_rough = is_rough & no(ending.was_stiff)
@@ -225,18 +225,18 @@ def integration_error(compared: Comparison, shift: Each, distance: Each) -> Each
 
 def error_bar(integration: Each, s_error: Each, x_star: Each, distance: Each) -> Each:
     """The whole error: of the steps, of the tail that was not integrated, and of rounding."""
-    return integration + MARGIN * s_error + EPS * (abs(x_star) + 4 * distance)
+    return integration + MARGIN * s_error + EPS * (fabs(x_star) + 4 * distance)
 
 
-def accurate_enough(error: Each, x_star: Each, distance: Each, tolerance_given: Each) -> Each:
+def accurate_enough(error: Each, x_star: Each, distance: Each, tolerance_given: Mask) -> Mask:
     """Whether the error meets what was promised, as far as a float near x* can."""
     share = where(tolerance_given, USELESS_ERROR, PROMISED_ERROR)
-    return error <= share * distance + 2 * EPS * abs(x_star)
+    return error <= share * distance + 2 * EPS * fabs(x_star)
 
 
 def assess(
     ending: Ending, compared: Comparison, span: Span, tolerance_given: bool, t_eval: Array | None
-) -> tuple[Each, Each]:
+) -> tuple[Each, Mask]:
     """The error bar of a singular run, and whether it calls for a tighter one."""
     assert ending.singular is not None
     position = ending.singular.position(span.direction)
@@ -251,7 +251,7 @@ def assess(
     return error, doubtful
 
 
-def is_doubtful(ending: Ending, span: Span, rtol: float, inaccurate: Each, flipped: Each, miss_is_real: Each) -> Each:
+def is_doubtful(ending: Ending, span: Span, rtol: float, inaccurate: Mask, flipped: Mask, miss_is_real: Mask) -> Mask:
     """Whether a run is to be repeated more tightly. It has `flipped` if only the one before it was singular."""
     at_the_end = (ending.cause == Cause.ARRIVED) & (flipped | grazes(ending, span, rtol))
     return where(ending.cause == Cause.SINGULAR, inaccurate, at_the_end | (ends_regularly(ending) & no(miss_is_real)))

@@ -47,7 +47,7 @@ class Check:
         run, before = self.run, self._work.calls
         limit = before + self._allowance(ordinary_calls)
         while not run.cause and ((self._work.calls < limit and run.here.travelled < travelled) or run.is_closing):
-            run.advance(run.calls + (limit - self._work.calls) / 2, travelled)
+            run.advance(float(run.calls + (limit - self._work.calls) / 2), travelled)
         self.calls += self._work.calls - before
 
     def up_to(self, stop: float, ordinary_calls: float) -> None:

@@ -7,7 +7,7 @@ depend on x. Errors count for more where a coefficient then fades, and for far l
 import numpy as np
 
 from .._common.arrays import EPS, Array, Slopes, take
-from .._common.each import Each, divide, fmax, fmin, some, where
+from .._common.each import Count, Each, Mask, divide, fabs, fmax, fmin, some, where
 from .._problem.span import Point, Position, Span
 
 # A coefficient has faded if it has fallen by the second of these factors since the start, or this share of the run.
@@ -22,28 +22,28 @@ ROUNDED_STEPS = 100.0
 
 
 def revise(
-    rhs: Slopes, span: Span, last: Point, dominant: Each, y0: Array, shift: Each, rtol: float
-) -> tuple[Each, Each]:
+    rhs: Slopes, span: Span, last: Point, dominant: Count, y0: Array, shift: Each, rtol: float
+) -> tuple[Each, Mask]:
     """The estimate to go by, and whether a coefficient makes it so unsure that a second check is due."""
     credible = _credible_shift(rhs, span, last, dominant, y0, shift, rtol)
     return credible, (credible < shift) | _has_faded(rhs, span, last, dominant)
 
 
-def _has_faded(rhs: Slopes, span: Span, last: Point, dominant: Each) -> Each:
+def _has_faded(rhs: Slopes, span: Span, last: Point, dominant: Count) -> Mask:
     """Whether a run's last state would have moved far faster early on."""
     first = rhs(span.start, last.y)
     early = rhs(span.start + span.direction * EARLY * span.travelled(last.position), last.y)
-    return fmax(abs(take(first, dominant)), abs(take(early, dominant))) > FADED * abs(take(last.slope, dominant))
+    return fmax(fabs(take(first, dominant)), fabs(take(early, dominant))) > FADED * fabs(take(last.slope, dominant))
 
 
-def _credible_shift(rhs: Slopes, span: Span, last: Point, dominant: Each, y0: Array, shift: Each, rtol: float) -> Each:
+def _credible_shift(rhs: Slopes, span: Span, last: Point, dominant: Count, y0: Array, shift: Each, rtol: float) -> Each:
     """`shift`, or less if a coefficient that was all but zero has inflated it."""
     length = span.travelled(last.position)
     if not some(is_large := shift > INFLATED_SHIFT * rtol * length):
         return shift
-    least = most = abs(take(rhs(span.start, y0), dominant))
+    least = most = fabs(take(rhs(span.start, y0), dominant))
     for share in SHARES[1:]:
-        speed = abs(take(rhs(span.place(Position(span.start, 0.0), share * length), y0), dominant))
+        speed = fabs(take(rhs(span.place(Position(span.start, 0.0), share * length), y0), dominant))
         least, most = fmin(least, speed), fmax(most, speed)
-    rounding = divide(ROUNDED_STEPS * EPS * abs(take(y0, dominant)), most)
+    rounding = divide(ROUNDED_STEPS * EPS * fabs(take(y0, dominant)), most)
     return where(is_large & (most > VARIES * least), fmin(shift, ORDINARY_SHIFT * rtol * length + rounding), shift)

@@ -75,13 +75,13 @@ def _transformed(runs: Runs, reach: float | None = None) -> Solution:
             return DropIn(runs).solve()
         solution = Solution(ending, output, checked_to=runs.span.start)
         if ending.cause == Cause.SINGULAR:
-            solution = solution.undecided(Cause.UNCONFIRMED, ending.position.x)
+            solution = solution.undecided(Cause.UNCONFIRMED, float(ending.position.x))
         return solution.noting(impurity, messages.DISTURBED)
     if ending.cause in (Cause.CHATTERS, Cause.STALLED) and (found := _by_rk45(runs, run, math.inf)):
         return found
     length = runs.span.travelled(ending.position)
     if ending.cause == Cause.EVENT and reach is None and LEAST_STEPS * run.widest_step > COARSE * length > 0:
-        return _transformed(runs, length)
+        return _transformed(runs, float(length))
     return refine(runs, Finished(ending, tolerance, output))
 
 

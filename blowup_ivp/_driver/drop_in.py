@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from .._common.each import Count
 from .._integrator.run import Run
 from .._output import messages
 from .._output.ending import Cause, Ending
@@ -36,7 +37,7 @@ class DropIn:
                     break
         except BudgetSpentError:
             ordinary.cause = Cause.BUDGET
-            ordinary.is_stiff = ordinary.is_explicit and self._check is not None and self._check.run.is_held_back
+            ordinary.is_stiff = bool(ordinary.is_explicit and self._check is not None and self._check.run.is_held_back)
         finally:
             ordinary.close()
         if ordinary.cause in _FINISHED:
@@ -57,7 +58,7 @@ class DropIn:
         if ordinary.cause not in _FINISHED:
             return None
         return (
-            ordinary.solution(run.here.position.x, messages.check_ended(run.cause, run.here.position.x))
+            ordinary.solution(float(run.here.position.x), messages.check_ended(run.cause, float(run.here.position.x)))
             if run.cause
             else self._checked()
         )
@@ -66,7 +67,7 @@ class DropIn:
         """Whether transformed runs would solve the equation that the stepper does."""
         runs, output = self._runs, self._ordinary.output
         self._unfit = self._unfit or purity.impurity(runs)
-        if not (self._unfit or equivalence.holds_at(runs, output.position.x, output.y)):
+        if not (self._unfit or equivalence.holds_at(runs, float(output.position.x), output.y)):
             self._unfit = messages.OTHER_EQUATION
         return not self._unfit
 
@@ -74,7 +75,7 @@ class DropIn:
         assert self._unfit is not None
         solution = self._ordinary.solution(self._span.start)
         if solution.ending.cause == Cause.NO_STEP:
-            solution = solution.undecided(Cause.UNCONFIRMED, solution.ending.position.x)
+            solution = solution.undecided(Cause.UNCONFIRMED, float(solution.ending.position.x))
         is_disturbed = self._unfit is messages.HAS_MEMORY and self._has_paused
         return solution.noting(self._unfit, *[messages.DISTURBED] * is_disturbed)
 
@@ -90,9 +91,11 @@ class DropIn:
             return False
         check = self._check = self._check or Check(self._runs, options.tolerance_given)
         travelled = self._span.travelled(ordinary.output.position)
-        check.look_ahead(accuracy.PAST_NEAR_MISS * travelled if ordinary.is_closing else math.inf, ordinary.calls)
+        check.look_ahead(
+            float(accuracy.PAST_NEAR_MISS * travelled if ordinary.is_closing else math.inf), ordinary.calls
+        )
         ending, is_explicit = check.run.ending(), ordinary.is_explicit
-        ordinary.is_stiff = is_explicit and check.run.is_held_back
+        ordinary.is_stiff = bool(is_explicit and check.run.is_held_back)
         if ending.cause in (Cause.SINGULAR, Cause.OVERFLOW, Cause.NOT_FINITE, Cause.NO_STEP) or ending.at_boundary:
             return self._is_same_up_to(ending.position)
         if ordinary.is_closing:  # a narrow miss multiplies an explicit stepper's errors
@@ -100,7 +103,7 @@ class DropIn:
         if ending.cause in (Cause.CHATTERS, Cause.TOO_STIFF):
             is_final = ordinary.is_crawling or self._runs.request.is_watching or ordinary.is_captured()
             return is_final and not ordinary.eases()
-        return options.stepper is None and ending.was_stiff and ordinary.is_worth_replacing
+        return options.stepper is None and bool(ending.was_stiff) and ordinary.is_worth_replacing
 
     def _is_same_up_to(self, position: Position) -> bool:
         if not equivalence.holds_up_to(self._runs, position):
@@ -117,13 +120,13 @@ class DropIn:
         try:
             if not self._is_fit():
                 return self._unchecked()
-            stop = span.end if ordinary.cause == Cause.OUT_OF_FLOATS else ordinary.output.position.x
+            stop = span.end if ordinary.cause == Cause.OUT_OF_FLOATS else float(ordinary.output.position.x)
             check = self._check = self._check or Check(runs, False, abs(stop - span.start))
             runs.rhs.is_lenient = True
             try:
                 is_at_boundary = ordinary.cause == Cause.EVENT and ordinary.is_at_boundary()
                 if not is_at_boundary:
-                    check.up_to(stop, ordinary.calls)
+                    check.up_to(float(stop), ordinary.calls)
             finally:
                 runs.rhs.is_lenient = False
             found = check.result()
@@ -155,7 +158,7 @@ class DropIn:
         is_blocked = runs.request.is_watching and (ending.has_located_end or check.run.trouble == Cause.CHATTERS)
         return ending.cause in (Cause.SINGULAR, Cause.OVERFLOW, Cause.NO_STEP) or is_blocked
 
-    def _vouched(self, cause: Cause) -> Solution:
+    def _vouched(self, cause: Count) -> Solution:
         """The stepper's answer, with what its check has to say. That has ended for this cause."""
         ordinary, check = self._ordinary, self._check
         if check is not None:
@@ -164,7 +167,7 @@ class DropIn:
             return ordinary.solution(self._reached(), messages.check_ended(cause, self._reached()))
         ending = check.run.ending()
         is_dearer = ordinary.calls > accuracy.DEAREST_CALLS + check.calls
-        ordinary.is_stiff = ordinary.is_explicit and ending.was_stiff and is_dearer
+        ordinary.is_stiff = ordinary.is_explicit and bool(ending.was_stiff) and is_dearer
         return ordinary.solution(None, *spike_note(self._runs, ending), *self._stiffness_note())
 
     def _stiffness_note(self) -> tuple[str, ...]:

@@ -47,7 +47,7 @@ def holds_up_to(runs: Runs, end: Position) -> bool:
         run.until(span.start + span.direction * share * span.travelled(end))
         if share and run.finish().cause != Cause.ARRIVED:
             break
-        if not _agrees(runs, run.here.position.x, runs.rhs.problem.native(run.kernel.state())):
+        if not _agrees(runs, float(run.here.position.x), runs.rhs.problem.native(run.kernel.state())):
             return False
     return True
 
@@ -69,7 +69,7 @@ def _agrees(runs: Runs, x: float, y: Array) -> bool:
         settings.update(rtol=tolerance.rtol, atol=tolerance.atol[:: rhs.problem.parts])
     if settings.get("jac") is not None:
         settings["jac"] = runs.jacobian.for_stepper(options.stepper)
-    stepper = ScipyStepper(options.stepper, rhs.evaluate, (x, end), y, f, settings, rhs.work)
+    stepper = ScipyStepper(options.stepper, rhs.evaluate, (x, float(end)), y, f, settings, rhs.work)
     for _ in range(MAX_STEPS):
         if stepper.finished or not stepper.step():
             break

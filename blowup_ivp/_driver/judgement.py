@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple, Protocol
 
 from .._common.arrays import Array
-from .._common.each import Each, fmin, no, some, where
+from .._common.each import Each, Mask, fmin, no, some, where
 from .._output.ending import Cause, Ending
 from .._problem.options import Tolerance
 from .._problem.span import Span
@@ -28,19 +28,19 @@ class Checker(Protocol):
     tolerance_given: bool
     t_eval: Array | None
 
-    def check(self, wanted: Each, tolerance: Tolerance, stop: Each, most_calls: Each, purpose: str) -> Checked:
+    def check(self, wanted: Mask, tolerance: Tolerance, stop: Each, most_calls: Each, purpose: str) -> Checked:
         """A run from the start, with no output. Where it is not `wanted`, its cause is RUNNING."""
 
-    def revise(self, ending: Ending, rtol: float) -> tuple[Each, Each]:
+    def revise(self, ending: Ending, rtol: float) -> tuple[Each, Mask]:
         """See `coefficient.revise`."""
 
 
 class Judgement(NamedTuple):
     error: Each  # of x*; NaN where there is none
-    needs_no_floor: Each  # whether to repeat the run with none,
-    is_doubtful: Each  # or else more tightly
-    is_borne_out: Each  # whether another run has met the same singularity
-    flipped: Each  # whether only the run before it was singular
+    needs_no_floor: Mask  # whether to repeat the run with none,
+    is_doubtful: Mask  # or else more tightly
+    is_borne_out: Mask  # whether another run has met the same singularity
+    flipped: Mask  # whether only the run before it was singular
 
 
 def judge(checker: Checker, ending: Ending, tolerance: Tolerance, looser: Ending | None, looser_by: float) -> Judgement:
@@ -48,7 +48,8 @@ def judge(checker: Checker, ending: Ending, tolerance: Tolerance, looser: Ending
     span, is_singular = checker.span, ending.cause == Cause.SINGULAR
     again = accuracy.needs_no_floor(ending, tolerance)
     flipped = looser is not None and (looser.cause == Cause.SINGULAR) & no(is_singular)
-    compared, miss_is_real = Comparison(math.inf, accuracy.LOOSER, 0.0), True
+    compared = Comparison(math.inf, accuracy.LOOSER, 0.0)
+    miss_is_real: Mask = True
     if looser is not None:
         compared = Comparison(accuracy.endings_apart(ending, looser, span), looser_by, looser.shift)
 
@@ -68,7 +69,8 @@ def judge(checker: Checker, ending: Ending, tolerance: Tolerance, looser: Ending
             check = checker.check(too_far, loose, span.end, most, "looser check, to the end")
             compared = _replaced(compared, too_far, accuracy.endings_apart(ending, check.ending, span), check.ending)
 
-    error, inaccurate = math.nan, False
+    error: Each = math.nan
+    inaccurate: Mask = False
     if some(is_singular & no(again)):
         shift, is_unsure = checker.revise(ending, tolerance.rtol)
         revised = ending._replace(shift=shift) if some(is_unsure) else ending
@@ -83,7 +85,7 @@ def judge(checker: Checker, ending: Ending, tolerance: Tolerance, looser: Ending
     return Judgement(error, again, doubtful & no(again), compared.difference < math.inf, flipped)
 
 
-def _replaced(compared: Comparison, wanted: Each, difference: Each, check: Ending) -> Comparison:
+def _replaced(compared: Comparison, wanted: Mask, difference: Each, check: Ending) -> Comparison:
     if wanted is True:
         return Comparison(difference, accuracy.LOOSER, check.shift)
     pairs = zip((difference, accuracy.LOOSER, check.shift), compared, strict=False)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import RK45, OdeSolver
 
 from .._common.arrays import EPS, TINY, Array, as_real
-from .._common.each import new
+from .._common.each import fabs, new
 from .._common.scipy_private import last_stages_apart
 from .._integrator.progress import HOPELESS_IF_DIAGNOSED, REVIEW_CALLS, SLOPE_RISE, ProgressMonitor
 from .._output.ending import Cause, Ending
@@ -115,7 +115,7 @@ class OrdinaryRun:
 
     def _interpolate(self, frame: Frame) -> Interpolant:
         curve = InX(self._stepper.dense_output(), frame.direction)
-        return OrdinaryInterpolant(curve, frame.start.x, self._stepper.t, frame)
+        return OrdinaryInterpolant(curve, float(frame.start.x), self._stepper.t, frame)
 
     def _speed(self, h: float) -> float:
         return float(abs(self._stepper.y - self._last_y).max()) / h
@@ -135,10 +135,12 @@ class OrdinaryRun:
         progress.measure(calls, self._span.travelled(position), self._span.remaining(position))
         progress.diagnose(self._speed(h), False, self.is_stiff)
         has_slowed = SLOWED * progress.pace < progress.best_pace and progress.calls_to_go > STIFFNESS_WORTH_CHECKING
-        self._paces = [*self._paces, progress.pace] if progress.trouble or progress.is_crawling or has_slowed else []
+        self._paces = (
+            [*self._paces, float(progress.pace)] if progress.trouble or progress.is_crawling or has_slowed else []
+        )
         if progress.verdict:
             if progress.verdict == Cause.ENDLESS or not self.eases():
-                return Cause(progress.verdict)
+                return Cause(int(progress.verdict))
             progress.forgive()
         if REVIEW_CALLS * len(self._paces) >= self._patience:
             self._patience *= 2 if self._runs.options.max_nfev is None else math.inf  # a budget is for its own steps
@@ -185,12 +187,12 @@ class OrdinaryRun:
             x = self.mesh[-1] + span.direction * pace * affordable
             affordable /= 2
             if span.direction * (span.end - x) > 0:
-                before, stepper = work.calls, self._open(x, y.copy(), self._runs.rhs.slope(x, y.copy()))
+                before, stepper = work.calls, self._open(float(x), y.copy(), self._runs.rhs.slope(x, y.copy()))
                 for _ in range(TRIAL_STEPS):
                     if stepper.finished or not stepper.step():
                         break
                 stepper.close()
-                if abs(stepper.t - x) > EASIER * pace * (work.calls - before):
+                if fabs(stepper.t - x) > EASIER * pace * (work.calls - before):
                     return True
         return False
 

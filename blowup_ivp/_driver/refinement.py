@@ -6,6 +6,7 @@ import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
 from .._common.arrays import EPS, TINY, Array, as_real
+from .._common.each import Each, Mask
 from .._output import messages
 from .._output.collector import OutputCollector
 from .._output.ending import Cause, Ending
@@ -33,14 +34,14 @@ class SingleChecker:
         self.tolerance_given, self.t_eval = runs.options.tolerance_given, runs.request.t_eval
         self.met: Finished | None = None
 
-    def check(self, wanted: bool, tolerance: Tolerance, stop: float, most_calls: float, purpose: str) -> Checked:
+    def check(self, wanted: Mask, tolerance: Tolerance, stop: Each, most_calls: Each, purpose: str) -> Checked:
         run = self._runs.new(tolerance)
-        ending = self._runs.finish(run, purpose, min(most_calls, self._most_calls), stop)
+        ending = self._runs.finish(run, purpose, min(float(most_calls), self._most_calls), float(stop))
         if ending.cause == Cause.SINGULAR:
             self.note(Finished(ending, tolerance, None))
         return Checked(ending, run.kernel.state(), run.kernel.top_speed(), run.sensitivity.pause)
 
-    def revise(self, ending: Ending, rtol: float) -> tuple[float, bool]:
+    def revise(self, ending: Ending, rtol: float) -> tuple[Each, Mask]:
         assert ending.singular is not None
         runs, last, dominant = self._runs, ending.singular.point, ending.singular.dominant
         return coefficient.revise(runs.rhs, self.span, last, dominant, runs.start.y, ending.shift, rtol)
@@ -65,16 +66,16 @@ def refine(runs: Runs, best: Finished, looser: Finished | None = None) -> Soluti
         else:
             judged = judge(checker, ending, tolerance, looser.ending, looser.tolerance.rtol / tolerance.rtol)
         if (met := checker.met) is not None and not runs.mesh and accuracy.has_passed(ending, met.ending, runs.span):
-            runs.mesh = runs.steps_of(met.tolerance, accuracy.most_calls(met.ending))
+            runs.mesh = runs.steps_of(met.tolerance, float(accuracy.most_calls(met.ending)))
             best, looser = runs.complete(tolerance, purpose="solution, in another run's steps"), met
             continue
         if judged.needs_no_floor:
             best, looser = runs.complete(accuracy.without_floor(tolerance), purpose="solution, following decays"), None
             continue
         tighter = accuracy.tighter(tolerance) if judged.is_doubtful else None
-        repeated = None if tighter is None else runs.complete(tighter, most, "solution, more tightly")
+        repeated = None if tighter is None else runs.complete(tighter, float(most), "solution, more tightly")
         if repeated is None or repeated.ending.cause == Cause.RUNNING:
-            return _with_doubts(runs, best, judged.error, met, judged.flipped)
+            return _with_doubts(runs, best, float(judged.error), met, bool(judged.flipped))
         best, looser = repeated, best
 
 
@@ -86,23 +87,23 @@ def _with_doubts(runs: Runs, best: Finished, error: float, met: Finished | None,
     if ending.cause == Cause.SINGULAR:
         position = accuracy.x_star_of(ending, span)
         if accuracy.is_lawless_quench(ending) and _is_only_noise(runs, ending):
-            return solution.undecided(Cause.ONLY_NOISE, ending.position.x)
+            return solution.undecided(Cause.ONLY_NOISE, float(ending.position.x))
         if not accuracy.accurate_enough(error, position.x, span.travelled(position), tolerance_given=True):
             x = accuracy.x_star_of((met or best).ending, span).x
-            return _undecided(runs, best, Cause.LOST_DIGITS if ending.regrows else Cause.UNDECIDED, x)
+            return _undecided(runs, best, Cause.LOST_DIGITS if ending.regrows else Cause.UNDECIDED, float(x))
         return solution
     if not accuracy.ends_regularly(ending):
         return solution
     if ending.cause == Cause.ARRIVED and accuracy.grazes(ending._replace(shift=0.0), span, runs.options.tolerance.rtol):
-        return solution.noting(messages.grazed(ending.ahead))
-    if ending.regrows and (x := singular_neighbour(runs, best)) is not None:
-        return _undecided(runs, best, Cause.LOST_DIGITS, x)
+        return solution.noting(messages.grazed(float(ending.ahead)))
+    if ending.regrows and (near := singular_neighbour(runs, best)) is not None:
+        return _undecided(runs, best, Cause.LOST_DIGITS, near)
     if met is not None and ending.ahead == math.inf:
         x = accuracy.x_star_of(met.ending, span).x
         if span.direction * (ending.position.x - x) > 0:
-            if flipped or span.direction * (_last_agreement(runs, best, ending.position.x)[0] - x) <= 0:
-                return _undecided(runs, best, Cause.UNDECIDED, x)
-            return solution.noting(messages.changed_verdict(x, met.tolerance.rtol))
+            if flipped or span.direction * (_last_agreement(runs, best, float(ending.position.x))[0] - x) <= 0:
+                return _undecided(runs, best, Cause.UNDECIDED, float(x))
+            return solution.noting(messages.changed_verdict(float(x), met.tolerance.rtol))
     return solution.noting(*spike_note(runs, ending))
 
 
@@ -111,7 +112,7 @@ def spike_note(runs: Runs, ending: Ending) -> tuple[str, ...]:
     spike, span = ending.spike, runs.span
     if not accuracy.has_spike(ending, accuracy.NAMED_SPIKE):
         return ()
-    return (messages.near_miss(span.start + span.direction * spike.travelled, spike.width),)
+    return (messages.near_miss(float(span.start + span.direction * spike.travelled), float(spike.width)),)
 
 
 def _undecided(runs: Runs, best: Finished, cause: Cause, x_star: float) -> Solution:
@@ -126,13 +127,15 @@ def _last_agreement(runs: Runs, best: Finished, limit: float) -> tuple[float, Ar
     span, problem, steps, most = runs.span, runs.rhs.problem, best.output, accuracy.most_calls(best.ending)
     if steps is None or runs.request.t_eval is not None:
         steps = OutputCollector(problem, Request())
-        runs.finish(runs.new(best.tolerance, steps), "steps of a disputed run", most, best.ending.position.x)
+        runs.finish(
+            runs.new(best.tolerance, steps), "steps of a disputed run", float(most), float(best.ending.position.x)
+        )
     xs, _, ys = steps.columns()
     count, last = int(np.count_nonzero(span.direction * (limit - xs) >= 0)), 0
     run = runs.new(best.tolerance.at(best.tolerance.rtol * accuracy.LOOSER))
     for i in range(1, count, count // PLACES + 1):
         run.until(float(xs[i]))
-        if run.finish(most).cause != Cause.ARRIVED:
+        if run.finish(float(most)).cause != Cause.ARRIVED:
             break
         state = as_real(ys[:, i])
         if abs(run.kernel.state() - state).max() > PARTED * abs(state).max() + best.tolerance.atol.max():
@@ -166,7 +169,9 @@ def singular_neighbour(runs: Runs, best: Finished) -> float | None:
         moved = Point(position, y, runs.rhs(position.x, y))
         if np.isfinite(moved.slope).all():
             neighbour = runs.new(best.tolerance, start=moved)
-            ending = runs.finish(neighbour, "a neighbour within rounding", accuracy.most_calls(best.ending), end)
+            ending = runs.finish(
+                neighbour, "a neighbour within rounding", float(accuracy.most_calls(best.ending)), float(end)
+            )
             if ending.singular is not None:
                 return float(ending.singular.position(runs.span.direction).x)
     return None

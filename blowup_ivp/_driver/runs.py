@@ -94,11 +94,18 @@ class Runs:
         run, mesh = self.new(tolerance), []
         while not run.cause and run.calls < most_calls:
             run.attempt()
-            mesh.append(run.here.position.x)
+            mesh.append(float(run.here.position.x))
         log(run, "steps to a disputed singularity")
         return mesh
 
 
 def log(run: Run, purpose: str) -> None:
     stepper = "DOP853 and Radau" if run.has_been_implicit else "DOP853"
-    log_run(purpose, "transformed " + stepper, run.tolerance.rtol, run.calls, run.cause, run.here.position.x)
+    log_run(
+        purpose,
+        "transformed " + stepper,
+        run.tolerance.rtol,
+        float(run.calls),
+        int(run.cause),
+        float(run.here.position.x),
+    )

@@ -1,16 +1,16 @@
 """Apply the criteria for a singularity to a solution as it advances."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._asymptotics import criteria
 from .._asymptotics.decades import LOG_LEVELS, DecadeCrossings, log_size
 from .._asymptotics.fit import SINGULAR_POWER, Fit
-from .._asymptotics.law import Powers, SingularPoint, cleaner_of, no_law, read_law
-from .._common.arrays import EPS, argmax, largest
-from .._common.each import Each, fmax, fmin, no, some, where
+from .._asymptotics.law import Law, Powers, SingularPoint, cleaner_of, no_law, read_law
+from .._common.arrays import EPS, any_of, argmax, largest
+from .._common.each import Count, Each, Mask, fabs, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._output.ending import NO_CHECKPOINT, Cause, Checkpoint
 from .._problem.span import Point, Position
@@ -48,12 +48,12 @@ class Approach(NamedTuple):
         return criteria.depth_of(self.fit.s, self.travelled)
 
     @property
-    def is_near(self) -> Each:
+    def is_near(self) -> Mask:
         """Whether the fits converge on a point within the last share of the distance."""
         return self.fit.ahead < criteria.PROBED_SHARE * self.travelled
 
     @property
-    def in_span(self) -> Each:
+    def in_span(self) -> Mask:
         """Whether the fits converge on a point of the span."""
         return criteria.within_span(self.fit, self.position.x, self.travelled, self.remaining)
 
@@ -66,12 +66,12 @@ class SingularityDetector(PerMember):
         self._law_tolerance = max(rtol, FINEST_LAW) if dense else min(math.sqrt(rtol), COARSEST_LAW)
         self.decades = DecadeCrossings(largest(abs(start.slope)), start.y)
         self.checkpoint = NO_CHECKPOINT
-        self.is_lost: Each = False  # whether noise has just ended an approach, which then counts as proved
-        self.proved: Each = False
-        self.singular: Any = None
-        self._is_examining: Each = False  # whether anything below is set for the present approach
-        self._confirmed: Each = False  # by probes, though the path repels its neighbours
-        self._best: Any = None  # the powers to read the law from, if later ones may be worse
+        self.is_lost: Mask = False  # whether noise has just ended an approach, which then counts as proved
+        self.proved: Mask = False
+        self.singular: SingularPoint | None = None
+        self._is_examining: Mask = False  # whether anything below is set for the present approach
+        self._confirmed: Mask = False  # by probes, though the path repels its neighbours
+        self._best = cast(Powers, None)  # the powers to read the law from, if later ones may be worse
         self._best_noise: Each = math.inf
         self._last_s: Each = math.inf
         self._proof_x: Each = math.nan  # where `_keep_proof` was last called
@@ -95,7 +95,7 @@ class SingularityDetector(PerMember):
         if not some(self._is_examining):
             return
         fit = here.fit
-        if some(unsettled := no(fit.converging) | (abs(fit.power - self.checkpoint.power) > SETTLED_POWER)):
+        if some(unsettled := no(fit.converging) | (fabs(fit.power - self.checkpoint.power) > SETTLED_POWER)):
             self.checkpoint = self.checkpoint._replace(x=where(unsettled, math.nan, self.checkpoint.x))
             is_lost = criteria.lost_to_rounding(before.fit, fit, before.travelled, round_off)
             self.is_lost = before.in_span & is_lost & (self._best_noise < math.inf)
@@ -161,7 +161,7 @@ class SingularityDetector(PerMember):
         before the horizon. So it counts as confirmed where it passes the resolution of x.
         """
         power, fit = kernel.components().power, here.fit
-        has_limit = largest((power > SINGULAR_POWER) & (power < 1 - SINGULAR_POWER))
+        has_limit = any_of((power > SINGULAR_POWER) & (power < 1 - SINGULAR_POWER))
         if len(power) > 1 and some(collision := has_limit & (fit.s_error < criteria.PROBED_SHARE * fit.s)):
             self._confirmed = self._confirmed | (collision & no(kernel.attracts(here.position, fit.s, 0.0)))
 
@@ -196,7 +196,7 @@ class SingularityDetector(PerMember):
     def _set_best(self, powers: Powers, noise: Each) -> None:
         self._best, self._best_noise = powers, noise
 
-    def _prove(self, kernel: Kernel, here: Approach, s_error: Each, blurred: Each) -> None:
+    def _prove(self, kernel: Kernel, here: Approach, s_error: Each, blurred: Mask) -> None:
         state = kernel.components()
         last = _powers(state, here)
         when(self._best_noise == math.inf, _Detector._set_best, self, last, math.inf)
@@ -218,18 +218,21 @@ class SingularityDetector(PerMember):
         law = no_law(state.y, unbounded)
         self._conclude(state, here, s, s_error, law, argmax(abs(state.slope)), False)
 
-    def _conclude(self, state: Components, here: Approach, *found: Any) -> None:
-        self.proved, self.singular = True, SingularPoint(Point(here.position, state.y, state.slope), *found)
+    def _conclude(
+        self, state: Components, here: Approach, s: Each, s_error: Each, law: Law, dominant: Count, blurred: Mask
+    ) -> None:
+        point = Point(here.position, state.y, state.slope)
+        self.proved, self.singular = True, SingularPoint(point, s, s_error, law, dominant, blurred)
 
-    def last_word(self, kernel: Kernel, here: Approach, cause: Each) -> Each:
+    def last_word(self, kernel: Kernel, here: Approach, cause: Count) -> Count:
         """No further step is possible, for this cause. Proves a singularity if it can, or else names an overflow."""
         fit, decades, x, on = here.fit, self.decades, here.position.x, (self, kernel, here)
         when(here.in_span & criteria.beyond_resolution(here.depth, fit.efolds), _Detector._prove, *on, fit.s, False)
         # `fun` may overflow early, as in single precision, and spoil the last fits.
-        has_proof = abs(self._proof_x - x) <= 4 * EPS * abs(x) + self._last_s
+        has_proof = fabs(self._proof_x - x) <= 4 * EPS * fabs(x) + self._last_s
         largest_value = kernel.largest_value()
         is_single = (SINGLE_OVERFLOW[0] < largest_value) & (largest_value < SINGLE_OVERFLOW[1])
-        has_proof = has_proof | (is_single & (abs(self._noisy_x - x) <= self._last_s))
+        has_proof = has_proof | (is_single & (fabs(self._noisy_x - x) <= self._last_s))
         when(no(self.proved) & has_proof, _Detector.prove_from_best, *on)
         unresolved = criteria.beyond_resolution(criteria.depth_of(decades.s, here.travelled), decades.efolds)
         when(no(self.proved) & unresolved & decades.is_closing, _Detector._prove_without_law, *on, decades.s, decades.s)

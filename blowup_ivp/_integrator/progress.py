@@ -2,8 +2,8 @@
 
 import math
 
-from .._common.arrays import Array, Slopes, largest
-from .._common.each import Each, divide, fmax, no, some, where
+from .._common.arrays import Array, Slopes, any_of
+from .._common.each import Count, Each, Mask, divide, fmax, no, some, where
 from .._common.members import PerMember
 from .._output.ending import Cause
 from .._problem.options import Tolerance
@@ -43,25 +43,25 @@ class ProgressMonitor(PerMember):
     def __init__(self, travelled: Each, has_budget: bool, work: Work | None = None) -> None:
         """`work` counts the calls of all the runs of a single solve."""
         self._has_budget, self._work = has_budget, work
-        self.due: Each = REVIEW_CALLS
+        self.due: Count = REVIEW_CALLS
         self.calls_to_go: Each = 0.0  # at the pace between the last two reviews
-        self.trouble: Each = Cause.RUNNING  # what the last review found
-        self.verdict: Each = Cause.RUNNING  # the same, if it has gone on for too long
-        self._calls: Each = 0
+        self.trouble: Count = Cause.RUNNING  # what the last review found
+        self.verdict: Count = Cause.RUNNING  # the same, if it has gone on for too long
+        self._calls: Count = 0
         self._travelled = travelled
         self._last_pace: Each = 0.0
         self.pace: Each = 0.0
         self.best_pace: Each = 0.0
         self._top_slope: Each = 0.0
-        self._healthy_calls: Each = 0
+        self._healthy_calls: Count = 0
         self._healthy_slope: Each = 0.0
 
     @property
-    def is_crawling(self) -> Each:
+    def is_crawling(self) -> Mask:
         """Whether the end is far off, and the pace not rising as it does on a logarithmic time scale."""
         return (self.calls_to_go > HOPELESS_IF_DIAGNOSED) & (self.pace < SLOPE_RISE * self._last_pace)
 
-    def measure(self, calls: Each, travelled: Each, remaining: Each) -> None:
+    def measure(self, calls: Count, travelled: Each, remaining: Each) -> None:
         """The first half of a review, after which `calls_to_go` is known."""
         self._last_pace = self.pace
         self.pace = (travelled - self._travelled) / fmax(1.0 * (calls - self._calls), 1.0)
@@ -69,7 +69,7 @@ class ProgressMonitor(PerMember):
         self.calls_to_go = where(self.pace > 0, divide(remaining, self.pace), math.inf)
         self._calls, self._travelled, self.due = calls, travelled, calls + REVIEW_CALLS
 
-    def diagnose(self, steepest: Each, chatters: Each, stiff: Each) -> None:
+    def diagnose(self, steepest: Each, chatters: Mask, stiff: Mask) -> None:
         """The second half. `stiff` says that nothing can be done about that."""
         self._top_slope = fmax(self._top_slope, steepest)
         climbing = (self._top_slope > SLOPE_PROGRESS * self._healthy_slope) & (self._healthy_slope > 0)
@@ -96,18 +96,18 @@ class ProgressMonitor(PerMember):
         """The trouble will pass, and is given as long again."""
         self._healthy_calls, self.verdict = self._calls, Cause.RUNNING
 
-    def may_chatter(self, stiff: Each) -> Each:
+    def may_chatter(self, stiff: Mask) -> Mask:
         """Whether the run is in trouble enough to call `fun` away from the solution."""
         return (self.is_crawling | stiff) & (self.pace < SLOPE_RISE * self._last_pace)
 
 
-def only_jitters(rhs: Slopes, x: Each, y: Array, slope: Array, step: Each, tolerance: Tolerance) -> Each:
+def only_jitters(rhs: Slopes, x: Each, y: Array, slope: Array, step: Each, tolerance: Tolerance) -> Mask:
     """Whether a slope changes at a stroke, a few steps ahead and within a few tolerances."""
     jitter = CHATTER_TOLERANCES * (tolerance.atol + tolerance.rtol * abs(y))
     is_small = abs(slope) * step < jitter
-    if not some(largest(is_small & (slope != 0))):
+    if not some(any_of(is_small & (slope != 0))):
         return False
     # Only components that hardly move are sent ahead, so that this stays near the solution.
     change, further = (abs(rhs(x, y + k * CHATTER_STEPS * step * slope * is_small) - slope) for k in (1, FURTHER))
     is_sudden = (change > CHATTER_CHANGE * abs(slope)) & (further < FURTHER**0.5 * change)
-    return largest(is_sudden & ((abs(slope) + change) * step < jitter))
+    return any_of(is_sudden & ((abs(slope) + change) * step < jitter))

@@ -7,8 +7,8 @@ import numpy as np
 from .._asymptotics.change_of_variable import change_of_variable
 from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import STEADY
-from .._common.arrays import TINY, is_component, largest
-from .._common.each import Each, fmax, fmin, no, some, where
+from .._common.arrays import TINY, any_of, is_component, largest
+from .._common.each import Count, Each, Mask, fmax, fmin, no, some, where
 from .._common.members import PerMember
 from .._problem.options import Tolerance
 from .._stepping import noise
@@ -36,14 +36,14 @@ class RoundOff(PerMember):
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance = tolerance
         self.level: Each = 0.0
-        self.is_noisy: Each = False  # by the last measurement
-        self._calls: Each = 0  # of the run, and the length of its step, at that time
+        self.is_noisy: Mask = False  # by the last measurement
+        self._calls: Count = 0  # of the run, and the length of its step, at that time
         self._h: Each = 0.0
 
-    def is_due(self, calls: Each, h: Each) -> Each:
+    def is_due(self, calls: Count, h: Each) -> Mask:
         return self.is_noisy & ((calls > self._calls + NOISE_LASTS) | (2 * h > SHRINKAGE * self._h))
 
-    def measure(self, kernel: Kernel, here: Approach, calls: Each, h: Each, longest: Each, is_retry: bool) -> None:
+    def measure(self, kernel: Kernel, here: Approach, calls: Count, h: Each, longest: Each, is_retry: bool) -> None:
         """`h` is the length of the next step, and `longest` that of the longest of late.
 
         After steps have failed or shrunk, which `is_retry` says, noise that has been found before is kept.
@@ -58,7 +58,7 @@ class RoundOff(PerMember):
         """Steps that each meet one stair of a quantised `fun` are too short to show it as noise."""
         self._measure(kernel, here, h, QUANTISATION_STEPS / noise.WINDOW * h, 0.0, COARSEST_QUANTISATION, True)
 
-    def end_approach(self, ended: Each) -> None:
+    def end_approach(self, ended: Mask) -> None:
         self.level = where(ended, 0.0, self.level)
 
     def _measure(
@@ -75,14 +75,14 @@ class RoundOff(PerMember):
         found = np.where((is_slight | is_harmless | here.is_near) & ~(found > largest_share * size), found, 0.0)
         stairs = noise.of_x(kernel.rhs, kernel.rhs.span, position, state.y, length)
         found = np.maximum(found, stairs)
-        if len(size) > 1 and some(spreads := largest(found > negligible) & no(here.is_near | kernel.implicit)):
+        if len(size) > 1 and some(spreads := any_of(found > negligible) & no(here.is_near | kernel.implicit)):
             passed_on = noise.inherited(kernel.rhs, position.x, state.y, found * length * spreads)
             found = np.maximum(found, passed_on)
         felt = kernel.allow_for(found, length, keeps)
         follows_law = ((state.power > SINGULAR_POWER) & (state.drift < STEADY)) | is_component(state.dominant, size)
         blur = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
         self.level = where(fit.converging, fmax(blur, self.level), 0.0)
-        self.is_noisy = largest(felt > negligible)
+        self.is_noisy = any_of(felt > negligible)
         if some(fit.converging) and len(size) > 1:  # what blurs x* shakes every singular component
             shaken = self.level * size * state.power
             kernel.allow_for(np.where(shaken > felt, shaken, 0.0), length, keeps | True)

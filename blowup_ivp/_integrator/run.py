@@ -8,14 +8,13 @@ singularities.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from .._asymptotics.change_of_variable import change_of_variable
 from .._asymptotics.criteria import CHECKPOINT_SHARE, LAPSED
 from .._asymptotics.decades import LAPSE
 from .._asymptotics.fit import NO_FIT, refit
-from .._common.arrays import SMALL_SYSTEM, TINY, largest
-from .._common.each import Each, divide, fmin, new, no, some, where, where_each
+from .._common.arrays import SMALL_SYSTEM, TINY, any_of, largest
+from .._common.each import Count, Each, Mask, divide, fmin, new, no, some, where, where_each
 from .._common.members import PerMember, unless, when
 from .._output.collector import Output, boundary_accuracy
 from .._output.ending import Cause, Ending
@@ -25,7 +24,7 @@ from .._problem.rhs import MAX_FLOATS, RightHandSide
 from .._problem.span import LAST_X, Point, Position
 from .._stepping import dop853, jumps, noise
 from .._stepping.array_kernel import ArrayKernel, starting_components
-from .._stepping.kernel import Step, System
+from .._stepping.kernel import NO_REPORT, Controller, Kernel, Step, System
 from .._stepping.scalar_kernel import ScalarKernel
 from .._stepping.scalar_step_size import ScalarStepSize
 from .._stepping.step_size import StepSize, first_step, longest_step
@@ -72,7 +71,7 @@ class Run(PerMember):
         span, n, is_single = rhs.span, len(start.y), start.y.ndim == 1
         tolerance = replace(tolerance, holds_tail=True) if dense else tolerance
         self._span, self.tolerance, self._jacobian, self.output = span, tolerance, jacobian, output
-        self.kernel: Any
+        self.kernel: Kernel
         if isinstance(rhs, RightHandSide) and n <= MAX_FLOATS:
             self.kernel = ScalarKernel(rhs, rhs, tolerance, start.y, start.slope)
         else:
@@ -84,26 +83,31 @@ class Run(PerMember):
             longest_step(span, tolerance.rtol, tolerance.reach) if tolerance.looks_everywhere else math.inf,
         )
         h = options.first_step or first_step(self.kernel.fastest_rate(), remaining, tolerance.rtol)
-        self._step_size: Any = (ScalarStepSize if is_single else StepSize)(h, longest)
-        self._single = SingleSteps(span, self._step_size, output) if is_single else None
+        self._single: SingleSteps | None = None
+        self._step_size: Controller
+        if is_single:
+            self._step_size = scalar = ScalarStepSize(float(h), longest)
+            self._single = SingleSteps(span, scalar, output)
+        else:
+            self._step_size = StepSize(h, longest)
         self._detector = SingularityDetector(start, tolerance.rtol, options.max_step, dense)
         self._progress = ProgressMonitor(
             travelled, options.max_nfev is not None, rhs.work if isinstance(rhs, RightHandSide) else None
         )
         self._round_off, self._choice = RoundOff(tolerance), StepperChoice(n, jacobian)
         self.sensitivity = SensitivityMonitor(tolerance)
-        self.cause: Each = RUNNING
+        self.cause: Count = RUNNING
         self.stop: Each = span.end
         self._goes_to_end = True
-        self.calls: Each = 0
-        self.report: Any = None  # of the last accepted step
-        self._rejections: Each = 0
+        self.calls: Count = 0
+        self.report = NO_REPORT  # of the last accepted step
+        self._rejections: Count = 0
         self._exemption: Each = 0.0 if tolerance.holds_motion else math.inf
-        self._failures: Each = 0
+        self._failures: Count = 0
         self._failed_x: Each = math.nan
-        self._at_boundary: Each = False
-        self._ran_out: Each = False
-        self._chatters: Each = False
+        self._at_boundary: Mask = False
+        self._ran_out: Mask = False
+        self._chatters: Mask = False
         if n > SMALL_SYSTEM and jacobian is not None and not jacobian.is_dear and is_implicit(options.stepper):
             self._choice.start_implicit()
             self._change_stepper()
@@ -141,7 +145,7 @@ class Run(PerMember):
         return Ending(self.cause, position, detector.singular, ahead, *learned, *counted)
 
     @property
-    def trouble(self) -> Each:
+    def trouble(self) -> Count:
         """The kind of stall that the run is in, if any."""
         return self._progress.trouble
 
@@ -156,24 +160,25 @@ class Run(PerMember):
         return self._progress.calls_to_go
 
     @property
-    def has_been_implicit(self) -> Each:
+    def has_been_implicit(self) -> Mask:
         return self._choice.has_changed
 
     @property
-    def is_held_back(self) -> Each:
+    def is_held_back(self) -> Mask:
         """Whether stiffness has made it change its stepper, or would have."""
         return self._choice.has_changed | self._choice.is_stuck
 
     @property
-    def is_closing(self) -> Each:
+    def is_closing(self) -> Mask:
         """Whether the steps are on their way to a singularity in the span, by a law or without one."""
         return (self.here.in_span & self.here.is_near) | self._detector.decades.is_closing
 
     def forget_step(self) -> None:
         """Let go of what only the last step needed, so that it is not copied when members leave."""
+        assert isinstance(self.kernel, ArrayKernel)
         self.kernel.forget_trial()
         self._detector.forget_proofs()
-        self.report = None
+        self.report = NO_REPORT
 
     def attempt(self) -> None:
         """Try one step for every problem."""
@@ -181,6 +186,7 @@ class Run(PerMember):
             self._attempt_single(0, 0.0)
             return
         before, step_size, level = self.here, self._step_size, self._round_off.level
+        assert isinstance(step_size, StepSize)
         position, travelled, remaining, fit = before
         room = remaining if self._goes_to_end else position.distance_to(self.stop, self._span.direction)
         step = step_size.plan(fit, travelled, room, level, self._exemption)
@@ -204,7 +210,13 @@ class Run(PerMember):
         levels = new(Levels, (calls, min(due, most_travelled), *detector.levels(), *waiting, choice.due))
         try:
             self.here = steps.advance(
-                self.kernel, self.here, self.calls, self.stop, round_off.level, self._exemption, levels
+                self.kernel,
+                self.here,
+                int(self.calls),
+                float(self.stop),
+                float(round_off.level),
+                float(self._exemption),
+                levels,
             )
         except BaseException:
             self.here = steps.before
@@ -214,7 +226,7 @@ class Run(PerMember):
         if steps.distance:
             detector.decades.advance(steps.distance)
             self.sensitivity.skip(steps.last_quiet, steps.pause)
-            choice.due, self.report = steps.look, steps.last_quiet
+            choice.due, self.report = int(steps.look), steps.last_quiet
         if steps.is_stopped:
             self.cause = Cause.EVENT
         elif steps.ratio <= 1:
@@ -233,6 +245,7 @@ class Run(PerMember):
             position = where_each(step.lands, Position(self.stop, 0.0), position)
         fit = refit(before.fit, report.distance, report.depth, report.power, report.exponent)
         self.here = Approach(position, span.travelled(position), span.remaining(position), fit)
+        assert isinstance(self._step_size, StepSize)
         self._step_size.accept(step, ratio, report, self.here.travelled)
         self._track(step, before)
 
@@ -243,7 +256,7 @@ class Run(PerMember):
             round_off.end_approach(no(here.fit.converging))
         self.sensitivity.track(self.report, before.fit, here.fit, here.travelled, self.calls, step.lands)
 
-    def _observe(self, accepted: Each, step: Step, before: Approach, retried: Each) -> None:
+    def _observe(self, accepted: Mask, step: Step, before: Approach, retried: Mask) -> None:
         """Do what the accepted steps call for. The first ending that is found holds."""
         here, report, detector = self.here, self.report, self._detector
         if self.output is not None:
@@ -320,7 +333,7 @@ class Run(PerMember):
         is_found = distance < math.inf
         self.calls, self._rejections = (
             self.calls + calls,
-            self._rejections - is_found * fmin(1.0 * self._rejections, 2.0),
+            where(is_found, where(self._rejections > 2, self._rejections - 2, 0), self._rejections),
         )
         when(is_found, type(self._step_size).cross, self._step_size, step, distance, width)
 
@@ -343,7 +356,7 @@ class Run(PerMember):
         when(self.calls >= self._progress.due, Run._review, self)
 
     def _change_stepper(self) -> None:
-        if isinstance(self.kernel, ScalarKernel):
+        if not isinstance(self.kernel, ArrayKernel):
             self.kernel = ArrayKernel(self.kernel.rhs, self.tolerance, self.kernel.components(), self._jacobian)
         self.kernel.switch(self.here.position)
         self._step_size.forget_trend()
@@ -359,12 +372,12 @@ class Run(PerMember):
             when(was_healthy & (progress.trouble != RUNNING), Run._fire_vanishing_events, self)
         self.cause = where(self.cause == RUNNING, progress.verdict, self.cause)
 
-        strays = largest(QUANTISATION_STEPS * h * abs(state.slope) > NEARBY * state.peak)
+        strays = any_of(QUANTISATION_STEPS * h * abs(state.slope) > NEARBY * state.peak)
         slow = (progress.calls_to_go > MOTION_CONTROL_CALLS) & no(strays)
         when(slow, RoundOff.measure_quantisation, self._round_off, kernel, here, h)
         costly = (self.calls > MOTION_CONTROL_CALLS) & (progress.calls_to_go > 10 * MOTION_CONTROL_CALLS)
         asked = self.tolerance.atol + self.tolerance.rtol * abs(state.y)
-        over_resolved = largest((state.allowed < OVER_RESOLVED * asked) & (state.slope != 0))
+        over_resolved = any_of((state.allowed < OVER_RESOLVED * asked) & (state.slope != 0))
         self._exemption = where(costly & over_resolved & no(self.is_closing), math.inf, self._exemption)
 
     def _test_chatter(self) -> None:
@@ -372,10 +385,11 @@ class Run(PerMember):
         self._chatters = only_jitters(kernel.rhs, self.here.position.x, state.y, state.slope, step, self.tolerance)
 
     def _end_at_singularity(self) -> None:
+        assert self._detector.singular is not None
         stopped = self.output is not None and self.output.add_tail(self._detector.singular)
         self.cause = where(stopped, Cause.EVENT, Cause.SINGULAR)
 
-    def _end_stuck(self, cause: Each) -> None:
+    def _end_stuck(self, cause: Count) -> None:
         self.cause = self._detector.last_word(self.kernel, self.here, cause)
         when(self._detector.proved, Run._end_at_singularity, self)
         when(self.cause == Cause.NOT_FINITE, Run._note_running_out, self)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._asymptotics.fit import Fit
 from .._common.arrays import EPS, TINY
-from .._common.each import Each, fmin, some, where, where_each
+from .._common.each import Count, Each, Mask, fmin, some, where, where_each
 from .._common.members import PerMember
 from .._output.ending import NO_NEAR_MISS, NearMiss
 from .._problem.options import Tolerance
@@ -39,14 +39,14 @@ class SensitivityMonitor(PerMember):
         self._tolerance, self._ratio = tolerance, near_miss_ratio(tolerance.rtol)
         self._least_gain = math.log(self._ratio)
         self.near_miss = NO_NEAR_MISS
-        self._last: tuple[Each, Each] = 0.0, 0  # the dominant slope of the last step, and its component
+        self._last: tuple[Each, Count] = 0.0, 0  # the dominant slope of the last step, and its component
         self._peak: Each = 0.0
-        self._dominant: Each = 0
+        self._dominant: Count = 0
         self.pause: Each = 1.0
-        self.regrows: Each = False
-        self.test_due: Each = False
-        self.has_sunk: Each = False  # ever
-        self._sunk: Each = 0
+        self.regrows: Mask = False
+        self.test_due: Mask = False
+        self.has_sunk: Mask = False  # ever
+        self._sunk: Count = 0
         self._sunk_at: Each = 0.0
         self._tested_at: Each = 0.0
 
@@ -54,7 +54,7 @@ class SensitivityMonitor(PerMember):
         """Take note of quiet steps, of which this was the last."""
         self._last, self.pause = (report.dominant_slope, report.dominant), pause
 
-    def track(self, report: Report, before: Fit, fit: Fit, travelled: Each, calls: Each, lands: Each) -> None:
+    def track(self, report: Report, before: Fit, fit: Fit, travelled: Each, calls: Count, lands: Mask) -> None:
         """Take note of an accepted step."""
         activity, turned = report.activity, (before.gain > self._least_gain) & (fit.gain <= self._least_gain)
         if some(higher := turned & (self._last[0] > self._peak)):
@@ -74,7 +74,7 @@ class SensitivityMonitor(PerMember):
             self.test_due = had_sunk & (wanted | lands)
             self._sunk, self.has_sunk = report.sunk, self.has_sunk | (report.sunk > 0)
 
-    def levels(self) -> tuple[Each, Each, Each, Each, Each, Each]:
+    def levels(self) -> tuple[Each, Each, Count, Each, Each, Each]:
         """The |x - x0|, gain, count, pause, deep pause and resumption of `Levels`, for one problem."""
         due = TEST_SPACING * self._tested_at if self._sunk else math.inf
         return due, self._least_gain, self._sunk, self.pause, self.near_miss.pause / SHARPER, self._ratio

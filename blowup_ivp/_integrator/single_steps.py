@@ -71,16 +71,16 @@ class SingleSteps:
 
     def _advance(self, kernel: Kernel, here: Approach, stop: float, round_off: float, exemption: float) -> Approach:
         step_size, direction = self._step_size, self._direction
-        position, travelled, _, fit = here
+        position, travelled, fit = here.position, float(here.travelled), here.fit
         x, beyond = float(position[0]), float(position[1])
         while True:
             step = step_size.plan(fit, travelled, direction * (stop - x) - beyond, round_off, exemption)
-            lands = step.lands
+            lands = bool(step.lands)
             if lands and stop == self._end and here.in_span:  # a singularity on the very end is followed past it
                 step, lands = step_size.plan(fit, travelled, INF, round_off, exemption), False
             self.before, self.step, self.is_retry = here, step, step_size.rejections > 0
-            self.ratio = kernel.attempt(position, step)
-            self.calls += kernel.calls
+            self.ratio = float(kernel.attempt(position, step))
+            self.calls += int(kernel.calls)
             if not self.ratio <= 1:
                 step_size.reject(step, self.ratio)
                 if not self._is_quiet_rejection(travelled):
@@ -96,7 +96,7 @@ class SingleSteps:
                 total = beyond + distance
                 x += direction * total
                 beyond = total - direction * (x - last_x)
-            fit = refit(fit, distance, report.depth, report.power, report.exponent)
+            fit = refit(fit, distance, float(report.depth), float(report.power), float(report.exponent))
             position, travelled = new(Position, (x, beyond)), direction * (x - self._start) + beyond
             here = new(Approach, (position, travelled, direction * (self._end - x) - beyond, fit))
             step_size.accept(step, self.ratio, report, travelled)
@@ -104,7 +104,7 @@ class SingleSteps:
                 return here
             self.distance, self.last_quiet = self.distance + distance, report
             if self._plain_output is not None:
-                self._plain_steps.append((position, step.h, step.depth, last_travelled, kernel.state()))
+                self._plain_steps.append((position, float(step.h), float(step.depth), last_travelled, kernel.state()))
             elif self._output is not None and self._output.add_step(position, step.h, step.depth, kernel):
                 self.is_stopped = True
                 return here

@@ -1,7 +1,7 @@
 """When a run changes between its explicit and its implicit stepper."""
 
 from .._common.arrays import SMALL_SYSTEM
-from .._common.each import Each, no, where
+from .._common.each import Count, Each, Mask, no, where
 from .._common.members import PerMember
 from .._problem.jacobian import Jacobian
 from .._stepping import dop853
@@ -26,26 +26,26 @@ class StepperChoice(PerMember):
         self._is_affordable = n <= SMALL_SYSTEM or (jacobian is not None and jacobian.affordable)
         steps = SCALAR_STEPS_WORTH_SWITCHING if n <= SMALL_SYSTEM and jacobian is not None else STEPS_WORTH_SWITCHING
         self._least_steps = steps + (jacobian is None or not jacobian.is_sparse) * n * n / dop853.CALLS
-        self.due: Each = FIRST_LOOK
-        self.is_stiff: Each = False  # at any time so far
-        self.has_changed: Each = False
-        self._votes: Each = 0
-        self._votes_needed: Each = VOTES
+        self.due: Count = FIRST_LOOK
+        self.is_stiff: Mask = False  # at any time so far
+        self.has_changed: Mask = False
+        self._votes: Count = 0
+        self._votes_needed: Count = VOTES
 
     @property
-    def is_stuck(self) -> Each:
+    def is_stuck(self) -> Mask:
         """Stiff, with no implicit stepper to go to."""
         return self.is_stiff & (not self._is_affordable)
 
     @property
-    def is_voting(self) -> Each:
+    def is_voting(self) -> Mask:
         return self._votes > 0
 
     def start_implicit(self) -> None:
         """The user has said that the problem is stiff, and how to have its Jacobian cheaply."""
         self.is_stiff, self.has_changed, self.due = True, True, 0
 
-    def vote(self, suits_other: Each, implicit: Each, calls: Each, steps_to_go: Each) -> Each:
+    def vote(self, suits_other: Mask, implicit: Mask, calls: Count, steps_to_go: Each) -> Mask:
         """Says whether to change now."""
         votes = self._votes + 1 * suits_other - 1 * (no(suits_other) & (self._votes > 0))
         decided = votes >= self._votes_needed

@@ -68,14 +68,14 @@ def describe(solution: Solution) -> tuple[Singularity[Any] | None, str]:
     ending, problem = solution.ending, solution.output.problem
     singular, span = ending.singular, problem.span
     if singular is None or ending.cause != Cause.SINGULAR:
-        return None, " ".join([messages.of(ending.cause, ending.position.x), *solution.notes]).strip()
+        return None, " ".join([messages.of(ending.cause, float(ending.position.x)), *solution.notes]).strip()
     x_star, error = float(singular.position(span.direction).x), float(solution.error)
     gap = span.direction * (span.end - x_star)
     if gap < 0:
         x_star, error = span.end, error - gap
     parts = np.isinf(singular.law.limit).nonzero()[0].tolist()
     outcome = Outcome.BLOWUP if parts else Outcome.QUENCH
-    parts = parts or [singular.dominant, *(singular.law.power > SINGULAR_POWER).nonzero()[0].tolist()]
+    parts = parts or [int(singular.dominant), *(singular.law.power > SINGULAR_POWER).nonzero()[0].tolist()]
     components = sorted({part // problem.parts for part in parts})
     words = [
         messages.singular(outcome, x_star, error, components),

@@ -11,7 +11,7 @@ import numpy as np
 from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, Array
-from .._common.each import Each, fmax, log
+from .._common.each import Each, Mask, fabs, fmax, log
 from .._problem.options import Request
 from .._problem.problem import Problem
 from .._problem.span import Position
@@ -43,11 +43,11 @@ class Output(Protocol):
 
     position: Position  # of the last point, or of that event
 
-    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Each: ...
+    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Mask: ...
 
-    def add_tail(self, singular: SingularPoint) -> Each: ...
+    def add_tail(self, singular: SingularPoint) -> Mask: ...
 
-    def end_at_boundary(self, accuracy: float) -> Each: ...
+    def end_at_boundary(self, accuracy: Each) -> Mask: ...
 
 
 def boundary_accuracy(rtol: float) -> float:
@@ -57,7 +57,7 @@ def boundary_accuracy(rtol: float) -> float:
 
 def tail_depth(singular: SingularPoint, travelled: Each, watching: bool) -> Each:
     """How far the tail is followed: until x stops changing, or as far as floats go if events are watched."""
-    least = LEAST_S if watching else EPS / 4 * fmax(abs(singular.point.position.x), travelled + singular.s)
+    least = LEAST_S if watching else EPS / 4 * fmax(fabs(singular.point.position.x), travelled + singular.s)
     return fmax(log(singular.s) - log(least), 0.0)
 
 
@@ -91,7 +91,7 @@ class OutputCollector:
         self.position, self.xi, self.y = start or Position(problem.span.start, 0.0), xi0, problem.y0
         self.interpolants: list[Interpolant] = []
         self._keeps_steps, self._known_xi = request.t_eval is None, xi0
-        self._points: list[tuple[float, float, Array]] = [(problem.span.start, xi0, problem.y0)]  # x, xi, y
+        self._points: list[tuple[Each, Each, Array]] = [(problem.span.start, xi0, problem.y0)]  # x, xi, y
         self._blocks: list[tuple[Array, Array, Array]] = []  # the same, for many points at once
         self._served = 0  # points of t_eval
         self._looks_inside = request.dense or self.watching or request.t_eval is not None
@@ -135,7 +135,7 @@ class OutputCollector:
             self._points.append((position.x, xi, y))
         self.position, self.xi, self.y = position, xi, y
         if self.request.progress is not None:
-            self.request.progress(self._span.travelled(position))
+            self.request.progress(float(self._span.travelled(position)))
         return stopped
 
     def add_plain_steps(self, steps: list[tuple[Position, float, float, float, Array]]) -> None:
@@ -146,39 +146,39 @@ class OutputCollector:
             points.append((position[0], xi, y))
         self.position, self.xi, self.y = position, xi, y
 
-    def add_step(self, position: Position, h: float, depth: float, source: StepSource) -> bool:
+    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> bool:
         """A step of the default method."""
         travelled, y = self._span.travelled(self.position), source.state()
         xi = self.xi + self.xi_scale * (h + (depth if depth > LEAST_XI_STEP else LEAST_XI_STEP) * travelled)
         y = self.problem.native(y) if self._is_complex else y
-        return self.add(position, xi, y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
+        return self.add(position, float(xi), y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
 
     def add_tail(self, singular: SingularPoint) -> bool:
         """Record the rest of the solution up to x*, from its law."""
         start, direction = singular.point.position, self._span.direction
         travelled, xi0 = self._span.travelled(start), self.xi
         if self.events is not None and self.watching:
-            self.events.note_limit(singular.position(direction).x, self.problem.native(singular.law.limit))
+            self.events.note_limit(float(singular.position(direction).x), self.problem.native(singular.law.limit))
         first = 0.0
-        for depths, states in sample_tail(singular, tail_depth(singular, travelled, self.watching)):
+        for depths, states in sample_tail(singular, float(tail_depth(singular, travelled, self.watching))):
             positions = start.moved(singular.distance(depths), direction)
             labels, states = xi0 + self.xi_scale * (travelled + singular.s) * depths, self.problem.native(states)
             if not self._looks_inside:
                 if self._keeps_steps and len(depths):
-                    self._blocks.append((positions.x, labels, states))
+                    self._blocks.append((np.asarray(positions.x), labels, states))
                     self.xi = labels.item(-1)
                 continue
             for x, beyond, xi, y, last in zip(
-                *(a.tolist() for a in (*positions, labels)), states.T, depths.tolist(), strict=True
+                *(np.asarray(a).tolist() for a in (*positions, labels)), states.T, depths.tolist(), strict=True
             ):
                 if self.add(Position(x, beyond), xi, y, partial(Interpolant, singular, first, last)):
                     return True
                 first = last
         return False
 
-    def end_at_boundary(self, accuracy: float) -> bool:
+    def end_at_boundary(self, accuracy: Each) -> bool:
         """The solution goes no further, so fire the events that tend to zero here."""
-        return self.events is not None and self.events.record_vanishing(self.position.x, self.y, accuracy)
+        return self.events is not None and self.events.record_vanishing(float(self.position.x), self.y, float(accuracy))
 
     def columns(self) -> tuple[Array, Array, Array]:
         """``t``, ``xi`` and ``y``."""
@@ -199,19 +199,19 @@ class OutputCollector:
     def _look_inside(
         self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]
     ) -> tuple[Position, float, Array, bool]:
-        crossed = self.events.crossed(position.x, y) if self.events and self.watching else []
+        crossed = self.events.crossed(float(position.x), y) if self.events and self.watching else []
         due = self._due(position)
         if not (crossed or due > self._served or self.request.dense):
             return position, xi, y, False
         interpolant = interpolate(Frame(self.position, self._span.direction, (self.xi, xi), self._is_complex))
         root = self.events.record(crossed, interpolant) if self.events and crossed else None
         if root is not None:
-            position, xi, y = interpolant.position_at(root), interpolant.xi_at(root), interpolant.state(root)
+            position, xi, y = interpolant.position_at(root), float(interpolant.xi_at(root)), interpolant.state(root)
             interpolant, due = interpolant.until(root), self._due(position)
         if due > self._served and self.request.t_eval is not None:
             xs, self._served = self.request.t_eval[self._served : due], due
             u = interpolant.u_at(xs.astype(float, copy=False))
-            self._blocks.append((xs, interpolant.xi_at(u), interpolant.state(u)))
+            self._blocks.append((xs, np.asarray(interpolant.xi_at(u)), interpolant.state(u)))
         if self.request.dense:
             self.interpolants.append(interpolant)
         return position, xi, y, root is not None

@@ -98,12 +98,12 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         self._approach = approach and ByDistance(*approach)
         self._y0 = first.state(first.first)
         # An interpolant serves the floats that lie in it, and those too short to hold one serve none.
-        breaks = [first.frame.start.x]
+        breaks = [float(first.frame.start.x)]
         serving: list[Any] = []
         for step, (x, beyond) in zip(
             interpolants, [*(step.frame.start for step in interpolants[1:]), end], strict=True
         ):
-            reached = x if beyond >= 0 else float(np.nextafter(x, -self._direction * np.inf))
+            reached = float(x) if beyond >= 0 else float(np.nextafter(x, -self._direction * np.inf))
             if self._direction * (reached - breaks[-1]) > 0:
                 breaks.append(reached)
                 serving.append(step)

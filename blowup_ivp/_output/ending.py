@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._asymptotics.decades import NO_SPIKE, Spike
 from .._asymptotics.law import SingularPoint
-from .._common.each import Each
+from .._common.each import Count, Each, Mask
 from .._common.outcome import Outcome
 from .._problem.span import Position
 
@@ -52,7 +52,7 @@ class Checkpoint(NamedTuple):
     x: Each
     s: Each
     power: Each
-    dominant: Each
+    dominant: Count
     y: Each  # of the dominant component, at the float `x`
     slope: Each
 
@@ -61,9 +61,9 @@ class NearMiss(NamedTuple):
     """The last place where the slope peaked, or all motion paused, so sharply that errors could decide."""
 
     travelled: Each
-    calls: Each
+    calls: Count
     peak: Each  # the largest dominant slope in any approach until then
-    dominant: Each  # the component that had it
+    dominant: Count  # the component that had it
     pause: Each  # the least activity until then; see `Report`
 
 
@@ -72,7 +72,7 @@ NO_NEAR_MISS = NearMiss(math.nan, 0, 0.0, 0, 1.0)
 
 
 class Ending(NamedTuple):
-    cause: Each
+    cause: Count
     position: Position
     singular: SingularPoint | None = None
     ahead: Each = math.inf  # the distance to a singularity that was in sight but not reached
@@ -80,12 +80,12 @@ class Ending(NamedTuple):
     checkpoint: Checkpoint = NO_CHECKPOINT
     near_miss: NearMiss = NO_NEAR_MISS
     spike: Spike = NO_SPIKE
-    regrows: Each = False  # whether a component that error control had let go was unstable
-    calls: Each = 0
-    rejections: Each = 0  # by a surprising margin
-    at_boundary: Each = False  # whether the solution could not go on, or stalled, with no singularity
-    ran_out: Each = False  # whether a component had sunk to its floor by then, which blurred the place
-    was_stiff: Each = False
+    regrows: Mask = False  # whether a component that error control had let go was unstable
+    calls: Count = 0
+    rejections: Count = 0  # by a surprising margin
+    at_boundary: Mask = False  # whether the solution could not go on, or stalled, with no singularity
+    ran_out: Mask = False  # whether a component had sunk to its floor by then, which blurred the place
+    was_stiff: Mask = False
 
     @property
     def has_located_end(self) -> bool:
@@ -100,4 +100,4 @@ class Ending(NamedTuple):
         """Of one problem."""
         if self.singular is not None and self.cause == Cause.SINGULAR:
             return Outcome.BLOWUP if self.singular.is_blowup else Outcome.QUENCH
-        return OUTCOMES.get(self.cause, Outcome.FAILED)
+        return OUTCOMES.get(Cause(int(self.cause)), Outcome.FAILED)

@@ -44,10 +44,10 @@ class Interpolant(DenseOutput):
     def __init__(self, curve: Curve, first: float, last: float, frame: Frame) -> None:
         self.curve, self.first, self.last, self.frame = curve, first, last, frame
         self._before = curve.distance(first)
-        super().__init__(frame.start.x, self.x_at(last))
+        super().__init__(float(frame.start.x), float(self.x_at(last)))
 
     def until(self, u: float) -> "Interpolant":
-        xi_range = (self.frame.xi_range[0], self.xi_at(u))
+        xi_range = (self.frame.xi_range[0], float(self.xi_at(u)))
         return type(self)(self.curve, self.first, u, self.frame._replace(xi_range=xi_range))
 
     def distance(self, u: Each) -> Each:

@@ -2,6 +2,7 @@
 
 import math
 
+from .._common.each import Count
 from .._common.outcome import Outcome
 from .._common.scipy_private import MESSAGES
 from .ending import Cause
@@ -79,8 +80,8 @@ IN_BRIEF = {
 }
 
 
-def of(cause: Cause, x: float) -> str:
-    return _BY_CAUSE[cause].format(x=x)
+def of(cause: Count, x: float) -> str:
+    return _BY_CAUSE[Cause(int(cause))].format(x=x)
 
 
 def singular(outcome: Outcome, x_star: float, error: float, components: list[int]) -> str:
@@ -114,9 +115,11 @@ def near_miss(x: float, width: float) -> str:
     )
 
 
-def check_ended(cause: Cause, x: float) -> str:
+def check_ended(cause: Count, x: float) -> str:
     """For a check that did not get as far as the stepper."""
-    reason, remedy = _WHY_CHECK_ENDED.get(cause, ("stalled", "If `fun` is smooth there, give a tighter `rtol`."))
+    reason, remedy = _WHY_CHECK_ENDED.get(
+        Cause(int(cause)), ("stalled", "If `fun` is smooth there, give a tighter `rtol`.")
+    )
     return f"It is checked for singularities only up to x = {x:.10g}, where the check {reason}. {remedy}"
 
 

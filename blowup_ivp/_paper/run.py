@@ -117,7 +117,7 @@ class ParametricRun:
         while ended is None:
             here = self._here(self.output)
             self._system.restart(here.position)
-            rate = self._system.rate(here.position.x, here.y, here.slope)
+            rate = self._system.rate(float(here.position.x), here.y, here.slope)
             if rate != rate:
                 return self._give_out()
             stepper = self._open(here, rate)
@@ -211,7 +211,7 @@ class ParametricRun:
             return self._ended(Cause.EVENT)
         if self._has_stopped(z, distance):
             return self._give_out()
-        if abs(position.x) > LAST_X and math.isinf(self._span.end):
+        if abs(float(position.x)) > LAST_X and math.isinf(self._span.end):
             return self._ended(Cause.OUT_OF_FLOATS)
         if self._final_steps or self._runs.rhs.work.calls - self._calls_before < self._progress.due:
             return None
@@ -234,7 +234,7 @@ class ParametricRun:
         if not progress.verdict:
             return None
         blameless = stiff or Ending(progress.verdict, position).outcome is self._preview.ending.outcome
-        return self._ended(Cause(progress.verdict)) if blameless else self._give_out()
+        return self._ended(Cause(int(progress.verdict))) if blameless else self._give_out()
 
     def _record(self, stepper: Stepper, first: float, last: float, z: Array, position: Position, xi0: float) -> bool:
         xi = xi0 + self._transformation.sign * self._span.direction * last
@@ -251,7 +251,7 @@ class ParametricRun:
         if not self._landing and last > first:
             self._landing, self._bound = True, float(last - first)
             return None
-        if self._record(stepper, first, last, curve.interpolant(last), Position(self._span.end, 0.0), xi0):
+        if self._record(stepper, first, float(last), curve.interpolant(last), Position(self._span.end, 0.0), xi0):
             return self._ended(Cause.EVENT)
         undecided = self._preview.ending.cause == Cause.EXPLAINED
         return (
@@ -277,7 +277,7 @@ class ParametricRun:
     def _failed(self) -> Solution | None:
         travelled = self._span.travelled(self.output.position)
         self._failures = 1 if travelled > FAILURES_APART * self._failed_at else self._failures + 1
-        self._failed_at = travelled
+        self._failed_at = float(travelled)
         self._distance *= FAILURE_CUT
         return self._give_out() if self._failures > MAX_FAILURES or self._fixed_step else None
 
@@ -293,7 +293,7 @@ class ParametricRun:
                 return self._as_previewed()
         return self._ended(
             Cause.EXPLAINED,
-            self._transformation.breakdown(self.output.position.x) + " Or shorten `step`." * self._fixed_step,
+            self._transformation.breakdown(float(self.output.position.x)) + " Or shorten `step`." * self._fixed_step,
         )
 
     def _has_arrived(self) -> bool:
@@ -310,7 +310,7 @@ class ParametricRun:
             atol = tolerance.atol.copy()
             for i, limit in self._limits:  # what is left of its motion may be far below atol
                 atol[i] = min(atol[i], tolerance.rtol * abs(here.y[i] - limit))
-            run = self._default.new(replace(tolerance, atol=atol), output, here, first_step=self._distance)
+            run = self._default.new(replace(tolerance, atol=atol), output, here, first_step=float(self._distance))
             beyond = self._span.travelled(self._goal) + self._last_stretch
             # From so near, it can step over the singularity and chatter there.
             most_calls = math.inf if ahead is None else REVIEW_CALLS + accuracy.MARGIN * preview.ending.calls
@@ -325,9 +325,7 @@ class ParametricRun:
                 found = (
                     ending.singular._replace(law=ahead.law) if ahead.blurred else ending.singular
                 )  # read before rounding blurred it
-                difference = abs(
-                    self._goal.distance_between(found.position(self._span.direction), self._span.direction)
-                )
+                difference = float(accuracy.apart(self._goal, found.position(self._span.direction), self._span))
                 return Solution(
                     ending._replace(singular=found), output, accuracy.MARGIN * difference + preview.error, self._notes
                 )

@@ -51,8 +51,13 @@ class FloatStepper:
             step = step_size.plan(NO_FIT, 0.0, self._bound - self.t, 0.0, math.inf)
             ratio = kernel.attempt(origin, step)
             if ratio <= 1:
-                step_size.accept(step, ratio, kernel.accept(step, self.t), 0.0)
-                self._first, self.t, self.y, self.finished = self.t, self.t + step.h, kernel.state(), step.lands
+                step_size.accept(step, ratio, kernel.accept(step, self.t), math.inf)
+                self._first, self.t, self.y, self.finished = (
+                    self.t,
+                    float(self.t + step.h),
+                    kernel.state(),
+                    bool(step.lands),
+                )
                 return True
             step_size.reject(step, ratio)
         return False
@@ -75,16 +80,19 @@ class ParametricCurve(NamedTuple):
     last: float
 
     def distance(self, u: Each) -> Each:
-        return self.interpolant(u)[-1]
+        distance: Array = self.interpolant(u)[-1]
+        return distance
 
     def locate(self, distance: Each) -> Each:
         if np.ndim(distance):
-            return np.array([self.locate(one) for one in distance])
+            return np.array([self.locate(one) for one in np.asarray(distance)])
         first, last = self.first, self.last
         start, end = self.distance(first), self.distance(last)
         if not start < distance < end:  # extrapolate, as SciPy's interpolants do
             return first + (last - first) * ((distance - start) / (end - start) if end > start else 0.0)
-        return brentq(lambda u: self.distance(u) - distance, first, last, xtol=max(4 * EPS * (last - first), TINY))
+        return brentq(
+            lambda u: float(self.distance(u) - distance), first, last, xtol=max(4 * EPS * (last - first), TINY)
+        )
 
     def state(self, u: Each) -> Array:
         y: Array = self.interpolant(u)[:-1]

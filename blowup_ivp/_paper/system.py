@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._common.arrays import Array
-from .._common.each import INF, NAN
+from .._common.each import INF, NAN, Each
 from .._problem.rhs import Floats, FloatSlopes, RightHandSide
 from .._problem.span import Position, Span
 from .g import NormRatio
@@ -45,7 +45,7 @@ class ParametricSystem(FloatSlopes):
             self._constant, self._s = g.constant, g.s
 
     def restart(self, origin: Position) -> None:
-        self._x, self._beyond = origin
+        self._x, self._beyond = float(origin.x), float(origin.beyond)
         self.met_wrong_rate = False
 
     def place(self, distance: float) -> Any:
@@ -66,7 +66,7 @@ class ParametricSystem(FloatSlopes):
         self.met_wrong_rate = self.met_wrong_rate or rate <= 0
         return float(rate) if 0 < rate < INF else NAN
 
-    def __call__(self, u: float, z: Array) -> Array:
+    def __call__(self, u: Each, z: Array, /) -> Array:
         if not math.isfinite(z[-1]):
             return np.full_like(z, NAN)
         x, y = self.place(z[-1]), z[:-1]

@@ -135,7 +135,8 @@ class Jacobian:
     @cached_property
     def _rough(self) -> Array:
         """A direction that holds every mode."""
-        return np.cos(np.arange(self._n * self._problem.parts) ** 2.0)
+        direction: Array = np.cos(np.arange(self._n * self._problem.parts) ** 2.0)
+        return direction
 
     @cached_property
     def pattern(self) -> Any:

@@ -1,15 +1,15 @@
 """The kernel on NumPy arrays: for large systems, stiff ones and batches."""
 
-from typing import Any, Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
 from .._asymptotics import probes
-from .._asymptotics.change_of_variable import StepCurve, change_of_variable
+from .._asymptotics.change_of_variable import ChangeOfVariable, StepCurve, change_of_variable
 from .._asymptotics.criteria import LOG_BAND, PROBED_SHARE
 from .._asymptotics.fit import LOWEST_POWER, SINGULAR_POWER, fit_step, slowest_exponent
-from .._common.arrays import EPS, TINY, Array, largest, take, total
-from .._common.each import Each, expm1, fmax, fmin, no, some, where
+from .._common.arrays import EPS, TINY, Array, Matrix, any_of, largest, take, total
+from .._common.each import Count, Each, Mask, expm1, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._problem.jacobian import dense_differences
 from .._problem.options import Tolerance
@@ -42,13 +42,18 @@ MAX_STIFFNESS_FALL = 4.0
 DIFFERENCE_SHARE = 1e-2
 
 
+# What an attempt has yet to set. They are scalars, which stand for every member and cost nothing to copy.
+_UNSET = cast(Array, 0.0)
+_NO_POSITION, _NO_CHANGE = cast(Position, None), cast(ChangeOfVariable, None)
+
+
 class Linearisation(Protocol):
     """Where one problem's Jacobian comes from, and where the work on it is counted."""
 
     @property
     def is_dear(self) -> bool: ...
 
-    def of_slopes(self, x: float, y: Array, steps: Array, last: Any, h: float) -> Any: ...
+    def of_slopes(self, x: float, y: Array, steps: Array, last: "Matrix | None", h: float) -> Matrix: ...
 
     def count_factorisations(self, count: int) -> None: ...
 
@@ -85,30 +90,23 @@ class ArrayKernel(PerMember):
         self, rhs: System, tolerance: Tolerance, state: Components, linearisation: Linearisation | None = None
     ) -> None:
         self.rhs, self._tolerance, self._state, self._linearisation = rhs, tolerance, state, linearisation
-        self.implicit: Each = False
-        self.calls: Each = 0
-        self._noise: Any = 0.0
-        self._jacobian: Any = 0.0
+        self.implicit: Mask = False
+        self.calls: Count = 0
+        self._noise: Array | None = None
+        self._jacobian: Array | Factorisable = _UNSET
         self._is_old = False  # whether that is from an earlier point
         self._depth: Each = 0.0  # of the last fit
         self.forget_trial()
 
     def forget_trial(self) -> None:
         """Let go of the last step's large arrays, so that they are not copied when members leave."""
-        self._position: Any = None
-        self._change: Any = None
-        self._stages: Any = 0.0
-        self._cubic: Any = 0.0
-        self._coefficients: Any = 0.0
-        self._suits_other: Each = False
-        self._next_jacobian: Any = 0.0
-        self._dy: Any = 0.0
-        self._end_slope: Any = 0.0
-        self._motion: Any = 0.0
-        self._allowed: Any = 0.0
-        self._floor: Any = 0.0
+        self._position, self._change = _NO_POSITION, _NO_CHANGE
+        self._stages = self._cubic = self._coefficients = self._dy = self._end_slope = _UNSET
+        self._motion = self._allowed = self._floor = _UNSET
+        self._error = _UNSET  # the likely one of each component
+        self._next_jacobian: Array | Factorisable = _UNSET
+        self._suits_other: Mask = False
         self._ratio: Each = 0.0
-        self._error: Any = 0.0  # the likely one of each component
 
     def switch(self, position: Position) -> None:
         """Go over to the other stepper."""
@@ -133,7 +131,7 @@ class ArrayKernel(PerMember):
         self._ratio = ratio + 0 * (largest(size) + largest(abs(self._end_slope)))
         self.calls = dop853.CALLS
 
-    def _weigh(self, step: Step, noise: Any) -> Array:
+    def _weigh(self, step: Step, noise: Array | None) -> Array:
         """Set the motion and the allowed error of the attempt. Gives the larger |y| at its two ends."""
         state, change = self._state, self._change
         size: Array = np.maximum(abs(state.y), abs(state.y + self._dy))
@@ -141,14 +139,14 @@ class ArrayKernel(PerMember):
         self._allowed = weights.allowed_error(
             self._tolerance, state, step, size, self._motion, self._end_slope, self._floor
         )
-        if isinstance(noise, np.ndarray):
+        if noise is not None:
             self._allowed = self._allowed + weights.noise_allowance(noise, state, step, self._motion)
         return size
 
     def _attempt_implicit(self, step: Step) -> None:
         change, rtol = self._change, self._tolerance.rtol
         stiffness_before = abs(_diagonal_of(self._jacobian)) * step.h
-        noise = self._noise / (1 + stiffness_before) if isinstance(self._noise, np.ndarray) else 0.0
+        noise = None if self._noise is None else self._noise / (1 + stiffness_before)
         self._dy, speed = change.prediction(1.0)
         self._end_slope = speed / change.rate(1.0)
         self._weigh(step, noise)
@@ -178,7 +176,7 @@ class ArrayKernel(PerMember):
         if not isinstance(jacobian, Factorisable):
             return [factorise(jacobian, rate, mu) for mu in radau.SHIFTS]
         assert self._linearisation is not None
-        before, solvers = jacobian.factorisations, jacobian.solvers(rate, radau.SHIFTS)
+        before, solvers = jacobian.factorisations, jacobian.solvers(float(rate), radau.SHIFTS)
         self._linearisation.count_factorisations(jacobian.factorisations - before)
         return solvers
 
@@ -186,13 +184,13 @@ class ArrayKernel(PerMember):
         self._jacobian = self._jacobian_at(position.x, self._state.y, self._state.allowed, None, 0.0)
         self._is_old = False
 
-    def _linearise_at_end(self, step: Step, stiffness_before: Array, iterations: Each) -> None:
+    def _linearise_at_end(self, step: Step, stiffness_before: Array, iterations: Count) -> None:
         x = self.rhs.span.place(self._position, self._change.distance(1.0))
         is_kept = self._linearisation is not None and (iterations <= QUICK_NEWTON or self._linearisation.is_dear)
         last = self._jacobian if is_kept and isinstance(self._jacobian, Factorisable) else None
         self._next_jacobian = self._jacobian_at(x, self._state.y + self._dy, self._allowed, last, step.h)
         after = abs(_diagonal_of(self._next_jacobian)) * step.h
-        fell = largest(stiffness_before > MAX_STIFFNESS_FALL * np.maximum(after, 1.0))
+        fell = any_of(stiffness_before > MAX_STIFFNESS_FALL * np.maximum(after, 1.0))
         self._ratio = where(fell, HALVING_RATIO, self._ratio) + 0 * largest(after)
 
     def _jacobian_at(
@@ -205,7 +203,7 @@ class ArrayKernel(PerMember):
         steps = np.where(steps > TINY**0.9, steps, fmax(EPS * largest(abs(y)), TINY**0.9))
         steps = np.copysign(steps, y)  # away from zero, where a domain often ends
         if self._linearisation is not None:
-            matrix = self._linearisation.of_slopes(x, y, steps, last and last.matrix, h)
+            matrix = self._linearisation.of_slopes(float(x), y, steps, None if last is None else last.matrix, float(h))
             return last if last is not None and matrix is last.matrix else Factorisable(matrix)
         return dense_differences(self.rhs, x, y, self.rhs(x, y), steps)
 
@@ -235,10 +233,16 @@ class ArrayKernel(PerMember):
         activity = where(largest(top_speed) > 0, largest((speed if len(y) == 1 else mean) / (top_speed + TINY)), 1.0)
         fitted = depth, dominant, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant)
         return Report(
-            distance, largest(progress) > 1, *fitted, largest(steepness), activity, total(1.0 * sunk), rounded
+            distance,
+            largest(progress) > 1,
+            *fitted,
+            largest(steepness),
+            activity,
+            cast(Count, total(1.0 * sunk)),
+            rounded,
         )
 
-    def _powers(self, depth: Each, dominant: Each, gain: Array, eligible: Array) -> tuple[Array, Array]:
+    def _powers(self, depth: Each, dominant: Count, gain: Array, eligible: Array) -> tuple[Array, Array]:
         """Each slope's power, kept to the range that is worth predicting, and its drift."""
         if not some(depth > 0):
             return np.zeros(gain.shape), np.full(gain.shape, UNKNOWN_DRIFT)
@@ -272,7 +276,7 @@ class ArrayKernel(PerMember):
     def components(self) -> Components:
         return self._state
 
-    def dominant_component(self) -> tuple[Each, Each, Each]:
+    def dominant_component(self) -> tuple[Count, Each, Each]:
         y, slope, *_, dominant = self._state
         return dominant, take(y, dominant), take(slope, dominant)
 
@@ -292,13 +296,13 @@ class ArrayKernel(PerMember):
         return largest(np.maximum(abs(self._state.y), abs(self._state.slope)))
 
     def allow_for(self, noise: Array, h: Each, keeps: Array) -> Array:
-        self._noise = noise = np.where(noise > 0, noise, self._noise * keeps)
+        self._noise = noise = np.where(noise > 0, noise, 0.0 if self._noise is None else self._noise * keeps)
         if not some(self.implicit):
             return noise
         damped: Array = noise / (1 + where(self.implicit, abs(_diagonal_of(self._jacobian)) * h, 0.0))
         return damped
 
-    def suits_other_stepper(self) -> Each:
+    def suits_other_stepper(self) -> Mask:
         when(no(self.implicit), ArrayKernel._test_explicit, self)
         when(self.implicit, ArrayKernel._test_implicit, self)
         return self._suits_other
@@ -329,7 +333,7 @@ class ArrayKernel(PerMember):
     def probe(self, position: Position, s: Each, horizon: Each) -> Each:
         return probes.probe(self.rhs, self.rhs.span, self._path(position, s), horizon)
 
-    def attracts(self, position: Position, s: Each, depth: Each) -> Each:
+    def attracts(self, position: Position, s: Each, depth: Each) -> Mask:
         return probes.attracts(self.rhs, self.rhs.span, self._path(position, s), depth)
 
     def _path(self, position: Position, s: Each) -> probes.Path:

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.linalg.lapack import dgeev
 
 from .._common.arrays import SMALL_SYSTEM, Array, Slopes, largest, total
-from .._common.each import Each, divide, fmax, some
+from .._common.each import Each, Mask, divide, fmax, some
 from .._problem.jacobian import dense_differences
 
 # A rate below this share of the largest entry of the Jacobian is the error of its differences.
 NEUTRAL = 1e-5
 
 
-def grows(rhs: Slopes, x: Each, y: Array, blind: Array, size: Array, duration: Each) -> Each:
+def grows(rhs: Slopes, x: Each, y: Array, blind: Array, size: Array, duration: Each) -> Mask:
     """Whether a disturbance of the `blind` components, of this `size`, grows by e within `duration`.
 
     It is made in the direction of motion and is not small, so it also finds the far side of a bottleneck.
@@ -22,13 +22,13 @@ def grows(rhs: Slopes, x: Each, y: Array, blind: Array, size: Array, duration: E
         return total(response) * duration > total(blind * 1.0)
     steps = np.copysign(size, slope)
     if y.ndim == 1:
-        return _grows_alone(rhs, x, y, slope, blind.nonzero()[0].tolist(), steps.tolist(), duration)
+        return _grows_alone(rhs, float(x), y, slope, blind.nonzero()[0].tolist(), steps.tolist(), float(duration))
     jacobian = dense_differences(rhs, x, y, slope, steps)
     jacobian = np.where(blind & blind[:, None] & np.isfinite(jacobian), jacobian * size / size[:, None], 0.0)
     diagonal = jacobian.diagonal().T
-    least = fmax(divide(1.0, duration), NEUTRAL * largest(abs(diagonal)))
+    least = np.asarray(fmax(divide(1.0, duration), NEUTRAL * largest(abs(diagonal))))
     # Gershgorin's discs settle most members, for far less than the eigenvalues.
-    possible = largest(total(abs(jacobian).swapaxes(0, 1)) - abs(diagonal) + diagonal) > least
+    possible = np.asarray(largest(total(abs(jacobian).swapaxes(0, 1)) - abs(diagonal) + diagonal) > least)
     if some(possible):
         possible[possible] = np.linalg.eigvals(jacobian[:, :, possible].T).real.max(axis=1) > least[possible]
     return possible

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
 from .._common.arrays import Array, Slopes, largest
-from .._common.each import Each, some, where
+from .._common.each import Count, Each, fabs, some, where
 from .._problem.span import Position, Span
 
 # Where `fun` is smooth, the controller rarely misses the tolerance by this factor.
@@ -24,7 +24,7 @@ MAX_CROSSINGS = 4
 
 def locate(
     rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, scale: Array, rtol: float
-) -> tuple[Each, Each, Each]:
+) -> tuple[Each, Each, Count]:
     """Along a predicted path: the distance to a jump, or inf; its uncertainty; and the calls that were made."""
 
     def miss(u: Each) -> Array:
@@ -34,8 +34,10 @@ def locate(
 
     left: Each = 0.0
     at_left, at_right, width = np.zeros(scale.shape), miss(1.0), 1.0
-    size, calls = largest(abs(at_right)), 1
-    is_jump, reached, allowed = size < math.inf, 1.0, FIRST_CHANGE
+    size, allowed = largest(abs(at_right)), FIRST_CHANGE
+    is_jump = size < math.inf
+    reached: Each = 1.0
+    calls: Count = 1
     while some(is_open := is_jump & (width > BRACKET_TOLERANCES * rtol)):
         width /= 2
         middle = miss(left + width)
@@ -44,7 +46,7 @@ def locate(
         left, reached = where(is_later, left + width, left), where(is_open, width, reached)
         at_left, at_right = where(is_later, middle, at_left), where(is_later, at_right, middle)
         last, size = size, where(is_later, after, before)
-        is_jump = where(is_open, abs(size - last) < (allowed + LAST_CHANGE) * size, is_jump)
+        is_jump = where(is_open, fabs(size - last) < (allowed + LAST_CHANGE) * size, is_jump)
         allowed *= SETTLING
         calls = calls + 1 * is_open
     distance = change.distance(left)

@@ -7,8 +7,9 @@ reports to the run in quantities that have one value per problem.
 from typing import NamedTuple, Protocol
 
 from .._asymptotics.change_of_variable import StepCurve
+from .._asymptotics.decades import Spike
 from .._common.arrays import Array
-from .._common.each import Each
+from .._common.each import Count, Each, Mask
 from .._problem.span import Position, Span
 
 # The drift of a power that the fit could not measure, which is far too large for any law.
@@ -22,9 +23,9 @@ class Step(NamedTuple):
     depth: Each  # factors of e by which it is to shrink s
     s_end: Each  # the s that is expected at its end, or inf
     stretch: Each  # at least 1: a very short step is allowed the error of one this many times longer
-    is_rising: Each  # whether the steepest slope has just doubled twice; see `weights.unaided`
+    is_rising: Mask  # whether the steepest slope has just doubled twice; see `weights.unaided`
     exemption: Each  # 0, or infinity where the error is not held to the motion
-    lands: Each  # whether it ends exactly where the run is to stop
+    lands: Mask  # whether it ends exactly where the run is to stop
 
 
 class Components(NamedTuple):
@@ -42,16 +43,16 @@ class Components(NamedTuple):
     lowest_floor: Array
     allowed: Array  # the error, in the last step
     shift: Array  # its errors so far, each as the shift in x that would have the same effect
-    dominant: Each
+    dominant: Count
 
 
 class Report(NamedTuple):
     """What an accepted step has shown."""
 
     distance: Each
-    moved: Each  # whether any component did so by more than its allowed error
+    moved: Mask  # whether any component did so by more than its allowed error
     depth: Each  # of its fit; 0 if no singularity fits
-    dominant: Each  # the component
+    dominant: Count  # the component
     power: Each  # its power
     exponent: Each  # see `slowest_exponent`
     dominant_slope: Each  # the size of its slope
@@ -59,8 +60,38 @@ class Report(NamedTuple):
     # The largest share that any component's speed is of its top speed; 1 before any moves. In a system it is
     # the mean speed, which noise at the tolerance does not inflate.
     activity: Each
-    sunk: Each  # how many components have sunk
-    rounded: Each  # whether the rounding of the dominant component outweighs its tolerance
+    sunk: Count  # how many components have sunk
+    rounded: Mask  # whether the rounding of the dominant component outweighs its tolerance
+
+
+NO_REPORT = Report(0.0, False, 0.0, 0, 0.0, 0.0, 0.0, 0.0, 1.0, 0, False)
+
+
+class Controller(Protocol):
+    """What a run reads of, and asks of, either controller of the step size; see `StepSize`."""
+
+    @property
+    def h(self) -> Each: ...
+
+    @property
+    def longest(self) -> Each: ...
+
+    @property
+    def rejections(self) -> Count: ...
+
+    @property
+    def crossings(self) -> Count: ...
+
+    @property
+    def spike(self) -> Spike: ...
+
+    def reject(self, step: Step, ratio: Each) -> None: ...
+
+    def cross(self, step: Step, distance: Each, width: Each) -> None: ...
+
+    def forget_longest(self) -> None: ...
+
+    def forget_trend(self) -> None: ...
 
 
 class System(Protocol):
@@ -69,13 +100,21 @@ class System(Protocol):
     @property
     def span(self) -> Span: ...
 
-    def __call__(self, x: Each, y: Array) -> Array: ...
+    def __call__(self, x: Each, y: Array, /) -> Array: ...
 
 
 class Kernel(Protocol):
-    rhs: System
-    calls: Each  # of `fun`, in the last attempt
-    implicit: Each
+    """Those of a batch and of large or stiff systems work on arrays; that of one small system on floats."""
+
+    @property
+    def rhs(self) -> System: ...
+
+    @property
+    def calls(self) -> Count:
+        """Of `fun`, in the last attempt."""
+
+    @property
+    def implicit(self) -> Mask: ...
 
     def attempt(self, position: Position, step: Step) -> Each:
         """Try a step. Gives its error as a share of what is allowed, to scale as h ** 8; NaN if not finite."""
@@ -91,7 +130,7 @@ class Kernel(Protocol):
 
     def components(self) -> Components: ...
 
-    def dominant_component(self) -> tuple[Each, Each, Each]:
+    def dominant_component(self) -> tuple[Count, Each, Each]:
         """Its index, value and slope."""
 
     def shift(self) -> Each:
@@ -113,7 +152,7 @@ class Kernel(Protocol):
         Gives as much of it as a step of length h does not damp.
         """
 
-    def suits_other_stepper(self) -> Each:
+    def suits_other_stepper(self) -> Mask:
         """Whether the last step says that an implicit stepper would do better, or an explicit one."""
 
     def unsettled(self, s: Each, depth: Each, tolerance: float) -> Each:
@@ -122,5 +161,5 @@ class Kernel(Protocol):
     def probe(self, position: Position, s: Each, horizon: Each) -> Each:
         """See `probes.probe`."""
 
-    def attracts(self, position: Position, s: Each, depth: Each) -> Each:
+    def attracts(self, position: Position, s: Each, depth: Each) -> Mask:
         """See `probes.attracts`."""

@@ -5,14 +5,12 @@ single precision. The slope is sampled along a short piece of the predicted path
 curve explains is noise.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import null_space
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
-from .._common.arrays import TINY, Array, Slopes, combine, largest, leading
-from .._common.each import Each, some
+from .._common.arrays import TINY, Array, Slopes, any_of, combine, largest, leading
+from .._common.each import Each, fabs, some
 from .._problem.span import Position, Span
 
 # The samples span this share of a step: enough to straddle the coarsest quantisation that is followed,
@@ -41,7 +39,7 @@ def measure(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
     It is NaN where the windows lie on a few stairs of a quantised slope, and so cannot tell.
     """
     noise, is_flat = _roughness(rhs, span, position, change, SHORTER * WINDOW, WINDOW)
-    matters = largest(noise > negligible)
+    matters = any_of(noise > negligible)
     if some(matters):
         second, is_flat = _roughness(rhs, span, position, change, 0.0, SHORTER * WINDOW)
         noise, least = np.maximum(noise, second), np.minimum(noise, second)
@@ -52,9 +50,9 @@ def measure(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
     return np.where(is_flat & ~(noise * matters > 0), np.nan, noise * matters)
 
 
-def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) -> Any:
+def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) -> Each:
     """What the rounding of x does to each slope, if windows of this `length` are too short to show it."""
-    ulp = np.spacing(abs(position.x))
+    ulp = np.spacing(fabs(position.x))
     if not some(is_short := SHORTER * WINDOW * length < LEAST_ULPS * ulp):
         return 0.0
     here, next_, last = (rhs(span.place(Position(position.x, 0.0), k * ulp), y) for k in range(3))
@@ -74,7 +72,8 @@ def _roughness(
     """And whether two samples in a row are the same."""
     us = leading(start + width * _PLACES, change.y)
     dy, speed = change.prediction(us)
-    slopes = np.array([*map(rhs, span.place(position, change.distance(us[:, 0])), change.y + dy)])
+    xs = np.asarray(span.place(position, change.distance(us[:, 0])))
+    slopes = np.array([*map(rhs, xs, change.y + dy)])
     samples, is_flat = slopes - speed / change.rate(us), (slopes[1:] == slopes[:-1]).any(axis=0)
     noise = SHORTFALL * np.max([abs(combine(part, samples)) for part in _ROUGH_PARTS], axis=0)
     return np.where(np.isfinite(noise), noise, 0.0), is_flat

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
 from .._common.arrays import Array, Slopes, combine, largest
-from .._common.each import Each, divide, no, some, where
+from .._common.each import Count, Each, Mask, divide, no, some, where
 from .._common.scipy_private import RADAU_COMPLEX_MU as COMPLEX_MU
 from .._common.scipy_private import RADAU_DENSE, RADAU_ERROR
 from .._common.scipy_private import RADAU_MU as MU
@@ -36,9 +36,9 @@ class Trial(NamedTuple):
     slope: Array  # of the collocation polynomial, since `fun` magnifies a stiff component's error
     error: Array
     coefficients: Array  # of the deviation, as in `StepCurve`
-    converged: Each
-    finite: Each  # whether `fun` was
-    iterations: Each
+    converged: Mask
+    finite: Mask  # whether `fun` was
+    iterations: Count
 
 
 def attempt(
@@ -55,10 +55,10 @@ def attempt(
 
     z, w, f = np.zeros((3, 3, *change.y.shape))
     pair, w_pair = np.zeros((2, *change.y.shape), complex)
-    active: Each = True
-    converged: Each = False
-    finite: Each = True
-    iterations: Each = 0
+    active: Mask = True
+    converged: Mask = False
+    finite: Mask = True
+    iterations: Count = 0
     last_size: Each = np.nan
     for remaining in range(MAX_ITERATIONS - 1, -1, -1):
         for i, (dy, speed) in enumerate(predictions):

@@ -25,7 +25,7 @@ cdef class ScalarKernel:
     cdef double[64] _motion, _allowed, _floor, _fifth, _shift
     cdef double[64][13] _stages
 
-    @cython.locals(h=double, depth=double, s_end=double, stretch=double, is_rising=bint, exemption=double)
+    @cython.locals(depth=double)
     cpdef double attempt(self, position, step) except? -1
     @cython.locals(top=double)
     cdef void _take_stages(self, double h, double depth) except *

@@ -5,7 +5,6 @@ Python raises on a division by zero and C does not, so every divisor here is kep
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -21,13 +20,13 @@ from .._asymptotics.probes import (
 )
 from .._asymptotics.scalar_fit import solve_depth
 from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array
-from .._common.each import INF, LOG_HUGE, NAN, new
+from .._common.each import INF, LOG_HUGE, NAN, Each, Mask, new
 from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
 from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
 from .._problem.span import Position
 from .dop853 import CALLS, ERRORS, FIRST_WEIGHT, ROUGH_SHIFT, ROUGH_UNDERESTIMATE, coefficients
-from .kernel import UNKNOWN_DRIFT, Components, Report, Step
+from .kernel import UNKNOWN_DRIFT, Components, Report, Step, System
 from .stiffness import is_held_back
 from .weights import (
     COUPLED_SHARE,
@@ -54,7 +53,7 @@ PROBES, FRACTIONS = len(PROBE_FRACTIONS), PROBE_FRACTIONS.tolist()
 class ScalarKernel:
     """See `Kernel`. `rhs` is the same function as `slopes`, for arrays."""
 
-    def __init__(self, slopes: FloatSlopes, rhs: Any, tolerance: Tolerance, y: Array, slope: Array) -> None:
+    def __init__(self, slopes: FloatSlopes, rhs: System, tolerance: Tolerance, y: Array, slope: Array) -> None:
         self._slopes, self.rhs, self._direction = slopes, rhs, rhs.span.direction
         self._n, self._rtol, self._has_floor = len(y), tolerance.rtol, tolerance.has_floor
         self.calls, self.implicit = LAST, False
@@ -83,10 +82,10 @@ class ScalarKernel:
         self._stages = [[0.0] * (LAST + 1) for _ in blank]
 
     def attempt(self, position: Position, step: Step) -> float:
-        self._x, self._beyond = position[0], position[1]  # compiled, indexing is quicker than unpacking
-        h, depth, s_end, stretch, is_rising, exemption = step[0], step[1], step[2], step[3], step[4], step[5]
-        self._take_stages(h, depth)
-        return self._error_ratio(depth, s_end, stretch, is_rising, exemption)
+        self._x, self._beyond = float(position[0]), float(position[1])  # compiled, indexing is the quickest
+        depth = float(step[1])
+        self._take_stages(float(step[0]), depth)
+        return self._error_ratio(depth, float(step[2]), float(step[3]), bool(step[4]), float(step[5]))
 
     def _take_stages(self, h: float, depth: float) -> None:
         n, y, speed, growth, stages = self._n, self._y, self._speed, self._growth, self._stages
@@ -178,9 +177,9 @@ class ScalarKernel:
             allowance = max(allowance, min(COUPLING_GAIN * allowance, most_coupled))
         return allowance
 
-    def accept(self, step: Step, travelled: float) -> Report:
+    def accept(self, step: Step, travelled: Each) -> Report:
         distance = math.expm1(self._shrink) / self._shrink * self._h
-        depth = self._fit(distance, step.depth > 0)
+        depth = self._fit(distance, float(step.depth) > 0)
         steepest, activity, top_speed, moved, sunk = 0.0, 0.0, 0.0, False, 0
         power = self._power[self._dominant]
         exponent = abs(power - 1)
@@ -297,13 +296,13 @@ class ScalarKernel:
             top = max(top, abs(self._y[i]), abs(self._slope[i]))
         return top
 
-    def allow_for(self, level: Array, h: float, keeps: Array) -> Array:
+    def allow_for(self, level: Array, h: Each, keeps: Array) -> Array:
         for i in range(self._n):
             if level.item(i) or not keeps.item(i):
                 self._noise[i] = level.item(i)
         return self._array(self._noise)
 
-    def suits_other_stepper(self) -> Any:
+    def suits_other_stepper(self) -> Mask:
         most_apart, most_response, inner, turn, motion = 0.0, 0.0, 0.0, 0.0, 0.0
         rate = math.exp(self._shrink) * self._h
         for i in range(self._n):
@@ -317,8 +316,8 @@ class ScalarKernel:
             motion = max(motion, self._motion[i] / allowed)
         return is_held_back(most_apart, most_response, inner, turn, motion, self._rtol)
 
-    def unsettled(self, s: float, depth: float, tolerance: float) -> float:
-        worst = 0.0
+    def unsettled(self, s: Each, depth: Each, tolerance: float) -> float:
+        s, depth, worst = float(s), float(depth), 0.0
         for i in range(self._n):
             weight = 1 / tolerance if self._power[i] > 1 - LOG_BAND else abs(self._slope[i]) * s / self._allowed[i]
             worst = max(worst, self._drift[i] * weight)
@@ -335,8 +334,8 @@ class ScalarKernel:
             self._end[i] = self._y[i] + self._slope[i] * s * (math.expm1(min(exponent * depth, LOG_HUGE)) / exponent)
             self._predicted[i] = self._slope[i] * math.exp(min(power * depth, LOG_HUGE))
 
-    def probe(self, position: Position, s: float, horizon: float) -> float:
-        x, beyond = float(position.x), float(position.beyond)
+    def probe(self, position: Position, s: Each, horizon: Each) -> float:
+        x, beyond, s, horizon = float(position.x), float(position.beyond), float(s), float(horizon)
         shift, limit = 0.0, MAX_MISMATCH
         for k in range(PROBES):
             depth = FRACTIONS[(k + PROBES - 1) % PROBES] * horizon  # the deepest first
@@ -353,8 +352,8 @@ class ScalarKernel:
                 shift = max(shift, mismatch * distance)
         return shift
 
-    def attracts(self, position: Position, s: float, depth: float) -> Any:
-        n = self._n
+    def attracts(self, position: Position, s: Each, depth: Each) -> Mask:
+        n, s, depth = self._n, float(s), float(depth)
         if n == 1 or n > MAX_STABILITY_SIZE:
             return n == 1
         distance = s * math.exp(-depth)

@@ -6,7 +6,7 @@ from .._asymptotics.criteria import LAPSED
 from .._asymptotics.decades import Spike
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY
-from .._common.each import INF, new
+from .._common.each import INF, Each, new
 from .._problem.span import LAST_X
 from .kernel import Report, Step
 from .step_size import (
@@ -66,8 +66,8 @@ class ScalarStepSize:
         return new(Spike, (self._spike_at, self._spike_width, self._since))
 
     def accept(self, step: Step, ratio: float, report: Report, travelled: float) -> None:
-        self._since += report.distance
-        steepest, self._is_active = float(report.steepest), report.activity > LAPSED
+        self._since, self._first = self._since + float(report.distance), min(self._first, travelled / SHORTEST_SHARE)
+        steepest, self._is_active = float(report.steepest), float(report.activity) > LAPSED
         if steepest > self._next_slope:
             self._spike_at, self._spike_width, self._since, self._next_slope = travelled, self._since, 0.0, 2 * steepest
         h, depth = float(step.h), float(step.depth)
@@ -83,7 +83,8 @@ class ScalarStepSize:
             self._barrier, self.crossings = INF, 0
         self.rejections, self.longest = 0, self.h if depth > 0 else h if h > self.longest else self.longest
 
-    def reject(self, step: Step, ratio: float) -> None:
+    def reject(self, step: Step, ratio: Each) -> None:
+        ratio = float(ratio)
         self.rejections += 1
         factor = math.exp(math.log(MAX_CUT) * self.rejections)
         if ratio < INF:
@@ -91,7 +92,8 @@ class ScalarStepSize:
             factor = min(factor, LOW_ORDER_CUT if self.rejections > 2 else 1.0)
         self.h, self._barrier = float(step.h) * factor, INF
 
-    def cross(self, step: Step, distance: float, width: float) -> None:
+    def cross(self, step: Step, distance: Each, width: Each) -> None:
+        distance, width = float(distance), float(width)
         self._barrier, self._width = (distance - width, 3 * width) if distance > width else (3 * width, INF)
         self.h, self.rejections = max(float(step.h), self.longest / MAX_GROWTH), 0
         self.crossings += 1

@@ -8,7 +8,7 @@ from .._asymptotics.criteria import LAPSED
 from .._asymptotics.decades import NO_SPIKE, Spike
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY, Array, largest
-from .._common.each import Each, divide, exp, fmax, fmin, log, log1p, some, sqrt, where, where_each
+from .._common.each import Count, Each, Mask, divide, exp, fabs, fmax, fmin, log, log1p, some, sqrt, where, where_each
 from .._common.members import PerMember
 from .._problem.span import LAST_X, Span
 from .kernel import Report, Step
@@ -18,8 +18,8 @@ FIRST_CHANGE = 0.35
 FIRST_RTOL = 1e-6
 # A run that gives a verdict takes at least this many steps across a finite span, so that it looks everywhere.
 LEAST_STEPS = 16
-# Their length varies with rtol by this share, which changes their error tenfold.
-STEPS_SCATTER = 0.25
+# Their length varies with rtol by this share, which changes their error tenfold; by the golden ratio of it a decade.
+STEPS_SCATTER, GOLDEN = 0.25, 0.618
 # The customary controller: aim a little under the tolerance, and grow at most tenfold.
 SAFETY = 0.9
 MAX_GROWTH = 10.0
@@ -57,12 +57,12 @@ def fastest_rate(y: Array, slope: Array) -> Each:
 def first_step(rate: Each, remaining: Each, rtol: float) -> Each:
     """From the fastest rate. It depends on rtol, so that no check shares it."""
     scale = fmin(where(rate > 0, 1 / (rate + TINY) + TINY, 1.0), remaining)
-    return FIRST_CHANGE * (rtol / FIRST_RTOL) ** 0.125 * scale
+    return FIRST_CHANGE * math.pow(rtol / FIRST_RTOL, 0.125) * scale
 
 
 def longest_step(span: Span, rtol: float, reach: float | None = None) -> float:
     """This too depends on rtol, or a run and its check would make the same errors where it binds."""
-    share = (1 - STEPS_SCATTER * (math.log(FIRST_RTOL / rtol) % 1)) / LEAST_STEPS
+    share = (1 - STEPS_SCATTER * (GOLDEN * math.log10(FIRST_RTOL / rtol) % 1)) / LEAST_STEPS
     return (abs(share * span.end - share * span.start) if reach is None else share * reach) or math.inf
 
 
@@ -74,16 +74,16 @@ def _ideal_factor(ratio: Each) -> Each:
 class StepSize(PerMember):
     def __init__(self, h: Each, max_step: float) -> None:
         self.h, self._first, self._max_step = h, h, max_step
-        self.rejections: Each = 0  # in a row
-        self.crossings: Each = 0  # of jumps, since the last ordinary step
+        self.rejections: Count = 0  # in a row
+        self.crossings: Count = 0  # of jumps, since the last ordinary step
         self.spike = NO_SPIKE
         self._next_slope: Each = 0.0  # twice the steepest at that spike
-        self._is_active: Each = True
+        self._is_active: Mask = True
         self.longest = h  # since it was last forgotten, outside an approach
         self._ideal: Each = math.nan  # the last step that would just have met the tolerance
         self._barrier: Each = math.inf  # the distance to the next of the two sides of a jump
         self._width: Each = math.inf  # from there to the other
-        self._is_barred: Each = False  # whether the planned step ends there
+        self._is_barred: Mask = False  # whether the planned step ends there
 
     def plan(self, fit: Fit, travelled: Each, remaining: Each, round_off: Each, exemption: Each) -> Step:
         """The next step, which goes no further than `remaining`."""
@@ -91,10 +91,11 @@ class StepSize(PerMember):
         longest = fmin(fmin(remaining, self._barrier), min(self._max_step, 2 * LAST_X))
         shortest = SHORTEST_SHARE * fmax(travelled, self._first)
         is_rising = (self.spike.width + self.spike.since < shortest) & self._is_active & (self.rejections < 2)
-        h, landing, s = self.h, longest, math.inf
+        h, landing = self.h, longest
+        s: Each = math.inf
         if some(fit.converging):
             s = fit.ahead
-            deepest = fmin(-log1p(-MAX_SHARE * (1 + travelled / s)), divide(MAX_LOG_GROWTH, abs(fit.power - 1)))
+            deepest = fmin(-log1p(-MAX_SHARE * (1 + travelled / s)), divide(MAX_LOG_GROWTH, fabs(fit.power - 1)))
             limit = fmin(fmax(log(COARSEST_ROUND_OFF / (round_off + TINY)), 1.0), MAX_DEPTH)
             h = fmin(fmin(deepest, limit) * s, h)
             landing = where(fit.converging, -log1p(-longest / s) * s, longest)
@@ -119,6 +120,7 @@ class StepSize(PerMember):
         if some(doubled := report.steepest > self._next_slope):
             self.spike = where_each(doubled, Spike(travelled, since, 0.0), self.spike)
             self._next_slope = where(doubled, 2 * report.steepest, self._next_slope)
+        self._first = fmin(self._first, travelled / SHORTEST_SHARE)  # it was only a guess
         ideal, shrink = _ideal_factor(ratio), exp(-step.depth)
         trend = ideal * step.h / self._ideal
         trend = where(trend == trend, fmin(fmax(trend, MIN_TREND), MAX_TREND), NO_TREND)
@@ -126,7 +128,7 @@ class StepSize(PerMember):
         h, self._ideal = step.h * shrink * factor + TINY, ideal * step.h * shrink + TINY
         if some(is_barred := self._is_barred):
             h, self._ideal = where(is_barred, self.h * shrink, h), where(is_barred, math.nan, self._ideal)
-        self.crossings = self.crossings * is_barred
+        self.crossings = where(is_barred, self.crossings, 0)
         self.h, self._barrier, self._width = h, where(is_barred, self._width, math.inf), math.inf
         self.rejections, self.longest = 0, where(step.depth > 0, self.h, fmax(self.longest, step.h))
 

@@ -1,9 +1,11 @@
 """Whether stability, and not accuracy, is what keeps an explicit stepper's steps short."""
 
+import math
+
 import numpy as np
 
 from .._common.arrays import EPS, Array, Slopes
-from .._common.each import Each
+from .._common.each import Each, Mask
 
 # Enough Arnoldi vectors to find the outermost eigenvalue to within a few per cent.
 KRYLOV_SIZE = 8
@@ -20,13 +22,13 @@ SMOOTH = 0.3
 NOISE_AT_TOLERANCE = 100.0
 
 
-def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each, rtol: float) -> Each:
+def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each, rtol: float) -> Mask:
     """Whether a fast, decaying mode limits a step of DOP853.
 
     Two stages at one x have states `apart`, derivatives apart by `response`, and `inner` as the product
     of the two differences. `turn` is the change of dy/du over the step. All are in allowed errors.
     """
-    is_smooth = turn < SMOOTH * rtol**0.25 * motion + NOISE_AT_TOLERANCE
+    is_smooth = turn < SMOOTH * math.pow(rtol, 0.25) * motion + NOISE_AT_TOLERANCE
     return (inner < 0) & ((response > AT_THE_LIMIT * apart) | ((response > FEELS_FAST_MODE * apart) & is_smooth))
 
 

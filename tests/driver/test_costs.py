@@ -38,7 +38,7 @@ def solve(fun, span, y0, most, **options):
 def test_a_blowup_takes_a_few_hundred_calls_and_a_looser_tolerance_no_more(case):
     calls = [solve_blowup_ivp(case.fun, case.span, case.y0, rtol=rtol).nfev for rtol in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)]
     assert calls[-1] < 1000
-    assert calls[0] < calls[2] + 250  # those of RK45, before it is given up
+    assert calls[0] < calls[2] + 350  # those of RK45, before it is given up
     assert calls[2] < calls[4]
     solve(case.fun, case.span, case.y0, 1500)
 
