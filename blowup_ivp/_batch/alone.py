@@ -82,7 +82,7 @@ class Alone:
     ) -> None:
         self._family, self._t_eval, self._solve, self._answers = family, t_eval, solve, answers
         self._given = events
-        # The guard takes a third of a cheap solve's time, so it is used only once a member has raised, and that one is
+        # The guard takes a third of a cheap solve's time, so it is used only once a member has failed, and that one is
         # solved again. A reset may keep a log, and must not be called twice.
         self._is_guarded = any(reset_of(event.given) for event in events)
         self._events = [event.for_one_member(family, reset_of_one(event, family)) for event in events]
@@ -98,14 +98,17 @@ class Alone:
         try:
             pieces = self._solve(replace(problem, fun=fun), options, request, work)
         except Exception as error:
-            if not self._is_guarded:
-                self._is_guarded = True
-                self.solve(i, options, called)
-                return
-            answers.message[i] = raising.message(error)
-            answers.nfev[i] += work.calls - work.jacobian_calls
+            pieces, answers.message[i] = [], raising.message(error)
+        # The single solver takes some exceptions for NaN, and then ends where they begin.
+        if not self._is_guarded and (
+            not pieces or pieces[-1].ending.cause >= Cause.NOT_FINITE or pieces[-1].ending.at_boundary
+        ):
+            self._is_guarded = True
+            self.solve(i, options, called)
             return
         answers.nfev[i] += work.calls - work.jacobian_calls
+        if not pieces:
+            return
         result = assemble(pieces, work)
         self._answer(i, result)
         is_plain = self._t_eval is None
