@@ -1,10 +1,12 @@
 """The error that each x* inherits from the resets before it.
 
-A second solution, at a tighter tolerance, goes through the resets by itself. Whatever they do to an error, they do
-to the difference of the two.
+A second solution goes through the resets by itself. Whatever they do to an error, they do to the difference of the
+two. A looser one, at a third of the cost, is enough to show that errors only add up. If they grow faster, it would
+lose the solution long before the first does, and a tighter one measures them.
 """
 
 import contextlib
+import itertools
 import math
 from dataclasses import replace
 from typing import TypeAlias
@@ -27,7 +29,7 @@ from .track import default_method
 
 Found: TypeAlias = Singularity[np.float64] | Singularity[np.complex128]
 
-# The second solution is this much tighter, so that the difference is the error of the first to within this factor.
+# A tighter solution has this share of the tolerance, so the difference is the error of the first to within this factor.
 TIGHTER, MARGIN = 0.03, 3.0
 
 _CALLED_ONCE = (
@@ -51,24 +53,46 @@ def with_inherited_errors(
     is_repeatable, ours = resets.are_repeatable(), list(found.values())
     tolerance = replace(tolerance, has_floor=all(piece.has_floor for piece in pieces))
     count = len(ours) if pieces[-1].ending.cause == Cause.SINGULAR else sum(map(_multiplicity, ours))
-    second = _second_solution(runs, tolerance, resets.repeated() if is_repeatable else resets.replayed(), count, calls)
-    # If it has reached the end, those that it lacks lie past that, if anywhere.
-    missing = runs.span.end if second and second[-1].ending.cause == Cause.ARRIVED else math.nan
-    differences = _differences(ours, list(_singularities(second).values()), missing)
-    notes = {} if is_repeatable else {_CALLED_ONCE: _CALLED_ONCE}
-    pieces, inherited = pieces[:], 0.0
-    for number, ((i, one), difference) in enumerate(zip(found.items(), differences, strict=True), 1):
+
+    def differences_at(rtol: float) -> list[float]:
+        reset = resets.repeated() if is_repeatable else resets.replayed()
+        second = _second_solution(runs, tolerance.at(rtol), reset, count, calls)
+        # If it has reached the end, those that it lacks lie past that, if anywhere.
+        missing = runs.span.end if second and second[-1].ending.cause == Cause.ARRIVED else math.nan
+        return _differences(ours, list(_singularities(second).values()), missing)
+
+    own = {i: pieces[i].error for i in found}
+    errors, notes = list(itertools.accumulate(own.values())), list[str]()
+    # A method that the user named may have been looser than either.
+    is_ours = runs.options.stepper is None and not runs.options.uses_paper
+    share = accuracy.SCATTER / accuracy.LOOSER
+    if not (is_ours and (share * np.array(differences_at(accuracy.LOOSER * tolerance.rtol)) <= errors).all()):
+        rtol = TIGHTER * tolerance.rtol
+        differences = differences_at(rtol if rtol >= accuracy.TIGHTEST_RTOL else MARGIN * MARGIN * tolerance.rtol)
+        errors, notes = _measured(found, own, differences, runs.span.start)
+    pieces = pieces[:]
+    for i, error in zip(found, errors, strict=True):
+        pieces[i] = replace(pieces[i], error=error)
+    pieces[-1] = replace(pieces[-1], notes=(*pieces[-1].notes, *[_CALLED_ONCE] * (not is_repeatable), *notes))
+    return pieces
+
+
+def _measured(
+    found: dict[int, Found], own: dict[int, float], differences: list[float], start: float
+) -> tuple[list[float], list[str]]:
+    """The whole errors, from the differences to a tighter solution, with sentences for the message."""
+    errors, notes, inherited = list[float](), dict[str, str](), 0.0
+    for (i, one), difference in zip(found.items(), differences, strict=True):
         if math.isnan(difference):
-            inherited += pieces[i].error
+            inherited += own[i]
             notes.setdefault(_UNMEASURED, _UNMEASURED.format(one.x_star))
         elif i:
             # The largest so far, since a difference can pass through zero by chance.
             inherited = max(inherited, MARGIN * difference)
-        pieces[i] = replace(pieces[i], error=pieces[i].error + inherited)
-        if inherited * number > abs(one.x_star - runs.span.start):
+        errors.append(own[i] + inherited)
+        if inherited * len(errors) > abs(one.x_star - start):
             notes.setdefault(_LOST, _LOST.format(one.x_star))
-    pieces[-1] = replace(pieces[-1], notes=(*pieces[-1].notes, *notes.values()))
-    return pieces
+    return errors, list(notes.values())
 
 
 def _singularities(pieces: list[Solution]) -> dict[int, Found]:
@@ -105,8 +129,6 @@ def _one_run(runs: Runs) -> Solution:
 
 def _second_solution(runs: Runs, tolerance: Tolerance, reset: Reset, count: int, calls: int) -> list[Solution]:
     """Up to the singularity with this number, or as far as it gets."""
-    rtol = TIGHTER * tolerance.rtol
-    tolerance = tolerance.at(rtol if rtol >= accuracy.TIGHTEST_RTOL else MARGIN * MARGIN * tolerance.rtol)
     given = runs.request.events or ()
     events = [
         replace(fn, terminal=False) if isinstance(fn, Event | BlowupEvent) and reset_of(fn) else BlowupEvent(count)

@@ -15,7 +15,8 @@ MAX_PARAMETERS = 10_000
 
 def uneven_weights(count: int, variant: int = 0) -> Array:
     """Between 1/2 and 3/2, and in no pattern, so that the effects of inputs which move by them do not cancel."""
-    return 1 + np.cos(np.arange(variant * count, (variant + 1) * count) ** 2.0) / 2
+    weights: Array = 1 + np.cos(np.arange(variant * count, (variant + 1) * count) ** 2.0) / 2
+    return weights
 
 
 def _as_reals(arg: object) -> Array | None:
@@ -91,7 +92,7 @@ class Parameters:
                 matrix[:, group[0]] = difference / steps[group[0]]
             elif difference.any():
                 groups += np.array_split(group, 2)
-        self._is_idle = ~matrix.any(axis=0)
+        self._is_idle[:] = ~matrix.any(axis=0)
         return matrix
 
     def _split(self, vector: Array) -> dict[int, Array]:

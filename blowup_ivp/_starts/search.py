@@ -156,7 +156,7 @@ def _first_steps(equation: Equation, longest: float, least: float, aim: float) -
     """An infinite state gives its sign, so a law that the likeliest guess misses is nearly always one that does not
     hold over so long a step. The other guesses, which cost far more, wait until shorter steps have failed too.
     """
-    is_hasty = equation.infinite.any(axis=1)
+    is_hasty = np.asarray(equation.infinite.any(axis=1))
     best = _descend(equation, longest, least, aim, is_hasty)
     if len(some := np.flatnonzero(is_hasty & (best.error.max(axis=1) > USABLE))):
         again = _descend(equation[some], longest, least, aim, ~is_hasty[some])

@@ -186,3 +186,18 @@ def test_an_adaptation_that_diverges_with_the_spike_is_named():
     spike = blowup_event(reset=lambda x, y: [-1, y[1] + 0.1])
     with pytest.raises(ValueError, match="finite threshold"):
         solve_blowup_ivp(lambda x, y: [y[0] ** 2 + 2 - y[1], (y[0] / 5 - y[1]) / 10], (0, 9), [0, 0], events=spike)
+
+
+@pytest.mark.parametrize("gain", [1, 1.5, 2, 3, 5])
+def test_error_bars_hold_on_both_sides_of_where_errors_begin_to_outgrow_their_sum(gain):
+    # Each interval is 1, and multiplies the error of the spike before it by `gain`.
+    spike = blowup_event(8, lambda x, y: [1 / (1 + (gain - 1) * (x - round(x)))])
+    found = solve_blowup_ivp(square, (0, 9), [1.0], events=spike, rtol=1e-8).singularities
+    errors, bars = np.array([(abs(one.x_star - k), one.x_star_error) for k, one in enumerate(found, 1)]).T
+    assert ((errors <= bars) & (bars < 30 * errors + 1e-5)).tolist() == [True] * 8
+
+
+def test_the_error_bars_of_regular_spikes_cost_less_than_the_spikes():
+    one = solve_blowup_ivp(tangent, (0, 9), [-5.0], rtol=1e-10, atol=1e-13)
+    six = solve_blowup_ivp(tangent, (0, 99), [-5.0], events=blowup_event(6, lambda x, y: [-5.0]))
+    assert six.nfev < 6 * 1.7 * one.nfev
