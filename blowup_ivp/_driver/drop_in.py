@@ -131,11 +131,10 @@ class DropIn:
                 runs.rhs.is_lenient = False
             found = check.result()
             is_suspect = is_at_boundary or self._is_suspect(check)
+            if (purity.writes(runs) or not (is_suspect or found.ending.cause in _FINISHED)) and not self._is_fit():
+                return self._unchecked()
         except BudgetSpentError:
             return self._vouched(Cause.BUDGET)
-        if purity.writes(runs):
-            self._unfit = messages.WRITES
-            return self._unchecked()
         if not is_suspect:
             return self._vouched(found.ending.cause)
         is_near_end = is_at_boundary or check.grazes()
