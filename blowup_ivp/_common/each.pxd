@@ -1,6 +1,5 @@
 from libc cimport math
 
-cpdef where(condition, if_true, if_false)
 cpdef bint some(condition)
 cpdef no(condition)
 cpdef fmin(a, b)
