@@ -20,6 +20,8 @@ CROSSING_RISE = 1e4
 MAX_GAP_RATIO = 0.9
 # An extrapolated s is good to this factor.
 LAPSE = 10.0
+# A rise is over once the run has gone this many times the width of its last doubling without another.
+OUTLASTING = 2.0
 # Over two crossings near the horizon a bounded component's peak has stopped rising; a logarithm's has not.
 STILL_GROWING = 1.02
 # A solution that overflows has log |y| fitted between these levels and its end,

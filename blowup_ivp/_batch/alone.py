@@ -68,7 +68,8 @@ class _Guard:
         if not np.isnan(y).any():
             self.error = error
             if not isinstance(error, raising.AT_AN_EDGE):
-                self._raises, self._barrier = raising.count_raise(self._raises, self._barrier, span.direction * x)
+                count, barrier = raising.count_raise(self._raises, self._barrier, span.direction * x)
+                self._raises, self._barrier = int(count), float(barrier)
         if self._raises >= raising.MAX_RAISES:
             raise BudgetSpentError  # the one exception after which a solve returns
         return np.full_like(y, np.nan)
@@ -124,7 +125,7 @@ class Alone:
             return float(x), y
         # A piece that only records the ending has no state of its own.
         output = next((piece.output for piece in pieces[::-1] if piece.output.y is not piece.output.problem.y0), None)
-        return (output or pieces[0].output).position.x, (output or pieces[0].output).y
+        return float((output or pieces[0].output).position.x), (output or pieces[0].output).y
 
     def _answer(self, i: int, result: Result) -> None:
         answers, family = self._answers, self._family

@@ -134,7 +134,7 @@ class Answers:
         family, ending = store.family, ended.ending
         for cause, outcome in (OUTCOME_OF_CAUSE | {Cause.NOT_FINITE: Outcome.FAILED}).items():
             some = np.flatnonzero(settled & (ending.cause == cause))
-            index, x = members[some], ending.position.x[some]
+            index, x = members[some], np.asarray(ending.position.x)[some]
             self.outcome[index], self.x[index], self.checked_to[index] = OUTCOMES.index(outcome), x, x
             self.y[:, index] = family.native(ended.y[:, some])
             if cause == Cause.NOT_FINITE:
@@ -165,7 +165,7 @@ def last_point(singular: SingularPoint, family: Family) -> tuple[Each, Array]:
     """x and y a few floats short of x*, as in a single solve, unless that would overflow."""
     span = family.span
     x_star = singular.position(span.direction)
-    depth = np.fmax(np.log(singular.s / (4 * EPS * np.maximum(abs(x_star.x), span.travelled(x_star)))), 0.0)
+    depth = np.fmax(np.log(singular.s / (4 * EPS * np.maximum(np.abs(x_star.x), span.travelled(x_star)))), 0.0)
     y = singular.state(depth)
     finite = np.isfinite(y).all(axis=0)
     x = singular.point.position.moved(singular.distance(depth * finite), span.direction).x

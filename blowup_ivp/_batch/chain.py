@@ -129,7 +129,7 @@ class Chain:
                 (ending.cause, ending.position, ended.y), some[is_stopped], found, len(members)
             )
             ended = ended._replace(ending=ending._replace(cause=cause, position=position), y=y)
-        x_star = singular.position(self._span.direction).x
+        x_star = np.asarray(singular.position(self._span.direction).x)
         for i, occurs in enumerate(store.at_x_star[:, members[some]] & ~is_stopped):
             store.record(i, members[some[occurs]], x_star[occurs], singular.law.limit[:, occurs])
         return ended

@@ -51,12 +51,13 @@ class Runner:
     ) -> Ended:
         """A member that needs anything that only the single solver has ends with a cause after `Cause.ENDLESS`."""
         options, rhs, y0 = self.options, FamilySlopes(family, calls), np.array(as_real(family.y0))
-        tolerance = replace(tolerance, reach=abs(self.span.end - self.span.start))  # also for a later piece
+        if tolerance.reach is None:  # that of a later piece is the whole span too
+            tolerance = replace(tolerance, reach=abs(self.span.end - self.span.start))
         start = Point(Position(family.span.start, 0.0), y0, rhs(family.span.start, y0) if slope is None else slope)
         run = Run(rhs, None, options, tolerance, start, output, dense=output is not None and output.has_points)
         if stop is not None:
             run.until(stop)
-        run.cause = where(np.isfinite(start.slope).all(axis=0), run.cause, Cause.NOT_FINITE)
+        run.cause = where(np.asarray(np.isfinite(start.slope).all(axis=0)), run.cause, Cause.NOT_FINITE)
         ended = self._finish(run, len(family))
         most = np.max(ended.ending.calls)
         LOGGER.debug("%s: %d members together, rtol=%.0e, up to %d calls", purpose, len(family), tolerance.rtol, most)

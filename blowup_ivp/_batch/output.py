@@ -9,7 +9,7 @@ import numpy as np
 from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, Array
-from .._common.each import Each, some, where
+from .._common.each import Each, Mask, some, where
 from .._common.members import PerMember, select, when
 from .._output.collector import TAIL_SPACING, StepSource, tail_depth
 from .._output.event_log import FIRST_SAMPLE, SAMPLE_RATIO, tends_to_zero, vanishes_at_limit
@@ -29,13 +29,13 @@ class BatchOutput(PerMember):
 
     def __init__(self, store: Store, members: Array, position: Position, y: Array) -> None:
         self._store, self._members, self.position, self.y = store, members, position, y
-        self._stopped: Each = False
+        self._stopped: Mask = False
 
     @property
     def has_points(self) -> bool:
         return len(self._store.points) > 0
 
-    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Each:
+    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Mask:
         store, members = self._store, self._members
         origin, is_sampled = store.origin[members], np.zeros(len(members), bool)
         if store.watched:
@@ -45,16 +45,16 @@ class BatchOutput(PerMember):
         when(~is_sampled, BatchOutput._advance_by_step, self, position, source)
         if store.watched:
             store.doubtful[members] |= np.isnan(store.values[:, members]).any(axis=0)
-            x = self.position.x
+            x = np.asarray(self.position.x)
             far = abs(x - store.earlier[1, 0, members]) > store.trend_share * abs(x - origin)
             store.earlier[0][:, members[far]] = store.earlier[1][:, members[far]]
             store.earlier[1][:, members[far]] = np.vstack([x[far], store.values[:, members[far]]])
         return self._stopped
 
-    def add_tail(self, singular: SingularPoint) -> Each:
+    def add_tail(self, singular: SingularPoint) -> Mask:
         return False
 
-    def end_at_boundary(self, accuracy: Each) -> Each:
+    def end_at_boundary(self, accuracy: Each) -> Mask:
         store, members, x, stops = self._store, self._members, self.position.x, np.zeros(len(self._members), bool)
         earlier = store.earlier[0][:, members]
         for i in store.watched:
@@ -65,7 +65,7 @@ class BatchOutput(PerMember):
             stops |= hit & (store.counts[i, members] >= limit)
         return stops
 
-    def serve_tails(self, singular: SingularPoint) -> Each:
+    def serve_tails(self, singular: SingularPoint) -> Mask:
         """Says which members a terminal event has stopped before x*."""
         store, span = self._store, self._store.family.span
         x_star, y_star = singular.position(span.direction).x, store.family.native(singular.law.limit)
@@ -75,7 +75,7 @@ class BatchOutput(PerMember):
                 value, y_star, store.values[i, self._members], store.rules[i][1]
             )
         depth = tail_depth(singular, span.travelled(singular.point.position), bool(store.watched))
-        going: Each = depth > 0
+        going: Mask = depth > 0
         first = 0.0
         while some(going):
             last = first + TAIL_SPACING

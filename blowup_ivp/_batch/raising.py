@@ -3,7 +3,7 @@
 An exception counts as NaN, so a trial step that has gone astray is tried again shorter.
 """
 
-from .._common.each import Each, where
+from .._common.each import Count, Each, where
 from .._problem.user_functions import OUT_OF_RANGE
 
 # These may mark the edge of the domain of `fun`, which is located as in a single solve: an event may lie on it.
@@ -12,7 +12,7 @@ AT_AN_EDGE = (*OUT_OF_RANGE, AssertionError)
 MAX_RAISES = 3
 
 
-def count_raise(count: Each, barrier: Each, place: Each) -> tuple[Each, Each]:
+def count_raise(count: Count, barrier: Each, place: Each) -> tuple[Count, Each]:
     """The new count, and the place where it began. Places rise along the direction of travel."""
     is_new = (count == 0) | (place > barrier)
     return where(is_new, 1, count + 1), where(is_new, place, barrier)

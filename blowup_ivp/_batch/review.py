@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from .._common.arrays import Array, as_real
-from .._common.each import Each, no
+from .._common.each import Each, Mask, no
 from .._common.members import gather, scatter, select
 from .._driver import accuracy, coefficient
 from .._driver.judgement import Checked, judge
@@ -30,7 +30,7 @@ class _FamilyChecker:
         self.span, self.tolerance_given, self.t_eval = family.span, runner.options.tolerance_given, t_eval
         self.is_straggler = np.zeros(len(family), bool)
 
-    def check(self, wanted: Each, tolerance: Tolerance, stop: Each, most_calls: Each, purpose: str) -> Checked:
+    def check(self, wanted: Mask, tolerance: Tolerance, stop: Each, most_calls: Each, purpose: str) -> Checked:
         family, members = self._family, np.flatnonzero(wanted)
         is_whole = len(members) == len(family)
         part = family if is_whole else family.subset(members)
@@ -40,7 +40,7 @@ class _FamilyChecker:
         checked = Checked(ended.ending, ended.y, ended.top_speed, ended.pause)
         return checked if is_whole else cast(Checked, gather([(members, checked)], len(family)))
 
-    def revise(self, ending: Ending, rtol: float) -> tuple[Each, Each]:
+    def revise(self, ending: Ending, rtol: float) -> tuple[Each, Mask]:
         assert ending.singular is not None
         members = np.flatnonzero(ending.cause == Cause.SINGULAR)
         part = self._family.subset(members)

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._common.arrays import Array
+from .._common.each import Each
 from .._output.collector import boundary_accuracy
 from .._output.event_log import TREND_BASE
 from .._output.events import limit_and_direction, reset_of
@@ -47,12 +48,12 @@ class Store:
             self.values[i, members], self.at_x_star[i, members] = self.evaluate(i, members, x, y), False
         self.earlier[..., members] = np.vstack([x, self.values[:, members]])
 
-    def evaluate(self, i: int, members: Array, x: Array, y: Array) -> Array:
-        return self.events[i].values(x, y, tuple(p[members] for p in self.family.params), self.family.args)
+    def evaluate(self, i: int, members: Array, x: Each, y: Array) -> Array:
+        return self.events[i].values(np.asarray(x), y, tuple(p[members] for p in self.family.params), self.family.args)
 
     def record(self, i: int, members: Array, x: Array, y: Array) -> None:
         """Occurrences of an event, with real states."""
-        self.hits[i].append((members, x, self.family.native(y)))
+        self.hits[i].append((members, np.asarray(x), self.family.native(y)))
         self.counts[i, members] += 1
         self.last_hit[i, members] = x
 

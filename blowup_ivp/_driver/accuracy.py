@@ -83,15 +83,8 @@ def tighter(tolerance: Tolerance) -> Tolerance | None:
 
 def looser(tolerance: Tolerance) -> Tolerance:
     """That of a check. If it strides over something, that only calls for a tighter run."""
-    return Tolerance(
-        tolerance.rtol * LOOSER,
-        tolerance.atol * LOOSER,
-        tolerance.has_floor,
-        tolerance.holds_motion,
-        False,
-        None,
-        False,
-    )
+    rtol, atol = tolerance.rtol * LOOSER, tolerance.atol * LOOSER
+    return Tolerance(rtol, atol, tolerance.has_floor, tolerance.holds_motion, reach=math.inf)
 
 
 def needs_no_floor(ending: Ending, tolerance: Tolerance) -> Mask:

@@ -89,7 +89,7 @@ class DropIn:
         ordinary, options, self._has_paused = self._ordinary, self._options, True
         if not self._is_fit():
             return False
-        check = self._check = self._check or Check(self._runs, options.tolerance_given)
+        check = self._check = self._check or Check(self._runs, options.tolerance_given or not ordinary.is_closing)
         travelled = self._span.travelled(ordinary.output.position)
         check.look_ahead(
             float(accuracy.PAST_NEAR_MISS * travelled if ordinary.is_closing else math.inf), ordinary.calls

@@ -85,7 +85,7 @@ class OrdinaryRun:
         log_run("solve_ivp's steps", self.kind.__name__, rtol, self.calls, self.cause, self.mesh[-1])
 
     def solution(self, checked_to: float | None, *notes: str) -> Solution:
-        ending = Ending(self.cause, self.output.position, was_stiff=self.is_stiff)
+        ending = Ending(self.cause, self.output.position, calls=self.calls, was_stiff=self.is_stiff)
         return Solution(ending, self.output, notes=notes, stepper=self._runs.options.stepper, checked_to=checked_to)
 
     def _steps(self, offset: int, most_calls: float) -> Cause:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from .._common.each import Each
 from .._integrator.run import Run
 from .._output.collector import Output, OutputCollector
 from .._output.ending import Cause, Ending
@@ -75,8 +76,9 @@ class Runs:
                     return
         run.until(stop)
 
-    def finish(self, run: Run, purpose: str, most_calls: float = math.inf, stop: float | None = None) -> Ending:
+    def finish(self, run: Run, purpose: str, most_calls: Each = math.inf, stop: float | None = None) -> Ending:
         """Take a new run to its end, or to `stop`, and log it."""
+        most_calls = float(most_calls)
         try:
             if self.mesh or stop is not None:
                 self.follow_mesh(run, self.span.end if stop is None else stop, most_calls)

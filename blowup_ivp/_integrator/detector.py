@@ -149,6 +149,8 @@ class SingularityDetector(PerMember):
         may_spoil = self._confirmed | (round_off > FINEST_LAW)
         is_long = (round_off > FINEST_LAW) & (fit.efolds >= criteria.SUSTAINED_IF_BLURRED)
         self._noisy_x = where(is_long, here.position.x, self._noisy_x)
+        # So near, the next step may round onto the singular point itself, where `fun` has no value.
+        self._proof_x = where(is_long & (round_off >= criteria.SPOILING_ROUND_OFF), here.position.x, self._proof_x)
         when(may_spoil & no(unresolved), _Detector._keep_best, self, kernel, here, round_off)
         followed = criteria.followed_far_enough(fit, depth, round_off, self._confirmed)
         s_error = fmin(fit.s, fit.s_error + ROUND_OFF_GAIN * round_off * fit.s)

@@ -13,6 +13,7 @@ from .._common.members import PerMember
 from .._problem.options import Tolerance
 from .._stepping import noise
 from .._stepping.kernel import Kernel
+from .._stepping.step_size import GOLDEN
 from .._stepping.weights import NOISE_GAIN
 from .detector import Approach
 
@@ -51,8 +52,9 @@ class RoundOff(PerMember):
         self._calls, self._h = calls, h
         # Further out, a share of s could span several jumps of a table, which would pass for noise.
         is_near = here.is_near
-        length = where(is_near, here.fit.s, fmin(longest, SHRINKAGE * h))
-        self._measure(kernel, here, h, length, 1.0 * is_near, math.inf, is_retry)
+        share = 1 - (GOLDEN * calls % 1) / 2  # a window that missed the noise by chance is not tried again
+        length = where(is_near, share * here.fit.s, fmin(longest, SHRINKAGE * h))
+        self._measure(kernel, here, h, length, share * is_near, math.inf, is_retry)
 
     def measure_quantisation(self, kernel: Kernel, here: Approach, h: Each) -> None:
         """Steps that each meet one stair of a quantised `fun` are too short to show it as noise."""

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from .._asymptotics.change_of_variable import change_of_variable
 from .._asymptotics.criteria import CHECKPOINT_SHARE, LAPSED
-from .._asymptotics.decades import LAPSE
+from .._asymptotics.decades import LAPSE, OUTLASTING
 from .._asymptotics.fit import NO_FIT, refit
 from .._common.arrays import SMALL_SYSTEM, TINY, any_of, largest
 from .._common.each import Count, Each, Mask, divide, fmin, new, no, some, where, where_each
@@ -78,10 +78,7 @@ class Run(PerMember):
             self.kernel = ArrayKernel(rhs, tolerance, starting_components(start, tolerance.atol), jacobian)
         travelled, remaining = span.travelled(start.position), span.remaining(start.position)
         self.here = Approach(start.position, travelled, remaining, NO_FIT)
-        longest = min(
-            options.max_step,
-            longest_step(span, tolerance.rtol, tolerance.reach) if tolerance.looks_everywhere else math.inf,
-        )
+        longest = min(options.max_step, longest_step(span, tolerance.rtol, tolerance.reach))
         h = options.first_step or first_step(self.kernel.fastest_rate(), remaining, tolerance.rtol)
         self._single: SingleSteps | None = None
         self._step_size: Controller
@@ -347,7 +344,7 @@ class Run(PerMember):
         kernel, step_size, here = self.kernel, self._step_size, self.here
         to_go = fmin(here.fit.ahead, here.position.distance_to(self.stop, self._span.direction))
         _, width, since = step_size.spike  # a slope that keeps doubling is as near its end as a fit would say
-        to_go = where(since < LAPSE * width, fmin(to_go, LAPSE * width), to_go)
+        to_go = where(since < OUTLASTING * width, fmin(to_go, LAPSE * width), to_go)
         changes = self._choice.vote(
             kernel.suits_other_stepper(), kernel.implicit, self.calls, divide(to_go, step_size.h)
         )

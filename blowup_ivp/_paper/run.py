@@ -54,8 +54,8 @@ MAX_FINAL_STEPS = 10_000
 BLURRED_MARGIN = 1e5
 # The last stretch, as a share of |x* - x0|. A transformation that gives out within it has done its job.
 LAST_STRETCH = 0.1
-# A transformation that costs this many times the preview's calls is near a point where it breaks down.
-MAX_COST = 100
+# A transformation that costs this many times the calls of the preview's last run is near a point where it breaks down.
+MAX_COST = 300
 # A fixed step is too long for g if the trapezoidal rule misses its advance in x by this share.
 UNRESOLVED = 0.1
 # Ending this near x*, as a share of its distance, needs no remark, and g's faults there are rounding's.
@@ -110,7 +110,7 @@ class ParametricRun:
         self._landing = False
         self._notes: tuple[str, ...] = ()
         unbounded = options.stepper is not None or options.max_nfev is not None
-        self._affordable = math.inf if unbounded else STALL_CALLS + MAX_COST * self._calls_before
+        self._affordable = math.inf if unbounded else STALL_CALLS + MAX_COST * preview.ending.calls
 
     def run(self) -> Solution:
         ended = None

@@ -27,8 +27,7 @@ class Tolerance:
     has_floor: bool = True
     holds_motion: bool = True  # whether the error is also held to a share of each step's motion
     holds_tail: bool = False  # whether y is wanted to the tolerance all the way to x*, as a function of s
-    reach: float | None = None  # the length that a verdict is about, if not the span's
-    looks_everywhere: bool = True  # whether its steps are kept short enough for a verdict; see `longest_step`
+    reach: float | None = None  # the length that it must look all over, if not the span; inf if it gives no verdict
 
     def at(self, rtol: float) -> "Tolerance":
         """The same with both tolerances scaled."""

@@ -2,7 +2,7 @@ cimport cython
 from libc cimport math
 
 cdef double INF, TINY, LAST_X, COARSEST_ROUND_OFF, ERROR_FLOOR, LOW_ORDER_CUT, MAX_CUT, MAX_DEPTH, MAX_GROWTH
-cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, SHORTEST_SHARE, LAPSED
+cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, SHORTEST_SHARE, LAPSED, OUTLASTING
 
 cdef class ScalarStepSize:
     cdef readonly double h, longest

@@ -3,7 +3,7 @@
 import math
 
 from .._asymptotics.criteria import LAPSED
-from .._asymptotics.decades import Spike
+from .._asymptotics.decades import OUTLASTING, Spike
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY
 from .._common.each import INF, Each, new
@@ -56,6 +56,7 @@ class ScalarStepSize:
         exemption = INF if self._is_barred and self._width == INF else exemption
         shortest, depth = SHORTEST_SHARE * (travelled if travelled > self._first else self._first), h / s
         is_rising = self._spike_width + self._since < shortest and self._is_active and self.rejections < 2
+        is_rising = is_rising and self._since < OUTLASTING * self._spike_width
         stretch = shortest / h if shortest > h > 0 else 1.0
         return new(
             Step, (h, depth, s * math.exp(-depth), stretch, is_rising, exemption, lands and longest == remaining)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._asymptotics.criteria import LAPSED
-from .._asymptotics.decades import NO_SPIKE, Spike
+from .._asymptotics.decades import NO_SPIKE, OUTLASTING, Spike
 from .._asymptotics.fit import Fit
 from .._common.arrays import TINY, Array, largest
 from .._common.each import Count, Each, Mask, divide, exp, fabs, fmax, fmin, log, log1p, some, sqrt, where, where_each
@@ -91,6 +91,7 @@ class StepSize(PerMember):
         longest = fmin(fmin(remaining, self._barrier), min(self._max_step, 2 * LAST_X))
         shortest = SHORTEST_SHARE * fmax(travelled, self._first)
         is_rising = (self.spike.width + self.spike.since < shortest) & self._is_active & (self.rejections < 2)
+        is_rising = is_rising & (self.spike.since < OUTLASTING * self.spike.width)
         h, landing = self.h, longest
         s: Each = math.inf
         if some(fit.converging):
