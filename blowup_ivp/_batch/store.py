@@ -51,7 +51,7 @@ class Store:
     def evaluate(self, i: int, members: Array, x: Each, y: Array) -> Array:
         return self.events[i].values(np.asarray(x), y, tuple(p[members] for p in self.family.params), self.family.args)
 
-    def record(self, i: int, members: Array, x: Array, y: Array) -> None:
+    def record(self, i: int, members: Array, x: Each, y: Array) -> None:
         """Occurrences of an event, with real states."""
         self.hits[i].append((members, np.asarray(x), self.family.native(y)))
         self.counts[i, members] += 1

@@ -67,10 +67,12 @@ class FarSide:
         self.singular: SingularPoint | None = run.ending().singular
         self.x_star = math.nan if self.singular is None else float(self.singular.position(self._span.direction).x)
 
-    def add_step(self, position: Position, h: float, depth: float, source: StepSource) -> bool:
+    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> bool:
         xi_length = h + depth * self._span.travelled(self.position)
         self._steps.append(
-            _Step(self.position, self._state, xi_length, source.curve() if self._needs_curves else None, 0.0, 1.0)
+            _Step(
+                self.position, self._state, float(xi_length), source.curve() if self._needs_curves else None, 0.0, 1.0
+            )
         )
         self.position, self._state = position, source.state()
         return False
@@ -78,14 +80,14 @@ class FarSide:
     def add_tail(self, singular: SingularPoint) -> bool:
         start, first = singular.point.position, 0.0
         length = self._span.travelled(start) + singular.s
-        for depths, states in sample_tail(singular, tail_depth(singular, length, self._request.is_watching)):
+        for depths, states in sample_tail(singular, float(tail_depth(singular, length, self._request.is_watching))):
             for last, state in zip(depths.tolist(), states.T, strict=True):
                 self._steps.append(_Step(self.position, self._state, length * (last - first), singular, first, last))
                 self.position, self._state = start.moved(singular.distance(last), self._span.direction), state
                 first = last
         return False
 
-    def end_at_boundary(self, accuracy: float) -> bool:
+    def end_at_boundary(self, accuracy: Each) -> bool:
         return False
 
     def nearest(self) -> tuple[Position, Array]:

@@ -214,10 +214,10 @@ class Chain:
     def _play(self, far_side: FarSide) -> bool:
         """Says whether it reached the landing."""
         position, y = far_side.nearest()
-        self._pieces.hold_until(position.x)
-        problem = replace(self._runs.rhs.problem, span=Span(position.x, self._span.end), y0=y)
+        self._pieces.hold_until(float(position.x))
+        problem = replace(self._runs.rhs.problem, span=Span(float(position.x), self._span.end), y0=y)
         self._departures = {}
-        output = OutputCollector(problem, self._pieces.request(position.x, {}), start=position)
+        output = OutputCollector(problem, self._pieces.request(float(position.x), {}), start=position)
         stopped = far_side.play(output)
         self._pieces.add(Solution(Ending(Cause.EVENT if stopped else Cause.ARRIVED, output.position), output))
         return not stopped

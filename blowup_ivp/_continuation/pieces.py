@@ -42,7 +42,7 @@ class Pieces:
         output, log = piece.output, piece.output.events
         # Later pieces have the default method's xi, scaled so that it still moves beside the paper's.
         if not self.all and self._uses_paper and (xi_length := output.last_xi - output.xi0):
-            self._xi_scale = xi_length / self._span.travelled(piece.ending.position)
+            self._xi_scale = float(xi_length / self._span.travelled(piece.ending.position))
         self.all.append(piece)
         if self._t_eval is not None and len(self._t_eval):
             self._t_eval = self._t_eval[len(output.columns()[0]) :]

@@ -124,7 +124,7 @@ def _one_run(runs: Runs) -> Solution:
     ending, tolerance, output = runs.complete(runs.options.tolerance, purpose="second solution")
     assert output is not None
     error = math.inf if ending.singular is None else ending.shift + ending.singular.s_error
-    return Solution(ending, output, error, rtol=tolerance.rtol)
+    return Solution(ending, output, float(error), rtol=tolerance.rtol)
 
 
 def _second_solution(runs: Runs, tolerance: Tolerance, reset: Reset, count: int, calls: int) -> list[Solution]:

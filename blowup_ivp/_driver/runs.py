@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from .._common.each import Each
@@ -13,6 +14,7 @@ from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Request, Tolerance
 from .._problem.rhs import RightHandSide
 from .._problem.span import Point
+from .._stepping.step_size import GOLDEN
 from .log import log_run
 
 # A longer mesh is thinned to this many points, which still crowd where its steps did.
@@ -30,7 +32,7 @@ class Finished(NamedTuple):
 class Runs:
     """Makes the runs of one problem, and remembers whose output went furthest, in case the budget ends.
 
-    `mesh` holds the steps of a run that met a singularity which another passed. Later runs land on each of them.
+    `mesh` holds the steps of a run that met a singularity which another passed. Later runs step as finely.
     """
 
     def __init__(
@@ -68,8 +70,9 @@ class Runs:
 
     def follow_mesh(self, run: Run, stop: float, most_calls: float) -> None:
         """Take a run along `mesh`, and leave it ready to go on to `stop`."""
-        direction = self.span.direction
-        for x in self.mesh[:: -(len(self.mesh) // MESH_POINTS + 1)][::-1]:
+        direction, points = self.span.direction, self.mesh[:: -(len(self.mesh) // MESH_POINTS + 1)][::-1]
+        share = GOLDEN * math.log10(run.tolerance.rtol) % 1  # runs that shared their steps would share their errors
+        for x in (first + share * (second - first) for first, second in pairwise(points)):
             if direction * (stop - x) > 0 and run.here.position.distance_to(x, direction) > 0:
                 run.until(x)
                 if run.finish(most_calls).cause not in (Cause.ARRIVED, Cause.RUNNING):

@@ -104,7 +104,7 @@ class Adjoint:
             adjoint, steps = solved.output.y, steps + solved.output.interpolants
             self._calls_left -= solved.ending.calls
         if count:
-            self._steps, self._starts, self._power = steps, [step.frame.start.x for step in steps], power
+            self._steps, self._starts, self._power = steps, [float(step.frame.start.x) for step in steps], power
             self._integral = self._integrate()
             share = share + self._integral
         by_start = adjoint * np.exp(power * self._last_tau)
@@ -115,7 +115,7 @@ class Adjoint:
         """s, x and y."""
         s, span = min(self._first_s * math.exp(tau), self._length), self._runs.span
         x = min(max(self._x_star.moved(-s, span.direction).x, span.bounds[0]), span.bounds[1])
-        return s, x, self._solution.at(s)
+        return float(s), float(x), self._solution.at(s)
 
     def _transposed_jacobian(self, tau: float) -> Matrix:
         """Of the slope, times s."""
@@ -167,7 +167,7 @@ class Adjoint:
         runs = Runs(rhs, Jacobian(rhs, {"jac": jac}), Options(tolerance), Request(dense=dense))
         run = runs.new(tolerance, output := runs.output())
         run.until(span.end)
-        return Finished(run.finish(self._calls_left), tolerance, output)
+        return Finished(run.finish(float(self._calls_left)), tolerance, output)
 
     def _panels(self) -> list[tuple[float, float]]:
         """The stretches of tau over which both the solution and the adjoint are smooth."""

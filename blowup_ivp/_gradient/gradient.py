@@ -84,7 +84,9 @@ def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[A
     tolerance = replace(tolerance, has_floor=solution.has_floor)
     distance = runs.span.travelled(accuracy.x_star_of(solution.ending, runs.span))
     for share in FIRST_STEPS:
-        runs = Runs(runs.rhs, runs.jacobian, replace(runs.options, first_step=share * distance), Request(dense=True))
+        runs = Runs(
+            runs.rhs, runs.jacobian, replace(runs.options, first_step=float(share * distance)), Request(dense=True)
+        )
         output = None if is_few else runs.output()
         ending = runs.finish(
             runs.new(tolerance, output), "solution for the gradient", accuracy.most_calls(solution.ending)
@@ -98,7 +100,7 @@ def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[A
         # Errors do not cancel between runs that step over a jump or iterate, and so call for longer steps.
         is_rough = ending.rejections > 1 or ending.was_stiff
         is_fine = runs.options.tolerance_given and TOLERANCES * rtol < FINEST
-        vector = quick_differences(near, scale, is_central=is_rough or is_fine)
+        vector = quick_differences(near, scale, is_central=bool(is_rough or is_fine))
         review = Review(near, vector, scale, aim)
     else:
         adjoint = Adjoint(runs, ending, output, tolerance, parameters)

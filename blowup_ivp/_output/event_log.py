@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from .._common.arrays import EPS, TINY, Array, leading
-from .._common.each import Each
+from .._common.each import Each, Mask, fabs
 from .._problem.problem import Problem
 from .._problem.user_functions import OUT_OF_RANGE, stands_for_nan
 from .events import BlowupEvent, Departure, Event, changes_sign, event_value, limit_and_direction, reset_of
@@ -48,19 +48,21 @@ def value_at(fn: Callable[..., object], x: float, y: Array, args: tuple[object, 
     return event_value(returned)
 
 
-def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each, direction: float) -> Each:
+def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each, direction: float) -> Mask:
     """Whether an event whose `last` value was not zero reaches zero at x*, as a touchdown at y = 0 does."""
     nudged = y_star * (1 + LIMIT_ROUNDING * leading(np.cos(np.arange(len(y_star))), y_star[0]))
     there = value(y_star)
-    rounding = abs(value(nudged) - there)
+    rounding = fabs(value(nudged) - there)
     return (
-        ((there == 0) | ((abs(there) <= rounding) & (rounding < math.inf))) & (abs(last) > 0) & (direction * last <= 0)
+        ((there == 0) | ((fabs(there) <= rounding) & (rounding < math.inf)))
+        & (fabs(last) > 0)
+        & (direction * last <= 0)
     )
 
 
-def tends_to_zero(old: Each, new: Each, distance: Each, since_hit: Each, accuracy: Each, direction: float) -> Each:
+def tends_to_zero(old: Each, new: Each, distance: Each, since_hit: Each, accuracy: Each, direction: float) -> Mask:
     """Whether an event that went from `old` to `new` over a distance would reach zero, afresh, within `accuracy`."""
-    is_near = abs(new) * distance < accuracy * (abs(old) - abs(new))
+    is_near = fabs(new) * distance < accuracy * (fabs(old) - fabs(new))
     return is_near & (old * direction <= 0) & (since_hit > TREND_BASE * accuracy)
 
 
@@ -178,7 +180,7 @@ class EventLog:
         points = []
         if self._samples:
             inside = interpolant.locate(np.array(self._samples))
-            points = list(zip(inside, interpolant.x_at(inside), interpolant.state(inside).T, strict=True))
+            points = list(zip(inside, np.asarray(interpolant.x_at(inside)), interpolant.state(inside).T, strict=True))
         roots = []
         for i, old in crossed:
             bracket = (
@@ -190,7 +192,7 @@ class EventLog:
             roots += [(self._root(i, interpolant, one), i, one) for one in brackets]
         roots.sort(key=lambda root: abs(root[0] - interpolant.first))
         for count, (u, i, _) in enumerate(roots, 1):
-            if self._occurs(i, interpolant.x_at(u), interpolant.state(u)):
+            if self._occurs(i, float(interpolant.x_at(u)), interpolant.state(u)):
                 if reset_of(self._functions[i]) is not None:
                     self._record_simultaneous(u, [root for root in roots[count:] if root[1] != i], interpolant)
                 return u
@@ -228,8 +230,10 @@ class EventLog:
         apart = SAME_ROOT * (interpolant.root_tolerance() + 4 * EPS * abs(u))
         for root, i, (first, last, old) in later:
             is_inside = (u - first) * (last - u) >= 0
-            if abs(root - u) <= apart or (is_inside and changes_sign(old, self._value(self._functions[i], x, y), 0.0)):
-                self._occurs(i, x, y)
+            if abs(root - u) <= apart or (
+                is_inside and changes_sign(old, self._value(self._functions[i], float(x), y), 0.0)
+            ):
+                self._occurs(i, float(x), y)
 
     def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
         """Record the events whose trend reaches zero within `accuracy` of x, and say if one is terminal."""
@@ -263,7 +267,7 @@ class EventLog:
         return value_at(fn, x, y, self._args)
 
     def _along(self, i: int, interpolant: Interpolant, u: float) -> float:
-        return self._value(self._functions[i], interpolant.x_at(u), interpolant.state(u))
+        return self._value(self._functions[i], float(interpolant.x_at(u)), interpolant.state(u))
 
     def _root(self, i: int, interpolant: Interpolant, bracket: _Bracket) -> float:
         along = partial(self._along, i, interpolant)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, SupportsFloat
 
-from .._common.each import Each
+from .._common.each import Each, Mask
 from .._problem.user_functions import real_number
 
 
@@ -158,7 +158,7 @@ def goes_on(fn: object) -> bool:
     return (isinstance(fn, BlowupEvent) or reset_of(fn) is not None) and limit_and_direction(fn)[0] > 1
 
 
-def changes_sign(old: Each, new: Each, direction: float) -> Each:
+def changes_sign(old: Each, new: Each, direction: float) -> Mask:
     """solve_ivp's rule, in which zero counts for both sides."""
     return ((old <= 0) & (new >= 0) & (direction >= 0)) | ((old >= 0) & (new <= 0) & (direction <= 0))
 

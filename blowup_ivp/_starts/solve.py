@@ -121,7 +121,7 @@ def _request_after(first: OutputCollector) -> Request:
     if events is not None and first.events is not None:
         events = [_after(fn, len(hits)) for fn, hits in zip(events, first.events.found, strict=True)]
     report = request.progress
-    progress = report and (lambda travelled: report(offset + travelled))
+    progress = report and (lambda travelled: report(float(offset + travelled)))
     return Request(t_eval, request.dense, events, progress, first.xi, first.xi_scale)
 
 

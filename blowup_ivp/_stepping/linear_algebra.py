@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -116,7 +116,7 @@ def _banded(diagonals: Array, lower: int, factor: float, mu: complex) -> Solver:
     return lambda r: gbtrs(factors, lower, upper, r, pivots)[0]
 
 
-def _by_superlu(given: sparse.sparray) -> Solver:
+def _by_superlu(given: Matrix) -> Solver:
     matrix = sparse.csc_array(given)
     # SciPy 1.11 gives sparse arrays 64-bit indices, which its SuperLU refuses.
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
@@ -127,9 +127,9 @@ def _by_superlu(given: sparse.sparray) -> Solver:
     return solver
 
 
-def identity_like(matrix: Any) -> Any:
+def identity_like(matrix: Matrix) -> Matrix:
     n = matrix.shape[0]
-    return sparse.dia_array((np.ones((1, n)), [0]), (n, n)) if is_sparse(matrix) else np.eye(n)
+    return sparse.csc_array(sparse.dia_array((np.ones((1, n)), [0]), (n, n))) if is_sparse(matrix) else np.eye(n)
 
 
 def spectral_radius(jacobian: Array) -> Each:

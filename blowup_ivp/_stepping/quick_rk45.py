@@ -24,7 +24,7 @@ class QuickRK45:
     Sums of products are left to BLAS, whose rounding we cannot copy. Compiled, the rest is quicker in loops.
     """
 
-    def __init__(self, solver: Any, fun: Callable[[Any, Array], Array]) -> None:
+    def __init__(self, solver: Any, fun: Callable[[float, Array], Array]) -> None:
         self._solver, self._fun, self._direction = solver, fun, float(solver.direction)
         slopes, self._n, self._in_loops = solver.K, int(solver.n), IS_COMPILED
         self._stages = [(slopes[:i].T, solver.A[i, :i], solver.C[i], slopes[i]) for i in range(1, len(solver.C))]
@@ -57,10 +57,11 @@ class QuickRK45:
             length, most = abs(h) * max(RK_MIN_FACTOR, factor), 1.0
         solver.status = "failed"
 
-    def _state(self, slopes: Array, weights: Array, h: float) -> Any:
+    def _state(self, slopes: Array, weights: Array, h: float) -> Array:
         slopes.dot(weights, self._sum)
         if not self._in_loops:
-            return self._sum * h + self._solver.y
+            state: Array = self._sum * h + self._solver.y
+            return state
         for i in range(self._n):
             self._sum_view[i] = self._sum_view[i] * h + self._y[i]
         return self._sum.copy()

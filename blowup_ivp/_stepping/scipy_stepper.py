@@ -24,7 +24,7 @@ class ScipyStepper:
     def __init__(
         self,
         kind: type[OdeSolver],
-        fun: Callable[[Any, Array], Array],
+        fun: Callable[[float, Array], Array],
         span: tuple[float, float],
         y0: Array,
         slope0: Array,
@@ -37,7 +37,7 @@ class ScipyStepper:
         self.t, self.y = span[0], y0
         self.finished = False
 
-        def counted(t: Any, y: Array) -> Array:
+        def counted(t: float, y: Array) -> Array:
             self._asked += 1
             if self._asked == 1 and t == span[0] and y.tobytes() == y0.tobytes():
                 return slope0.reshape(y.shape).copy()
@@ -51,7 +51,7 @@ class ScipyStepper:
         except _FAILURES as error:
             if not is_breakdown(error):
                 raise
-        self._fun: Any = fun
+        self._fun: Callable[[float, Array], Array] | None = fun
         self._step: Any = self.solver and self.solver.step
         is_plain = y0.dtype.kind == "f" and len(y0) and span[0] != span[1] and not options.get("vectorized")
         if type(self.solver) is RK45 and is_plain and agrees_with_scipy():
