@@ -30,8 +30,10 @@ def solve(runs: Runs) -> Solution:
         ended = DropIn(runs).solve() if is_drop_in else _transformed(runs)
     except BudgetSpentError:
         output = runs.furthest()
-        return Solution(Ending(Cause.BUDGET, output.position), output)
+        ended = Solution(Ending(Cause.BUDGET, output.position), output)
     cause = ended.ending.cause
+    if cause == Cause.BUDGET and 2 * rhs.work.jacobian_calls > rhs.work.calls:
+        return ended.noting(messages.DEAR_JACOBIANS)
     if cause == Cause.NOT_FINITE and rhs.refusal is not None:
         raise rhs.refusal  # the solution itself has got there
     if cause == Cause.NOT_FINITE and math.isclose(ended.ending.position.x, runs.span.end):

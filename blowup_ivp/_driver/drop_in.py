@@ -165,9 +165,13 @@ class DropIn:
         if check is None or cause not in _FINISHED:
             return ordinary.solution(self._reached(), messages.check_ended(cause, self._reached()))
         ending = check.run.ending()
-        is_dearer = ordinary.calls > accuracy.DEAREST_CALLS + check.calls
-        ordinary.is_stiff = ordinary.is_explicit and bool(ending.was_stiff) and is_dearer
+        ordinary.is_stiff = self._was_held_back(ending)
         return ordinary.solution(None, *spike_note(self._runs, ending), *self._stiffness_note())
+
+    def _was_held_back(self, ours: Ending) -> bool:
+        """Whether stiffness has made the stepper far dearer than this run."""
+        ordinary = self._ordinary
+        return bool(ordinary.is_explicit and ours.was_stiff and ordinary.calls > accuracy.DEAREST_CALLS + ours.calls)
 
     def _stiffness_note(self) -> tuple[str, ...]:
         note = messages.STIFF if self._runs.jacobian.affordable else messages.STIFF_AND_LARGE
@@ -180,8 +184,11 @@ class DropIn:
         solution = refine(runs, *self._best_runs(is_near_end))
         if not (self._is_fit() and self._is_same_up_to(solution.ending.position)):
             return self._unchecked_to_the_end()
-        is_repaired = ordinary.cause > Cause.EVENT and is_given and accuracy.ends_regularly(solution.ending)
-        return solution.noting(messages.SPOILT) if is_repaired else solution
+        ending, is_named = solution.ending, self._options.stepper is not None
+        is_repaired = ordinary.cause > Cause.EVENT and accuracy.ends_regularly(ending) and ending.ahead == math.inf
+        ordinary.is_stiff = is_named and self._was_held_back(ending)
+        is_tighter = is_given and solution.rtol < self._options.tolerance.rtol
+        return solution.noting(*[messages.SPOILT] * bool(is_repaired and is_tighter), *self._stiffness_note())
 
     def _unchecked_to_the_end(self) -> Solution:
         """The ordinary run may have been given up, and is then made again."""

@@ -7,7 +7,8 @@ from .._output.ending import Cause
 LOGGER = logging.getLogger("blowup_ivp")
 
 
-def log_run(purpose: str, stepper: str, rtol: float, calls: float, cause: int, x: float) -> None:
+def log_run(purpose: str, stepper: str, rtol: float, calls: float, cause: int, x: float, for_jacobians: int) -> None:
     if LOGGER.isEnabledFor(logging.DEBUG):
         ending = Cause(cause).name.lower().replace("_", " ") if cause else "stopped"
-        LOGGER.debug("%s: %s, rtol=%.0e, %d calls, %s at x = %.10g", purpose, stepper, rtol, calls, ending, x)
+        part = f" ({for_jacobians} for Jacobians)" if for_jacobians else ""
+        LOGGER.debug("%s: %s, rtol=%.0e, %d calls%s, %s at x = %.10g", purpose, stepper, rtol, calls, part, ending, x)

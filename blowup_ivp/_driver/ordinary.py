@@ -82,7 +82,15 @@ class OrdinaryRun:
     def close(self) -> None:
         self._stepper.close()
         rtol = self._runs.options.tolerance.rtol
-        log_run("solve_ivp's steps", self.kind.__name__, rtol, self.calls, self.cause, self.mesh[-1])
+        log_run(
+            "solve_ivp's steps",
+            self.kind.__name__,
+            rtol,
+            self.calls,
+            self.cause,
+            self.mesh[-1],
+            self._stepper.jacobian_calls,
+        )
 
     def solution(self, checked_to: float | None, *notes: str) -> Solution:
         ending = Ending(self.cause, self.output.position, calls=self.calls, was_stiff=self.is_stiff)

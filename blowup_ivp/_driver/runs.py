@@ -14,6 +14,7 @@ from .._problem.jacobian import Jacobian
 from .._problem.options import Options, Request, Tolerance
 from .._problem.rhs import RightHandSide
 from .._problem.span import Point
+from .._stepping.array_kernel import ArrayKernel
 from .._stepping.step_size import GOLDEN
 from .log import log_run
 
@@ -105,12 +106,7 @@ class Runs:
 
 
 def log(run: Run, purpose: str) -> None:
-    stepper = "DOP853 and Radau" if run.has_been_implicit else "DOP853"
-    log_run(
-        purpose,
-        "transformed " + stepper,
-        run.tolerance.rtol,
-        float(run.calls),
-        int(run.cause),
-        float(run.here.position.x),
-    )
+    stepper = "transformed DOP853 and Radau" if run.has_been_implicit else "transformed DOP853"
+    for_jacobians = run.kernel.jacobian_calls if isinstance(run.kernel, ArrayKernel) else 0
+    calls, x = int(run.calls) + for_jacobians, float(run.here.position.x)
+    log_run(purpose, stepper, run.tolerance.rtol, calls, int(run.cause), x, for_jacobians)

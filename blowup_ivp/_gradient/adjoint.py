@@ -27,7 +27,7 @@ from .._problem.options import Options, Request, Tolerance
 from .._problem.problem import Problem
 from .._problem.rhs import RightHandSide, Work
 from .._problem.span import Span
-from .._stepping.linear_algebra import identity_like
+from .._stepping.linear_algebra import shifted
 from .differences import STEP_SHARE, Matrix, central
 from .parameters import Parameters
 from .quadrature import simpson
@@ -156,7 +156,7 @@ class Adjoint:
 
         def jac(tau: float, _: Array) -> object:
             matrix = self._jacobian_at(float(tau))
-            return matrix - power * identity_like(matrix)
+            return shifted(matrix, 1.0, -power)
 
         # An endless span sets no least number of steps, which only a run that gives a verdict needs.
         rhs = RightHandSide(Problem(slopes, Span(span.start, math.inf), start), Work())

@@ -96,7 +96,7 @@ class Run(PerMember):
         self.cause: Count = RUNNING
         self.stop: Each = span.end
         self._goes_to_end = True
-        self.calls: Count = 0
+        self.calls: Count = 0  # without those for Jacobians
         self.report = NO_REPORT  # of the last accepted step
         self._rejections: Count = 0
         self._exemption: Each = 0.0 if tolerance.holds_motion else math.inf

@@ -180,7 +180,9 @@ class EventLog:
         points = []
         if self._samples:
             inside = interpolant.locate(np.array(self._samples))
-            points = list(zip(inside, np.asarray(interpolant.x_at(inside)), interpolant.state(inside).T, strict=True))
+            points = list(
+                zip(np.asarray(inside), np.asarray(interpolant.x_at(inside)), interpolant.state(inside).T, strict=True)
+            )
         roots = []
         for i, old in crossed:
             bracket = (

@@ -53,6 +53,7 @@ STIFF_AND_LARGE = (
     "The problem is stiff, and too large for a dense Jacobian: give a sparse `jac` or `jac_sparsity` so that "
     "an implicit stepper can be used."
 )
+DEAR_JACOBIANS = "Most of them went into Jacobians, which `jac`, `jac_sparsity` or `lband` and `uband` would spare."
 SPOILT = (
     "At the tolerance given, the stepper's errors carried it far from the solution, which was therefore solved "
     "again more tightly. Give a tighter `rtol`."

@@ -54,6 +54,11 @@ class Jacobian:
         return self._jac is not None
 
     @property
+    def calls(self) -> int:
+        """Those of `fun` that the solve has spent on Jacobians."""
+        return self._rhs.work.jacobian_calls
+
+    @property
     def is_dear(self) -> bool:
         """Whether it costs a call for each component."""
         return self._jac is None and not self.is_sparse

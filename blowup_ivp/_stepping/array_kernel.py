@@ -51,6 +51,9 @@ class Linearisation(Protocol):
     """Where one problem's Jacobian comes from, and where the work on it is counted."""
 
     @property
+    def calls(self) -> int: ...
+
+    @property
     def is_dear(self) -> bool: ...
 
     def of_slopes(self, x: float, y: Array, steps: Array, last: "Matrix | None", h: float) -> Matrix: ...
@@ -92,6 +95,7 @@ class ArrayKernel(PerMember):
         self.rhs, self._tolerance, self._state, self._linearisation = rhs, tolerance, state, linearisation
         self.implicit: Mask = False
         self.calls: Count = 0
+        self.jacobian_calls = 0  # of one problem, so far
         self._noise: Array | None = None
         self._jacobian: Array | Factorisable = _UNSET
         self._is_old = False  # whether that is from an earlier point
@@ -203,7 +207,9 @@ class ArrayKernel(PerMember):
         steps = np.where(steps > TINY**0.9, steps, fmax(EPS * largest(abs(y)), TINY**0.9))
         steps = np.copysign(steps, y)  # away from zero, where a domain often ends
         if self._linearisation is not None:
+            before = self._linearisation.calls
             matrix = self._linearisation.of_slopes(float(x), y, steps, None if last is None else last.matrix, float(h))
+            self.jacobian_calls += self._linearisation.calls - before
             return last if last is not None and matrix is last.matrix else Factorisable(matrix)
         return dense_differences(self.rhs, x, y, self.rhs(x, y), steps)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from .._common.arrays import SMALL_SYSTEM, Array, Matrix, is_sparse, largest
+from .._common.arrays import SMALL_SYSTEM, Array, Matrix, largest
 from .._common.each import Each, sqrt
 
 Solver: TypeAlias = Callable[[Array], Array]
@@ -65,7 +65,7 @@ class Factorisable:
         if isinstance(self.matrix, np.ndarray):
             return factorise(self.matrix, factor, mu)
         if self._band is None:
-            return _by_superlu(identity_like(self.matrix) * mu - factor * self.matrix)
+            return _by_superlu(shifted(self.matrix, -factor, mu))
         return _banded(*self._band, factor, mu)
 
 
@@ -127,9 +127,14 @@ def _by_superlu(given: Matrix) -> Solver:
     return solver
 
 
-def identity_like(matrix: Matrix) -> Matrix:
+def shifted(matrix: Matrix, factor: float, mu: complex) -> Matrix:
+    """``mu I + factor * matrix``."""
+    if isinstance(matrix, np.ndarray):
+        dense: Array = mu * np.eye(len(matrix)) + factor * matrix
+        return dense
     n = matrix.shape[0]
-    return sparse.csc_array(sparse.dia_array((np.ones((1, n)), [0]), (n, n))) if is_sparse(matrix) else np.eye(n)
+    diagonal = sparse.csc_array((np.full(n, mu), np.arange(n), np.arange(n + 1)), shape=(n, n))
+    return cast(Matrix, diagonal + factor * matrix)
 
 
 def spectral_radius(jacobian: Array) -> Each:

@@ -3,6 +3,7 @@ cdef class ScipyStepper:
     cdef readonly object y, solver
     cdef readonly bint finished
     cdef object _work, _dot_zeros, _fun, _step
-    cdef long long _asked, _njev, _nlu, _jacobian_calls
+    cdef long long _asked, _njev, _nlu
+    cdef readonly long long jacobian_calls
 
     cpdef bint step(self) except -1

@@ -32,7 +32,7 @@ class ScipyStepper:
         work: Work,
     ) -> None:
         self._work = work
-        self._asked = self._njev = self._nlu = self._jacobian_calls = 0
+        self._asked = self._njev = self._nlu = self.jacobian_calls = 0
         self._dot_zeros = np.zeros(len(y0)).dot
         self.t, self.y = span[0], y0
         self.finished = False
@@ -90,10 +90,10 @@ class ScipyStepper:
             return
         # The calls that an implicit stepper does not count are those of its difference Jacobians.
         uncounted = max(self._asked - solver.nfev, 0) if solver.njev else 0
-        work.jacobian_calls += uncounted - self._jacobian_calls
+        work.jacobian_calls += uncounted - self.jacobian_calls
         work.njev += int(solver.njev) - self._njev
         work.nlu += int(solver.nlu) - self._nlu
-        self._jacobian_calls, self._njev, self._nlu = uncounted, int(solver.njev), int(solver.nlu)
+        self.jacobian_calls, self._njev, self._nlu = uncounted, int(solver.njev), int(solver.nlu)
 
     def close(self) -> None:
         self.report_work()

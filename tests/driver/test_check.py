@@ -6,12 +6,12 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import REGULAR, STEPPERS, Counted, square
+from problems import REGULAR, STEPPERS, Counted, heat, square
 from random_families import grade, member, solve
 from scipy.integrate import RK45, quad, solve_ivp
 from scipy.optimize import brentq
 
-from blowup_ivp import solve_blowup_ivp
+from blowup_ivp import event, solve_blowup_ivp
 
 every_setting = pytest.mark.parametrize("options", [{}, {"method": "LSODA"}, {"rtol": 1e-6}, {"rtol": 1e-10}], ids=str)
 DUFFING = lambda x, y: [y[1], np.cos(1.2 * x) / 2 + y[0] - y[0] ** 3 - 0.3 * y[1]], (0, 50), [1.0, 0.0]
@@ -84,6 +84,35 @@ def test_each_run_is_logged(caplog):
     assert first == f"solve_ivp's steps: RK45, rtol=1e-03, {solve_ivp(*DUFFING).nfev} calls, arrived at x = 50"
     assert last.startswith("check: transformed DOP853, rtol=1e-06")
     assert sum(record.args[3] for record in caplog.records) == pytest.approx(result.nfev, rel=0.05)
+
+
+def test_the_calls_for_jacobians_are_logged_and_named(caplog):
+    fun, _, start = heat(60)
+    with caplog.at_level(logging.DEBUG, "blowup_ivp"):
+        solve_blowup_ivp(counted := Counted(fun), (0, 1), start / 100, "BDF")
+    assert "for Jacobians" in caplog.messages[0]
+    assert sum(record.args[3] for record in caplog.records) == pytest.approx(counted.calls, rel=0.05)
+    assert "`jac_sparsity`" in solve_blowup_ivp(fun, (0, 1), start, "Radau", max_nfev=100).message
+
+
+def test_an_event_that_the_stepper_cannot_reach_draws_no_advice():
+    huge = event(lambda x, y: y[0] - 1e20, terminal=True)
+    result = solve_blowup_ivp(square, (0, 2), [1.0], "RK45", rtol=1e-12, events=huge)
+    assert (result.outcome, "rtol" in result.message) == ("event", False)
+
+
+@pytest.mark.thorough
+def test_a_named_stepper_is_told_of_stiffness_at_a_blowup():
+    result = solve_blowup_ivp(lambda x, y: [y[0] ** 2, -5e4 * (y[1] - 1)], (0, 2), [1.0, 0], "RK45")
+    assert (result.outcome, "stiff" in result.message) == ("blowup", True)
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=str)
+@pytest.mark.parametrize("end", [1000, math.inf])
+def test_the_least_steps_are_across_what_an_event_leaves_of_the_span(end, options):
+    stop = event(lambda x, y: x - 10, terminal=True)
+    result = solve_blowup_ivp(lambda x, y: 2 * y**2 * (5.2 < x < 6.2), (0, end), [1.0], events=stop, **options)
+    covers(result, "blowup", 5.7)
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,26 @@ def clamp():
     return fun, (0, 9), np.array([0.1])
 
 
-IMPURE = [parachute, thermostat, noisy_pendulum, boundary_value, clamp]
+def cap():
+    def fun(x, y):  # it acts only after the stepper has paused for its check
+        y[0] = min(y[0], 1e6)
+        return y**2
+
+    return fun, (0, 2), np.array([1.0])
+
+
+def late_latch():
+    seen = []
+
+    def fun(x, y):
+        if x >= 5:
+            seen.append(x)
+        return (1 < x < 5) * np.sin(np.pi * x / 5) ** 2 * y**2 * (1 if seen else -1)
+
+    return fun, (0, 10), np.array([1.0])
+
+
+IMPURE = [parachute, thermostat, noisy_pendulum, boundary_value, clamp, cap, late_latch]
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "RK23"}], ids=str)
