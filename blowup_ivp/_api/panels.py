@@ -42,6 +42,8 @@ LINEAR_RANGE = 1e3
 # A logarithmic axis narrower than this has room for its minor labels.
 NARROW_RANGE = 5.0
 MAX_TICKS = 7
+# At these powers of ten and beyond, plain labels of x would run into each other, so the power is written once.
+PLAIN_POWERS = -2, 5
 LABEL_DIGITS = 7
 
 
@@ -50,11 +52,14 @@ class _Style(TypedDict, total=False):
     markersize: float
 
 
-def solution(panel: "Axes", result: Result, chosen: list[int]) -> None:
-    x, y = _curve(result)
-    y = abs(y[chosen]) if np.iscomplexobj(y) else y[chosen]
-    shown = np.array([np.where(_is_shown(result, i, x), row, np.nan) for i, row in zip(chosen, y, strict=True)])
-    sizes = np.fmax.reduce(abs(shown.reshape(y.shape)), axis=1, initial=0.0)
+def solution(panel: "Axes", result: Result, chosen: list[int], twin: Result | None = None) -> None:
+    """Near a singularity of `twin`, the other side of a critical value, the curves are clipped as its own are."""
+    x, y, shown = _clipped(result, chosen)
+    is_unbounded = bool(result.singularities or _starts_at_infinity(result).any())
+    if twin is not None and twin.singularities:
+        is_beyond = ~_are_shown(twin, chosen, x) & (abs(y) > _sizes(_clipped(twin, chosen)[2])[:, None])
+        shown, is_unbounded = np.where(is_beyond, np.nan, shown), is_unbounded or bool(is_beyond.any())
+    sizes = _sizes(shown)
     ratios = np.where(sizes > 0, sizes.max(initial=0.0) / sizes, 1.0)
     decades = np.where(ratios > OWN_SCALE, np.floor(np.log10(ratios)), 0.0).clip(0, math.log10(LARGEST_SHOWN))
     for i, row, decade in zip(chosen, y, decades, strict=True):
@@ -62,8 +67,7 @@ def solution(panel: "Axes", result: Result, chosen: list[int]) -> None:
         panel.plot(
             x, np.where(abs(row) * 10**decade < LARGEST_SHOWN, row * 10**decade, np.nan), label=label, **_style(result)
         )
-    scaled = shown.reshape(y.shape) * 10 ** decades[:, None]
-    is_unbounded = result.singularities or _starts_at_infinity(result).any()
+    scaled = shown * 10 ** decades[:, None]
     if is_unbounded and np.isfinite(scaled).any() and (spread := np.nanmax(scaled) - np.nanmin(scaled)):
         panel.set_ylim(np.nanmin(scaled) - MARGIN * spread, np.nanmax(scaled) + MARGIN * spread)
     _mark_singularities(panel.axvline, result)
@@ -128,15 +132,15 @@ PANELS = solution, approach, parameter
 def sides(panels: "Sequence[Axes]", found: Critical, chosen: list[int]) -> None:
     """The solutions below and above a critical value, on two axes or together on one."""
     value = to_its_error(found.value, found.error)
-    solution(panels[0], found.below, chosen)
+    solution(panels[0], found.below, chosen, found.above)
     if len(panels) > 1:
-        solution(panels[1], found.above, chosen)
+        solution(panels[1], found.above, chosen, found.below)
         panels[0].set_title(f"Just below p = {value}: {found.below.outcome}")
         panels[1].set_title(f"Just above: {found.above.outcome}")
         return
     panel = panels[0]
     below, limits = list(panel.lines), panel.get_ylim()
-    solution(panel, found.above, chosen)
+    solution(panel, found.above, chosen, found.below)
     above = panel.lines[len(below) :]
     for line, twin in zip(above[: len(chosen)], below, strict=False):
         line.set(linestyle="--", color=twin.get_color())
@@ -150,12 +154,37 @@ def sides(panels: "Sequence[Axes]", found: Critical, chosen: list[int]) -> None:
 
 def _size(panel: "Axes", result: Result, chosen: list[int]) -> None:
     x, y = _curve(result)
-    size = _loggable(abs(y[chosen]))
-    is_wide = np.isfinite(size).any() and np.nanmax(size) > LINEAR_RANGE * np.nanmedian(size)
-    for i, row in zip(chosen, size if is_wide else abs(y[chosen]), strict=True):
+    y = _without_the_start(result, chosen, x, abs(y[chosen]))
+    size = _loggable(y)
+    peaks = _sizes(size)
+    is_wide = peaks.any() and peaks.max() > LINEAR_RANGE * min(np.nanmedian(size), peaks[peaks > 0].min())
+    for i, row in zip(chosen, size if is_wide else y, strict=True):
         panel.plot(x, row, label=f"|y[{i}]|", **_style(result))
     panel.set(xlabel="x", ylabel="|y|", yscale="log" if is_wide else "linear", title="Size (no singularity)")
     _finish(panel)
+
+
+def _without_the_start(result: Result, chosen: list[int], x: Array, size: Array) -> Array:
+    """NaN for the decades that a component crosses as it leaves zero or infinity, in too little of x to be seen."""
+    first = abs(_first_state(result)[chosen])
+    if not first.size:
+        return size
+    is_near = abs(x - _start(result)) < (x[-1] - x[0]) / CURVE_POINTS
+    later = np.where(is_near, np.nan, size)
+    is_below = (first == 0) & (size < np.fmin.reduce(later, axis=1, keepdims=True))
+    is_above = np.isinf(first) & (size > np.fmax.reduce(later, axis=1, keepdims=True))
+    return np.where(is_below | is_above, np.nan, size)
+
+
+def _clipped(result: Result, chosen: list[int]) -> tuple[Array, Array, Array]:
+    """x, the chosen components, and those again with NaN where they would flatten all else."""
+    x, y = _curve(result)
+    y = abs(y[chosen]) if np.iscomplexobj(y) else y[chosen]
+    return x, y, np.where(_are_shown(result, chosen, x), y, np.nan)
+
+
+def _sizes(rows: Array) -> Array:
+    return np.asarray(np.fmax.reduce(abs(rows), axis=1, initial=0.0))
 
 
 def _places(result: Result) -> Array:
@@ -180,10 +209,18 @@ def _curve(result: Result) -> tuple[Array, Array]:
     return np.append(x, places)[order], np.hstack([y, np.full((len(y), len(places)), np.nan)])[:, order]
 
 
+def _first_state(result: Result) -> Array:
+    """As a column, or none if the result holds no point."""
+    return result.sol(_start(result))[:, None] if result.sol is not None else result.y[:, :1]
+
+
 def _starts_at_infinity(result: Result) -> Array:
     """For each component."""
-    first = result.sol(_start(result))[:, None] if result.sol is not None else result.y[:, :1]
-    return np.asarray(np.isinf(first).any(axis=1))
+    return np.asarray(np.isinf(_first_state(result)).any(axis=1))
+
+
+def _are_shown(result: Result, chosen: list[int], x: Array) -> Array:
+    return np.array([_is_shown(result, i, x) for i in chosen], bool).reshape(len(chosen), len(x))
 
 
 def _is_shown(result: Result, i: int, x: Array) -> Array:
@@ -251,6 +288,8 @@ def _mark_singularities(draw_line: Callable[..., object], result: Result) -> Non
 
 
 def _finish(panel: "Axes") -> None:
+    if hasattr(panel.xaxis.get_major_formatter(), "set_powerlimits"):
+        panel.ticklabel_format(axis="x", scilimits=PLAIN_POWERS)
     if panel.get_legend_handles_labels()[0]:
         panel.legend(fontsize="small")
     curves = [line for line in panel.lines if line.get_transform() == panel.transData]

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import matplotlib.pyplot as plt
@@ -124,3 +125,37 @@ def test_the_two_sides_of_a_critical_value():
         assert_allclose(y[x < 1.9], (4 - 2 * x[x < 1.9]) ** -0.5, rtol=1e-6)
     with pytest.raises(ValueError, match="one to 2"):
         plot_blowup(found, plt.subplots(1, 3)[1])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_both_sides_are_clipped_alike(sign):
+    found = find_critical(
+        lambda x, y, p: [y[1], 2 * y[0] * y[1]],
+        (0, 1),
+        lambda p: [sign * p, p * p],
+        sorted((sign * 0.5, sign * 2)),
+        rtol=1e-5,
+        dense_output=True,
+    )
+    below, above = plot_blowup(found)
+    assert_allclose(below.get_ylim(), above.get_ylim(), rtol=0.05)
+    assert [line.get_label() for line in below.lines[:2]] == [line.get_label() for line in above.lines[:2]]
+    assert plot_blowup(found, plt.subplots()[1])[0].get_ylim()[1] < 100
+
+
+@pytest.mark.parametrize("end", [2e-4, 1e-3, 2e-2, 8e5])
+def test_the_labels_of_x_do_not_overlap(end):
+    panel, *_ = plot_blowup(solve_blowup_ivp(lambda x, y: -y / end, (0, end), [1.0]))
+    panel.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in panel.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize(
+    ("fun", "y0"), [(lambda x, y: [x**2, -y[0] / x], [0.0, 1e4]), (lambda x, y: -(y**3), [np.inf])]
+)
+def test_a_singular_start_does_not_stretch_the_sizes(fun, y0, dense):
+    size = plot_blowup(solve_blowup_ivp(fun, (0, 1), y0, dense_output=dense))[1]
+    low, high = size.get_ylim()
+    assert high < (1e16 * low if size.get_yscale() == "log" else 100)
