@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import blowup_ivp
+from blowup_ivp._common.types import BatchKeywords
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -91,6 +92,12 @@ def test_each_argument_and_field_has_an_entry(name):
     entries = re.findall(r"^\**([\w, ]+?)(?: : .*)?$", inspect.getdoc(public), re.MULTILINE)
     described = {entry for line in entries for entry in line.split(", ")} | {"t_span"}
     assert {entry for entry in names if not entry.startswith("_")} <= described
+
+
+def test_each_option_of_a_batch_has_its_default():
+    entries = re.findall(r"^([\w, ]+) : .*\n((?: .*\n)+)", inspect.getdoc(blowup_ivp.solve_blowup_batch), re.MULTILINE)
+    described = {name for names, text in entries if "default" in text for name in names.split(", ")}
+    assert BatchKeywords.__optional_keys__ <= described
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)

@@ -19,6 +19,7 @@ from .._batch.chunk import Chunk
 from .._batch.events import FamilyEvent, classify
 from .._batch.family import Family
 from .._batch.load import CHUNK_VALUES
+from .._batch.resets import check_signature
 from .._batch.trials import classify_fun
 from .._batch.workers import Map, solve_chunks
 from .._common.arrays import Array
@@ -133,38 +134,65 @@ def solve_blowup_batch(
         One start for all, or one for each member. A start may be singular, as in `solve_blowup_ivp`. A
         member whose own start holds NaN fails.
     order : int, optional
-        As for `solve_blowup_ivp`. The default is 1.
+        The order of the equations, as for `solve_blowup_ivp`. By default they are of first order.
     params : tuple of array_like, optional
         The parameters that vary. They broadcast against each other and against the later axes of `y0`,
-        to the shape K of the results. So the arrays of ``numpy.meshgrid``, and scalars, will do. The
-        default is none.
+        to the shape K of the results. So the arrays of ``numpy.meshgrid``, and scalars, will do. By
+        default there are none.
     args : tuple, optional
-        Arguments that are the same for all. The default is none.
+        Arguments that are the same for all. By default there are none.
     vectorized : bool, optional
         If True, `fun` takes any j members at once: x of shape (j,), y of shape (n, j) and each parameter
         of shape (j,). A large batch is then many times faster. If `fun` gives the same values for one
-        state of shape (n,), members that are solved singly get that. The default is False.
+        state of shape (n,), members that are solved singly get that. By default `fun` gets one member at a
+        time.
     t_eval : array_like, shape (m,), optional
-        The values of x at which to store each solution, in ``y_eval``. The default, None, stores none.
+        The values of x at which to store each solution, in ``y_eval``. By default none are stored.
     events : callable or sequence of callable, optional
         ``event(x, y, *params, *args)``, and any ``reset`` likewise. If `vectorized`, one that takes columns
-        as `fun` does is called so. The default is None.
+        as `fun` does is called so. By default there are no events.
     workers : int or map-like callable, optional
         A number of processes, -1 for all cores, which needs the ``parallel`` extra; or a callable
-        used as ``workers(function, list)``, such as a Dask client's ``map``. The default is 1.
+        used as ``workers(function, list)``, such as a Dask client's ``map``. By default all work is done
+        in this process.
     progress : bool, optional
-        Show a progress bar, which needs the ``progress`` extra. The default is False.
+        Show a progress bar, which needs the ``progress`` extra. By default there is none.
     chunk_size : int, optional
-        How many members are solved, and sent to a worker, at a time. The default, None, puts about
-        10,000 values of the state into each chunk. Chunks of under a hundred members are slow.
+        How many members are solved, and sent to a worker, at a time. By default a chunk holds about
+        10,000 values of the state. Chunks of under a hundred members are slow.
     **options
-        Any of `solve_blowup_ivp`'s but ``dense_output`` and ``gradient``. Functions among them get one
-        member at a time. With a stepper or one of the paper's transformations, members are solved singly.
-        Otherwise ``rtol`` is 1e-10 by default, and never looser than 1e-6 unless ``check`` is False.
+        Those under Other Parameters, and any other of `solve_blowup_ivp`'s but ``dense_output`` and
+        ``gradient``. Functions among them get one member at a time.
 
     Returns
     -------
     BlowupBatchResult
+
+    Other Parameters
+    ----------------
+    rtol : float or array_like, optional
+        The relative tolerance. By default it is 1e-10, for a batch of any size, and it is never looser than
+        1e-6 unless `check` is False. A member that fails or leaves a doubt is solved again with the
+        tolerances of `solve_blowup_ivp`.
+    atol : float or array_like, optional
+        The absolute tolerance. By default it is 1e-13, or 1e-6 if you give `rtol`.
+    solver, method, g : optional
+        A stepper, or one of the paper's transformations. With either, members are solved singly, with the
+        tolerances of `solve_blowup_ivp`. By default each member gets DOP853, or Radau where it is stiff, and
+        a change of variable that adapts to it.
+    max_nfev : int, optional
+        The most calls of `fun` for each member. By default there is no limit while x advances toward a finite
+        end, and one of 200,000 on an infinite span.
+    check : bool, optional
+        If False, members that are solved singly get solve_ivp's steps and tolerances, and are believed if they
+        finish. By default every member is searched for a singularity.
+    first_step, max_step : float, optional
+        The first step and the longest. By default the first is chosen, and there is no longest.
+    jac, jac_sparsity, lband, uband : optional
+        The Jacobian of one member, or where it is not zero. By default it is dense, and found by differences.
+    min_step, step, dfdx, component : optional
+        For LSODA, `RK4` and ``method="differential"``. By default there is no shortest step, ``dfdx`` is found
+        by differences, and the component is the first. `RK4` must be given its ``step``.
 
     Notes
     -----
@@ -207,6 +235,8 @@ def solve_blowup_batch(
             family = classify_fun(family, members)
         if family.mixes_columns:
             arguments.warn(_MIXES_COLUMNS)
+        for fn in (functions or ()) if len(members) else ():
+            check_signature(fn, family.member(members[0]))
         sorted_events = [
             _for_some(members, partial(classify, fn, family)) or FamilyEvent(fn, False, True) for fn in functions or ()
         ]

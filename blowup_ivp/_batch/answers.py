@@ -84,7 +84,8 @@ class BlowupBatchResult(Generic[Scalar]):
     checked_to: NDArray[np.float64]
 
     def __repr__(self) -> str:
-        return summary(vars(self), ["outcome", "x_star", "x_star_error", "x", "y", "single_solves"])
+        asked_for: list[str] = [name for name in ("y_eval", "t_events") if getattr(self, name) is not None]
+        return summary(vars(self), ["outcome", "x_star", "x_star_error", "x", "y", *asked_for, "single_solves"])
 
 
 class Answers:

@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._common.arrays import Array
+from .._common.outcome import Outcome
 from .._problem.options import Options
+from .._problem.rhs import Work
+from .._starts.solve import first_evaluation, is_singular
 from .alone import Alone, SingleSolver, like_an_array
-from .answers import Answers
+from .answers import OUTCOMES, Answers
 from .events import FamilyEvent
 from .family import Family
 from .load import Load, least_members
@@ -17,6 +20,7 @@ from .resets import SideEffectsError
 from .together import Together
 
 _NAN_START = "This member's `y0` holds NaN, so it was not solved."
+_NAN_PARAMETER = "This member's `params[{}]` is NaN"
 
 
 @dataclass(frozen=True)
@@ -80,4 +84,23 @@ def _solve(chunk: Chunk) -> Answers:
     for i in np.flatnonzero(waiting).tolist():
         called = first_reset if first_reset is not None and first_reset.member == i else None
         alone.solve(i, accurate if is_accurate[i] else chunk.options, called)
+    _name_nan_parameters(family, answers)
     return answers
+
+
+def _name_nan_parameters(family: Family, answers: Answers) -> None:
+    """Only for members that have failed, since `fun` may give NaN a meaning."""
+    unnamed = (answers.outcome == OUTCOMES.index(Outcome.FAILED)) & ~np.isnan(family.y0).any(axis=0)
+    for place, values in enumerate(family.params):
+        if values.dtype.kind in "fc":
+            for i in np.flatnonzero(unnamed & np.isnan(values)).tolist():
+                never_began = answers.x[i] == family.span.start and _has_no_first_slope(family, i)
+                rest = ", and `fun` is not finite at its start." if never_began else f". {answers.message[i]}"
+                answers.message[i], unnamed[i] = _NAN_PARAMETER.format(place) + rest, False
+
+
+def _has_no_first_slope(family: Family, i: int) -> bool:
+    try:
+        return is_singular(first_evaluation(family.member(i), Work()))
+    except Exception:
+        return False

@@ -1,5 +1,7 @@
 """Resets for many members at once, whether they were written for columns or for one state."""
 
+import contextlib
+import inspect
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,6 +13,7 @@ from .._continuation.resets import new_state
 from .._continuation.side_effects import reachable_state
 from .._output.events import reset_of
 from .._problem.problem import Problem
+from .._problem.user_functions import first_call
 from . import trials
 from .events import FamilyEvent
 from .family import Family, Params, as_column, by_columns, one_by_one
@@ -24,6 +27,20 @@ class SideEffectsError(Exception):
 
     def __init__(self, member: int, event: int, state: Array) -> None:
         self.member, self.event, self.state = member, event, state
+
+
+def check_signature(event: Function, problem: Problem) -> None:
+    """Raise as a single solve would if its reset cannot take these arguments. No reset runs: it may keep a log."""
+    if (reset := reset_of(event)) is None:
+        return
+    try:
+        signature = inspect.signature(reset, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    with contextlib.suppress(TypeError):
+        signature.bind(problem.span.start, problem.y0, *problem.args)
+        return
+    first_call("reset", reset, problem.span.start, problem.y0, problem.args)
 
 
 def reset_of_one(event: FamilyEvent, family: Family) -> Function | None:

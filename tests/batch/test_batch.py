@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import FALL_TIME, kepler, square
 
-from blowup_ivp import Outcome, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
+from blowup_ivp import Outcome, blowup_event, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
 from blowup_ivp._batch.alone import Alone
 
 # y' = sign * y**power from y = 1: blow-ups, quenches, completions and a NaN; and an overflow from near it.
@@ -45,7 +45,7 @@ def test_a_mixed_grid(vectorized):
     assert_allclose(result.x[:7], [*X_STAR[:5], 3, 3], rtol=1e-8)
     assert_allclose(result.y[0, 5:7], [1 / 4, 2.5**2], rtol=1e-2)
     assert np.isfinite(result.y).all()
-    assert "not finite" in result.message[7]
+    assert result.message[7] == "This member's `params[0]` is NaN, and `fun` is not finite at its start."
 
 
 @pytest.mark.usefixtures("no_single_solves")
@@ -172,6 +172,8 @@ def test_a_missing_extra_is_named(module, extra, call, monkeypatch):
         ({"dense_output": True}, "`dense_output`"),
         ({"rtol": math.nan}, "`rtol`"),
         ({"events": square}, "`events` has the signature"),
+        ({"events": blowup_event(reset=square)}, "`reset` has the signature"),
+        ({"events": event(lambda x, y, p: y[0] - 2, reset=square)}, "`reset` has the signature"),
         ({"g": "f/x"}, "`g`"),
     ],
 )
@@ -179,3 +181,20 @@ def test_wrong_input(wrong, words):
     arguments = {"fun": lambda x, y, p: p * y, "x_span": (0, 2), "y0": [1.0], "params": (np.ones(3),)}
     with pytest.raises((ValueError, TypeError), match=words):
         solve_blowup_batch(**arguments | wrong, vectorized=True)
+
+
+@pytest.mark.usefixtures("both_ways")
+def test_a_nan_parameter_is_named_only_if_its_member_fails():
+    start, late = [0.5, 3.0], [np.nan, np.nan]
+    result = solve_blowup_batch(lambda x, y, a, p: -y * (p if x > a else 1), (0, 1), [1.0], params=(start, late))
+    assert list(result.outcome) == ["failed", "completed"]
+    assert result.message[0].startswith("This member's `params[1]` is NaN. The solution ends at x = 0.")
+    assert "NaN" not in result.message[1]
+
+
+def test_what_was_asked_for_is_printed():
+    plain = str(solve_blowup_batch(square, (0, 1), [[2.0]]))
+    full = str(solve_blowup_batch(square, (0, 1), [[2.0]], t_eval=[0.25], events=blowup_event()))
+    for name in "y_eval:", "t_events:":
+        assert name in full
+        assert name not in plain
