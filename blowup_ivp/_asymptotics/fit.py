@@ -74,12 +74,14 @@ def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each) -
 
 
 def fit_step(distance: Each, dy: Array, before: Array, after: Array, eligible: Array) -> tuple[Each, Count, Array]:
-    """The depth of a step, 0 if no singularity fits; the dominant component; and each log(after / before).
+    """The depth of a step, 0 if no singularity fits; the dominant component; and then each log(after / before).
 
     The dominant component is the eligible one whose slope grew most, and faster than an exponential.
     """
-    ratio, mean = after / before, dy / distance / before
-    gain = np.log(ratio)
+    ratio = after / before
+    if not some(eligible := eligible & (ratio > 1)):
+        return 0.0, 0, ratio
+    mean, gain = dy / distance / before, np.log(ratio)
     # An exponential slope has mean * gain == ratio - 1; one that diverges ahead lags behind it.
     lag = 1 - mean * gain / (ratio - 1)
     convex = eligible & (gain > MIN_GAIN) & (mean > 1) & (lag > MIN_CONVEXITY * gain * gain)

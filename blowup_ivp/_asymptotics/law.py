@@ -140,7 +140,8 @@ def _read_component(
     fitted, change = where(fabs(fitted - 1) < log_band, 1.0, fitted), fabs(slope) * s
     steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
     moves = (change > VISIBLE_CHANGE * fabs(y)) | is_dominant
-    unbounded = moves & where(steady, diverges(fitted, drift, depth), still_growing & (depth > SUSTAINED))
+    by_power = diverges(fitted, fmax(drift, last_drift), depth)  # noise may cancel the drift of one step
+    unbounded = moves & where(steady, by_power, still_growing & (depth > SUSTAINED))
 
     power = where(fabs(fitted - 1) < LOG_BAND, 1.0, fitted)
     exponent = power - 1

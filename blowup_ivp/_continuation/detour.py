@@ -64,7 +64,7 @@ def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
     dx = span.direction * radius
     dy = (abs(y) + abs(runs.rhs.slope(x, y)) * radius) * (1.5 + np.cos(np.arange(len(y)) ** 2.0))
     values = []
-    with raising_complex_warnings():
+    with raising_complex_warnings(problem.fun):
         for step in ANALYTIC_STEP * np.array([0, 2, 1 + 1j, 1 - 1j]):  # about a centre that is inside the span
             runs.rhs.work.spend()
             try:
@@ -118,7 +118,7 @@ def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: flo
     # The two parts of a component share its size: each passes through zero, and that is no reason for short steps.
     atol = (tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)) + tolerance.rtol * abs(y).repeat(2) / 2
     sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
-    with raising_complex_warnings():
+    with raising_complex_warnings(problem.fun):
         try:
             # An endless span sets no least number of steps, which only a run that gives a verdict needs.
             rhs = RightHandSide(Problem(by_angle, Span(0.0, math.inf), y.astype(complex)), runs.rhs.work, checked=False)

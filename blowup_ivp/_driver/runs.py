@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from logging import DEBUG
 from typing import NamedTuple
 
 from .._common.each import Each
@@ -16,7 +17,7 @@ from .._problem.rhs import RightHandSide
 from .._problem.span import Point
 from .._stepping.array_kernel import ArrayKernel
 from .._stepping.step_size import GOLDEN
-from .log import log_run
+from .log import LOGGER, log_run
 
 # A longer mesh is thinned to this many points, which still crowd where its steps did.
 MESH_POINTS = 100
@@ -106,6 +107,8 @@ class Runs:
 
 
 def log(run: Run, purpose: str) -> None:
+    if not LOGGER.isEnabledFor(DEBUG):
+        return
     stepper = "transformed DOP853 and Radau" if run.has_been_implicit else "transformed DOP853"
     for_jacobians = run.kernel.jacobian_calls if isinstance(run.kernel, ArrayKernel) else 0
     calls, x = int(run.calls) + for_jacobians, float(run.here.position.x)

@@ -10,11 +10,13 @@ import bisect
 import itertools
 import math
 from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from .._asymptotics.fit import SINGULAR_POWER
+from .._common import arrays
 from .._common.arrays import EPS, SMALL_SYSTEM, Array
 from .._driver import accuracy
 from .._driver.runs import Finished, Runs
@@ -156,7 +158,7 @@ class Adjoint:
 
         def jac(tau: float, _: Array) -> object:
             matrix = self._jacobian_at(float(tau))
-            return shifted(matrix, 1.0, -power)
+            return shifted(cast("arrays.Matrix", matrix), 1.0, -power)
 
         # An endless span sets no least number of steps, which only a run that gives a verdict needs.
         rhs = RightHandSide(Problem(slopes, Span(span.start, math.inf), start), Work())

@@ -342,8 +342,8 @@ class Run(PerMember):
     def _look_at_pace(self) -> None:
         """Whether stiffness, noise or a stall is holding the run back."""
         kernel, step_size, here = self.kernel, self._step_size, self.here
-        to_go = fmin(here.fit.ahead, here.position.distance_to(self.stop, self._span.direction))
-        _, width, since = step_size.spike  # a slope that keeps doubling is as near its end as a fit would say
+        to_go = here.position.distance_to(self.stop, self._span.direction)
+        _, width, since = step_size.spike  # a slope that keeps doubling is near its end
         to_go = where(since < OUTLASTING * width, fmin(to_go, LAPSE * width), to_go)
         changes = self._choice.vote(
             kernel.suits_other_stepper(), kernel.implicit, self.calls, divide(to_go, step_size.h)

@@ -17,7 +17,7 @@ Solver: TypeAlias = Callable[[Array], Array]
 
 # LAPACK's banded solver beats SuperLU while the band holds at most this many times the nonzeros.
 MAX_BAND_FILL = 10
-# Factorisations serve for a step within this share of theirs, which slows Newton's method to that rate at worst.
+# Dear factorisations serve for a step within this share of theirs, which slows Newton's method to that rate at worst.
 SAME_STEP = 0.1
 
 
@@ -41,7 +41,8 @@ class Factorisable:
 
     def solvers(self, factor: float, shifts: tuple[complex, ...]) -> list[Solver]:
         """One for each mu among the shifts."""
-        if not abs(factor - self._factor) < SAME_STEP * factor * (len(self.diagonal) > SMALL_SYSTEM):
+        is_dear = len(self.diagonal) > SMALL_SYSTEM and (isinstance(self.matrix, np.ndarray) or self._band is None)
+        if not abs(factor - self._factor) <= SAME_STEP * factor * is_dear:
             self._factor, self._solvers = factor, [self._factorise(factor, mu) for mu in shifts]
             self.factorisations += len(shifts)
         return self._solvers

@@ -18,18 +18,37 @@ TAME = [
 
 
 def ratios(cases, options):
-    runs = (
-        [partial(f, case.fun, case.span, case.y0, **options) for f in (solve_blowup_ivp, solve_ivp)] for case in cases
-    )
+    theirs = {name: value for name, value in options.items() if name != "check"}
+    calls = ((case.fun, case.span, case.y0) for case in cases)
+    runs = ((partial(solve_blowup_ivp, *call, **options), partial(solve_ivp, *call, **theirs)) for call in calls)
     return [np.divide(*in_turns(*pair, rounds=15)) for pair in runs]
+
+
+def call_ratio(case, options):
+    theirs = {name: value for name, value in options.items() if name != "check"}
+    call = case.fun, case.span, case.y0
+    return solve_blowup_ivp(*call, **options).nfev / solve_ivp(*call, **theirs).nfev
 
 
 if __name__ == "__main__":
     rows = []
-    for name, options in {"Defaults": {}, "LSODA": {"method": "LSODA"}, "`rtol=1e-8`": {"rtol": 1e-8}}.items():
+    for name, options in {
+        "Defaults": {},
+        "LSODA": {"method": "LSODA"},
+        "`rtol=1e-8`": {"rtol": 1e-8},
+        "`check=False`": {"check": False},
+    }.items():
         short = ratios(problems.REGULAR, options)
         worst = f"{max(short):.1f} ({problems.REGULAR[np.argmax(short)]})"
-        rows.append([name, f"{geomean(ratios(TAME, options)):.2f}", f"{np.median(short):.2f}", worst])
-    table(["Options", "Three long, tame runs", "Twelve short runs: median", "Worst"], rows)
+        rows.append(
+            [
+                name,
+                f"{geomean(ratios(TAME, options)):.2f}",
+                f"{np.median(short):.2f}",
+                worst,
+                f"{np.median([call_ratio(case, options) for case in problems.REGULAR]):.1f}",
+            ]
+        )
+    table(["Options", "Three long, tame runs", "Twelve short runs: median", "Worst", "Calls: median"], rows)
     with mock.patch.object(scipy_stepper, "agrees_with_scipy", return_value=False):
         print(f"Defaults on SciPy's own RK45.step: median {np.median(ratios(problems.REGULAR, {})):.2f}")

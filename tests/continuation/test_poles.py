@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -244,3 +245,18 @@ def test_a_detour_that_would_leave_beside_a_zero_over_zero():
 def test_a_zero_over_zero_is_named():
     result = solve_blowup_ivp(lambda x, y: (y + y**3) / y, (1, 4), [math.tan(1)], events=THROUGH)
     assert ("0/0" in result.message, "y[0] = 0" in result.message) == (True, True)
+
+
+def test_a_cast_to_real_is_refused_after_its_warning_has_been_shown():
+    def fun(x, y):
+        slope = np.empty(1)
+        slope[:] = 1 + y * y
+        return slope
+
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("default")
+        fun(0, np.array([1j]))
+        result = solve_blowup_ivp(fun, (0, 3), [0.0], events=THROUGH)
+        fun(0, np.array([1j]))
+    assert len(shown) == 1
+    assert "ComplexWarning" in result.message

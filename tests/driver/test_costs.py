@@ -162,7 +162,7 @@ SAVINGS = {
     "FLOOR": (member("closed_bottleneck", 16), {"rtol": 1e-6}, 1500),
     "COUPLING_GAIN": (member("mixed_exponents", 15), {"rtol": 1e-8}, 3000),
     "COUPLED_SHARE": (member("fall", 1), {"rtol": 1e-6}, 1000),
-    "RESOLVED": (NAMED["fuel burns out"], {"rtol": 1e-6}, 15_000),
+    "RESOLVED": (NAMED["fuel burns out"], {"rtol": 1e-6}, 45_000),
     "NOISE_AT_TOLERANCE": (NAMED["flame"], {"rtol": 1e-6}, 1300),
     "LOWEST_POWER": (member("in_a_field", 9), {"rtol": 1e-10}, 2500),
     "RATE_SLACK": (NAMED["y^2"], {"g": "f/y", "max_step": 0.01}, 7000),

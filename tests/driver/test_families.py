@@ -10,7 +10,7 @@ from blowup_ivp import solve_blowup_batch, solve_blowup_ivp
 HARD = [("kinks", 12, 0), ("units", 4, 0), ("threshold", 13, 0), ("in_a_field", 0, 0), ("fixed_pole", 7, 0)]
 HARD += [("fixed_pole", 28, 0), ("spline", 1, 0), ("graze", 14, 0), ("graze", 21, 0), ("pulse", 6, 0)]
 HARD += [("steep_start", 26, 0), ("threshold", 53, 0), ("spline", 55, 0), ("barrier", 9, 0), ("graze", 13, 0)]
-HARD += [("fading_factor", 2, 0), ("fading_factor", 120, 1), ("moving_threshold", 76, 1)]
+HARD += [("fading_factor", 2, 0), ("fading_factor", 22, 0), ("fading_factor", 120, 1), ("moving_threshold", 76, 1)]
 HARD += [("moving_threshold", 16, 11), ("steep_start", 34, 12)]
 MEMBERS = sorted({*HARD, *((name, number, 0) for name in FAMILIES for number in range(2))})
 

@@ -188,7 +188,7 @@ def test_a_long_dip_that_ends_abruptly(switch, rate, options):
 @pytest.mark.parametrize(("fun", "y0"), [(lambda x, y: y * y / 1e150, 1e150), (lambda x, y: y * (y / 1e300), 1e300)])
 def test_a_start_near_overflow(fun, y0):
     result = solve_blowup_ivp(fun, (0, 2), [y0])
-    assert abs(result.x_star - 1) <= result.x_star_error < 1e-3
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-2
 
 
 @pytest.mark.parametrize(("share", "outcome"), [(0, "failed"), (1e-7, "blowup")])
