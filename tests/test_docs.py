@@ -100,6 +100,7 @@ def test_each_option_of_a_batch_has_its_default():
     assert BatchKeywords.__optional_keys__ <= described
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
 def test_examples(script, capsys):
     text = (DOCS / "examples.md").read_text(encoding="utf-8")

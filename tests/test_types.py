@@ -35,6 +35,7 @@ def environment(folder, packages):
     return str(folder / "bin" / "python")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("stubs", [True, False], ids=["with stubs", "without stubs"])
 @pytest.mark.parametrize("checker", ["mypy", "pyright"])
 def test_exactly_the_marked_lines_are_rejected(checker, stubs, tmp_path):

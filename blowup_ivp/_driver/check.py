@@ -38,7 +38,7 @@ class Check:
         return bool(accuracy.grazes(self.run.ending(), self._runs.span, self._runs.options.tolerance.rtol))
 
     def close(self) -> None:
-        if self.run is not self._logged:
+        if self.run is not self._logged and self.run.calls:
             log(self.run, "check")
         self._logged = self.run
 
@@ -64,6 +64,7 @@ class Check:
             if not ending.cause and earlier is not None:  # the doubt is too dear to settle, and that run saw it all
                 self.close()
                 self.run, self._output = earlier
+                self._logged = self.run
             if not accuracy.ends_regularly(ending) or self.grazes():
                 return
             judged = judge(SingleChecker(runs, self._allowance(ordinary_calls)), ending, tolerance, None, 1.0)

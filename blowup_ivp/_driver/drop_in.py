@@ -43,6 +43,8 @@ class DropIn:
         if ordinary.cause in _FINISHED:
             return self._checked()
         if ordinary.cause in (Cause.BUDGET, Cause.ENDLESS, Cause.TOO_STIFF):
+            if self._check is not None:
+                self._check.close()
             return ordinary.solution(self._reached(), *self._stiffness_note())
         return self._take_over() if self._is_fit() else self._unchecked_to_the_end()
 

@@ -88,7 +88,8 @@ class ProgressMonitor(PerMember):
             waited = self._calls - self._healthy_calls > where(
                 self.trouble == Cause.CHATTERS, CHATTER_CALLS, STALL_CALLS
             )
-            spent = self._calls if self._work is None else self._work.calls + REVIEW_CALLS
+            # A stepper and its check may each go on to their next review.
+            spent = self._calls if self._work is None else self._work.calls + 2 * REVIEW_CALLS
             endless = (spent > ENDLESS_BUDGET) & (self.calls_to_go > OUT_OF_REACH) & no(stalled)
             self.verdict = where(waited, self.trouble, where(endless, Cause.ENDLESS, Cause.RUNNING))
 

@@ -88,6 +88,7 @@ def test_infinite_span_complex_state_args_and_vectorized(how):
     assert_allclose([result.x_star, result.y[0, 0], result.amplitude[0]], [1, 2j, 1j], rtol=1e-6)
 
 
+@pytest.mark.thorough
 @every_transformation
 def test_events_and_points_are_served_up_to_x_star(how):
     events = [event(lambda x, y, level=level: y[0] - level) for level in (10, 1e20, 1e140, -1)]

@@ -30,6 +30,7 @@ def test_the_three_panels_show_the_solution():
     assert_allclose(x, -np.expm1(-xi), atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize(
     ("fun", "y0", "options"),

@@ -202,6 +202,7 @@ def test_a_pulse_that_only_the_stepper_met_is_not_outvoted(options):
     covers(solve_blowup_ivp(fun, (0, 30), [1.0], Careful, **options), "blowup", x_star)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"rtol": 1e-9, "atol": 1e-12}], ids=str)
 def test_where_runs_disagree_the_output_ends_where_they_part(options):
     def ricci_flow(x, y):  # the whole state reaches zero with a bounded slope, and nothing is defined beyond

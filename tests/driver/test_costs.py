@@ -104,6 +104,7 @@ def test_an_approach_that_an_event_cuts_short_is_no_near_miss():
     assert_allclose(solve(tangent, (0, 2), [0.0], 300, events=stop, rtol=1e-8).t[-1], math.atan(1e3), rtol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("fun", "end", "y0"),
     [

@@ -13,17 +13,23 @@ HARD += [("steep_start", 26, 0), ("threshold", 53, 0), ("spline", 55, 0), ("barr
 HARD += [("fading_factor", 2, 0), ("fading_factor", 22, 0), ("fading_factor", 120, 1), ("moving_threshold", 76, 1)]
 HARD += [("moving_threshold", 16, 11), ("steep_start", 34, 12)]
 MEMBERS = sorted({*HARD, *((name, number, 0) for name in FAMILIES for number in range(2))})
+DEAR = {"coordinate_pole", "stiff_follower", "moving_threshold", "flat_start"}
+MEMBERS = [pytest.param(*key, marks=[pytest.mark.thorough] * (key[1] > 0 or key[0] in DEAR)) for key in MEMBERS]
 
 
 @pytest.mark.parametrize(("name", "number", "seed"), MEMBERS)
 def test_verdict_and_bar(name, number, seed):
     case = member(name, number, seed)
     settings = [options for options in SETTINGS if name not in STIFF or options.get("method") not in STIFF[name]]
-    grades = [grade(case, solve(case, **options)) for options in settings]
+    results = [solve(case, **options) for options in settings]
+    grades = [grade(case, result) for result in results]
     assert set(grades) <= {"right", "short"}, (case.name, grades)
-    assert grades.count("short") <= ((name, number, seed) not in HARD), (case.name, grades)
+    # Several settings lead to the same last run, which counts once.
+    short = {result.x_star for result, given in zip(results, grades, strict=True) if given == "short"}
+    assert len(short) <= ((name, number, seed) not in HARD), (case.name, grades)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("in_arrays")
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}], ids=str)

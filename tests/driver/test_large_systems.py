@@ -30,6 +30,7 @@ WAYS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("g", [None, "f/y"])
 @pytest.mark.parametrize("way", WAYS)
 def test_every_kind_of_jacobian_carries_through(way, g):

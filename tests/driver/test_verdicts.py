@@ -51,6 +51,7 @@ def test_look_alike_is_no_singularity(case, options):
         assert_allclose(result.y[0, -1], case.y_end, rtol=case.accuracy)
 
 
+@pytest.mark.thorough
 def test_error_bars_are_honest_and_useful():
     ratios = []
     for case in SINGULAR:
@@ -72,6 +73,7 @@ def test_every_stepper_gets_the_verdict(stepper, options, name):
     assert abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-2 if options else 1e-8) * case.distance
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("stepper", ["Radau", "BDF", "LSODA"])
 @pytest.mark.parametrize("name", ["ever stiffer follower", "fuel burns out", "levels off, stiff follower"])
 def test_implicit_steppers_where_stiffness_grows_without_bound(stepper, name):

@@ -28,6 +28,7 @@ def test_an_event_that_tends_to_zero_there_fires(name, options):
     assert_allclose(result.t_events[0], [end], rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", SETTINGS, ids=str)
 @pytest.mark.parametrize("name", [name for name in ENDS if "shelf" not in name])  # that one comes to rest
 def test_with_no_event_the_failure_names_the_place(name, options):

@@ -148,6 +148,7 @@ def test_transform_refuses_a_start_that_breaks_the_conditions():
         transform(tangent, 0, [0.0], method="differential")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("order", "g"), [(1, "f/y"), (2, "t/y")])
 def test_nonlocal_nears_x_star_in_far_fewer_steps(order, g):
     fun, y0 = example(order, 1.0)
@@ -183,6 +184,7 @@ def test_a_fixed_step_does_not_cross_a_zero_of_g_unnoticed(step):
     assert_allclose(result.y[0], 1 + np.sin(result.t), rtol=1e-2)
 
 
+@pytest.mark.thorough
 def test_a_handover_to_the_default_method_is_said():
     result = solve_blowup_ivp(square, (0, 2), [1.0], g="hodograph", solver=RK4, step=0.1, t_eval=[0.5, 0.9999])
     assert "the default method did the rest" in result.message
@@ -204,6 +206,7 @@ def test_a_quench_is_finished_promptly(fun, y0, x_star, g):
     assert result.nfev < 6000
 
 
+@pytest.mark.thorough
 def test_steps_in_t_that_rounding_holds_back_are_given_up():
     result = solve_blowup_ivp(lambda x, y: -0.01 / (y**3 - 1), (0, 1000), [2.0], method="differential")
     assert abs(result.x_star - 275) <= result.x_star_error

@@ -30,6 +30,7 @@ def test_the_solution_and_the_error_bar(family, seeds):
             assert result.x_star_error <= 1e-8 * abs(result.x_star - place(0))
 
 
+@pytest.mark.thorough
 @SEEDS
 @named(MANY + NONE)
 def test_none_or_many_are_told_apart_quickly(family, seeds):
