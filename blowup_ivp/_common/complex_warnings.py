@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from types import ModuleType
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def _shown(fun: object) -> list[tuple[Registry, object]]:
 @contextlib.contextmanager
 def raising_complex_warnings(fun: object) -> Iterator[None]:
     # From Python 3.14 the filters in force may be those of a context.
-    filters: list[object] = getattr(warnings, "_get_filters", lambda: warnings.filters)()
+    filters = cast(list[object], getattr(warnings, "_get_filters", lambda: warnings.filters)())
     entry = ("error", _InThread(), ComplexWarning, None, 0)
     filters.insert(0, entry)
     shown = [(registry, key) for registry, key in _shown(fun) if registry.pop(key, None)]
