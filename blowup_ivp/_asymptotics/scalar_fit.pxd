@@ -1,9 +1,14 @@
-cimport cython
 from libc cimport math
 
 cdef double INF, TINY, ALMOST_ZERO, MAX_CHANGE, NEWTON_TOLERANCE, REGULARISER
 cdef int NEWTON_ROUNDS
 
 cpdef double solve_depth(double gain, double mean)
-@cython.locals(efolds=double, gain=double, growth=double)
-cpdef refit(last, double distance, double depth, double power, double exponent)
+
+cdef class ScalarFit:
+    cdef public double s, power, depth, s_error, efolds, gain, growth
+    cdef public bint converging
+
+    cdef void _clear(self) noexcept
+    cpdef void refit(self, ScalarFit last, double distance, double depth, double power, double exponent) noexcept
+    cpdef frozen(self)

@@ -29,25 +29,31 @@ def solve_depth(gain: float, mean: float) -> float:
     return depth if depth > 0 else 0.0
 
 
-def refit(last: Fit, distance: float, depth: float, power: float, exponent: float) -> Fit:
-    """See `fit.refit`."""
-    if not depth > 0:
-        return NO_FIT
-    s = distance / math.expm1(min(depth, 700.0)) + TINY
-    change = abs(float(last[0]) - distance - s)
-    if not change < MAX_CHANGE * distance:
-        return new(Fit, (s, power, depth, False, INF, 0.0, 0.0, 0.0))
-    efolds, gain, growth = last[5], last[6], last[7]
-    return new(
-        Fit,
-        (
-            s,
-            power,
-            depth,
-            True,
-            change * (s / distance),
-            efolds + depth,
-            gain + depth * power,
-            growth + depth * exponent,
-        ),
-    )
+class ScalarFit:
+    """A `Fit` that is changed in place, since to make a tuple in each step would cost more than the fit."""
+
+    def __init__(self) -> None:
+        self._clear()
+
+    def _clear(self) -> None:
+        self.s, self.power, self.depth, self.converging, self.s_error = INF, 0.0, 0.0, False, INF
+        self.efolds, self.gain, self.growth = 0.0, 0.0, 0.0
+
+    def refit(self, last: "ScalarFit", distance: float, depth: float, power: float, exponent: float) -> None:
+        """Become the fit that follows `last`; see `fit.refit`."""
+        self._clear()
+        if not depth > 0:
+            return
+        self.s, self.power, self.depth = distance / math.expm1(min(depth, 700.0)) + TINY, power, depth
+        change = abs(last.s - distance - self.s)
+        if change < MAX_CHANGE * distance:
+            self.converging, self.s_error = True, change * (self.s / distance)
+            self.efolds, self.gain = last.efolds + depth, last.gain + depth * power
+            self.growth = last.growth + depth * exponent
+
+    def frozen(self) -> Fit:
+        if not self.depth > 0:
+            return NO_FIT
+        return new(
+            Fit, (self.s, self.power, self.depth, self.converging, self.s_error, self.efolds, self.gain, self.growth)
+        )

@@ -1,7 +1,7 @@
 """Arrays of components: shape (n,) for one problem, and (n, k) for a batch of k."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, MutableSequence
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -25,6 +25,11 @@ SMALL_SYSTEM = 16
 def is_sparse(matrix: object) -> bool:
     """SciPy's own test narrows the type to one that has no methods."""
     return sparse.issparse(matrix)
+
+
+def doubles(values: Array) -> MutableSequence[float]:
+    """The memory of a 1-D array, through which an item is set quickest."""
+    return cast("MutableSequence[float]", values.data)
 
 
 def take(values: Array, component: Count) -> Each:

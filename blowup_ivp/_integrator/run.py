@@ -84,7 +84,7 @@ class Run(PerMember):
         self._step_size: Controller
         if is_single:
             self._step_size = scalar = ScalarStepSize(float(h), longest)
-            self._single = SingleSteps(span, scalar, output)
+            self._single = SingleSteps(span, start.position, scalar, output)
         else:
             self._step_size = StepSize(h, longest)
         self._detector = SingularityDetector(start, tolerance.rtol, options.max_step, dense)
@@ -206,32 +206,27 @@ class Run(PerMember):
         calls = 0 if is_alert else min(most_calls, self._progress.due)
         levels = new(Levels, (calls, min(due, most_travelled), *detector.levels(), *waiting, choice.due))
         try:
-            self.here = steps.advance(
-                self.kernel,
-                self.here,
-                int(self.calls),
-                float(self.stop),
-                float(round_off.level),
-                float(self._exemption),
-                levels,
+            steps.advance(
+                self.kernel, int(self.calls), float(self.stop), float(round_off.level), float(self._exemption), levels
             )
+            self.here = steps.here()
         except BaseException:
-            self.here = steps.before
+            self.here = steps.before()
             raise
         finally:
             self.calls, self._rejections = steps.calls, self._rejections + steps.surprises
         if steps.distance:
+            choice.due, self.report = int(steps.look), steps.last_quiet()
             detector.decades.advance(steps.distance)
-            self.sensitivity.skip(steps.last_quiet, steps.pause)
-            choice.due, self.report = int(steps.look), steps.last_quiet
+            self.sensitivity.skip(self.report, steps.pause)
         if steps.is_stopped:
             self.cause = Cause.EVENT
         elif steps.ratio <= 1:
-            self.report = steps.report
-            self._track(steps.step, steps.before)
-            self._observe(True, steps.step, steps.before, steps.is_retry)
+            self.report, step, before = steps.report(), steps.step(), steps.before()
+            self._track(step, before)
+            self._observe(True, step, before, steps.is_retry)
         else:
-            self._reject(steps.step, steps.ratio)
+            self._reject(steps.step(), steps.ratio)
 
     def _accept(self, step: Step, ratio: Each) -> None:
         """Move a batch to the end of the step. This calls no function of the user's."""
@@ -305,7 +300,7 @@ class Run(PerMember):
 
     def _reject(self, step: Step, ratio: Each) -> None:
         step_size, here, finite = self._step_size, self.here, ratio < math.inf
-        if self._single is None:
+        if isinstance(step_size, StepSize):  # that of one problem has been told
             step_size.reject(step, ratio)
         is_surprising = (ratio > jumps.SURPRISING_RATIO) & (here.travelled > 0)
         self._rejections = self._rejections + is_surprising

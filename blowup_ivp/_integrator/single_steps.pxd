@@ -1,24 +1,31 @@
 cimport cython
 
-from .._asymptotics.scalar_fit cimport refit
+from .._asymptotics.scalar_fit cimport ScalarFit
+from .._stepping.scalar_kernel cimport ScalarKernel
+from .._stepping.scalar_records cimport ScalarReport, ScalarStep
 from .._stepping.scalar_step_size cimport ScalarStepSize
 
-cdef double INF, TINY, LAST_X, CHECKPOINT_SHARE, SHRINKAGE, SETTLED_POWER, SUSTAINED, LEAST_RATIO, SURPRISING_RATIO
+cdef double INF, NAN, TINY, LAST_X, CHECKPOINT_SHARE, SHRINKAGE, SETTLED_POWER, SUSTAINED, LEAST_RATIO, SURPRISING_RATIO
 cdef int CALLS_BETWEEN_LOOKS
 
 cdef class SingleSteps:
-    cdef readonly object step, report, last_quiet, before
     cdef readonly double ratio, widest, distance, pause, look
     cdef readonly long long calls, surprises
     cdef readonly bint is_retry, is_stopped
     cdef ScalarStepSize _step_size
-    cdef object _output, _plain_output, _sunk
+    cdef ScalarFit _fit, _last_fit
+    cdef ScalarReport _report, _quiet_report
+    cdef object _output, _plain_output
     cdef list _plain_steps
-    cdef double _start, _end, _direction
-    cdef double _most_calls, _most_travelled, _steepest, _power, _s_error, _gain, _deep_pause, _resumption
+    cdef bint _has_moved, _ends_quietly
+    cdef double _start, _end, _direction, _x, _beyond, _last_x, _last_beyond
+    cdef double _most_calls, _most_travelled, _steepest, _power, _s_error, _gain, _sunk, _deep_pause, _resumption
 
-    @cython.locals(travelled=double, last_travelled=double, x=double, last_x=double, beyond=double, lands=bint)
-    cdef _advance(self, kernel, here, double stop, double round_off, double exemption)
+    cpdef here(self)
+    cdef _approach(self, double x, double beyond, ScalarFit fit)
+    @cython.locals(travelled=double, last_travelled=double, scalar=ScalarKernel)
+    cdef void _advance(self, kernel, double stop, double round_off, double exemption)
+    cdef void _move(self, ScalarReport report, double landing) noexcept
     cdef bint _is_quiet_rejection(self, double travelled) noexcept
     @cython.locals(is_examining=bint, is_settled=bint)
-    cdef bint _is_quiet(self, kernel, report, last_fit, fit, double travelled) except -1
+    cdef bint _is_quiet(self, kernel, double travelled) except -1

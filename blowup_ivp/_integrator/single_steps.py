@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 from .._asymptotics.criteria import CHECKPOINT_SHARE, SUSTAINED
-from .._asymptotics.fit import Fit
-from .._asymptotics.scalar_fit import refit
+from .._asymptotics.scalar_fit import ScalarFit
 from .._common.arrays import TINY, Array
-from .._common.each import INF, new
+from .._common.each import INF, NAN, new
 from .._output.collector import Output, OutputCollector
 from .._problem.span import LAST_X, Position, Span
 from .._stepping.jumps import LEAST_RATIO, SURPRISING_RATIO
 from .._stepping.kernel import Kernel, Report, Step
+from .._stepping.scalar_kernel import ScalarKernel
+from .._stepping.scalar_records import ScalarReport
 from .._stepping.scalar_step_size import ScalarStepSize
 from .detector import SETTLED_POWER, Approach
 from .round_off import SHRINKAGE
@@ -36,78 +37,109 @@ class Levels(NamedTuple):
 class SingleSteps:
     """After `advance`, the attributes describe the last attempt, and the quiet steps before it."""
 
-    def __init__(self, span: Span, step_size: ScalarStepSize, output: Output | None) -> None:
+    def __init__(self, span: Span, start: Position, step_size: ScalarStepSize, output: Output | None) -> None:
         self._step_size, self._output = step_size, output
         self._plain_output = output if isinstance(output, OutputCollector) and output.is_plain else None
-        self._plain_steps: list[tuple[Position, float, float, float, Array]] = []
+        self._plain_steps: list[tuple[float, float, float, float, Array]] = []
         self._start, self._end, self._direction = span.start, span.end, span.direction
-        self.step: Step
-        self.report: Report  # of the last accepted step
-        self.last_quiet: Report
-        self.before: Approach
+        self._x, self._beyond, self._fit = float(start.x), float(start.beyond), ScalarFit()
+        self._last_x, self._last_beyond, self._last_fit = self._x, self._beyond, ScalarFit()
+        self._report, self._quiet_report, self._has_moved = ScalarReport(), ScalarReport(), False
         self.ratio, self.widest, self.is_retry, self.is_stopped = 0.0, 0.0, False, False
         self.calls, self.surprises, self.distance, self.pause, self.look = 0, 0, 0.0, 0.0, 0.0
 
+    def here(self) -> Approach:
+        return self._approach(self._x, self._beyond, self._fit)
+
+    def before(self) -> Approach:
+        """Where the last attempt began."""
+        return self._approach(self._last_x, self._last_beyond, self._last_fit) if self._has_moved else self.here()
+
+    def step(self) -> Step:
+        return self._step_size.step.frozen()
+
+    def report(self) -> Report:
+        """Of the last attempt, if that was accepted and not quiet."""
+        return self._report.frozen()
+
+    def last_quiet(self) -> Report:
+        return self._quiet_report.frozen()
+
+    def _approach(self, x: float, beyond: float, fit: ScalarFit) -> Approach:
+        travelled, remaining = self._direction * (x - self._start) + beyond, self._direction * (self._end - x) - beyond
+        return new(Approach, (new(Position, (x, beyond)), travelled, remaining, fit.frozen()))
+
     def advance(
-        self,
-        kernel: Kernel,
-        here: Approach,
-        calls: int,
-        stop: float,
-        round_off: float,
-        exemption: float,
-        levels: Levels,
-    ) -> Approach:
-        """Gives where the run is then. The step size has been told of the last attempt, and the output has not."""
+        self, kernel: Kernel, calls: int, stop: float, round_off: float, exemption: float, levels: Levels
+    ) -> None:
+        """The step size is told of the last attempt, and the output is not."""
         self.calls, self.surprises, self.distance = calls, 0, 0.0
         self._most_calls, self._most_travelled, self._steepest, self._power, self._s_error = levels[:5]
         self._gain, self._sunk, self.pause, self._deep_pause, self._resumption, self.look = levels[5:]
         try:
-            return self._advance(kernel, here, stop, round_off, exemption)
+            self._advance(kernel, stop, round_off, exemption)
         finally:
             if self._plain_output is not None and self._plain_steps:
-                self._plain_output.add_plain_steps(self._plain_steps)
+                end = (self._x, self._beyond) if self._ends_quietly else (self._last_x, self._last_beyond)
+                self._plain_output.add_plain_steps(self._plain_steps, new(Position, end))
                 self._plain_steps = []
 
-    def _advance(self, kernel: Kernel, here: Approach, stop: float, round_off: float, exemption: float) -> Approach:
-        step_size, direction = self._step_size, self._direction
-        position, travelled, fit = here.position, float(here.travelled), here.fit
-        x, beyond = float(position[0]), float(position[1])
+    def _advance(self, kernel: Kernel, stop: float, round_off: float, exemption: float) -> None:
+        step_size, step, direction = self._step_size, self._step_size.step, self._direction
+        scalar = kernel if isinstance(kernel, ScalarKernel) else None
+        travelled = direction * (self._x - self._start) + self._beyond
         while True:
-            step = step_size.plan(fit, travelled, direction * (stop - x) - beyond, round_off, exemption)
-            lands = bool(step.lands)
-            if lands and stop == self._end and here.in_span:  # a singularity on the very end is followed past it
-                step, lands = step_size.plan(fit, travelled, INF, round_off, exemption), False
-            self.before, self.step, self.is_retry = here, step, step_size.rejections > 0
-            self.ratio = float(kernel.attempt(position, step))
-            self.calls += int(kernel.calls)
+            self._has_moved, self._ends_quietly, self.is_retry = False, True, step_size.rejections > 0
+            step_size.plan(self._fit, travelled, direction * (stop - self._x) - self._beyond, round_off, exemption)
+            if step.lands and stop == self._end and self._fit.converging and self.here().in_span:
+                step_size.plan(self._fit, travelled, INF, round_off, exemption)  # to follow one on the very end past it
+                step.lands = False
+            if scalar is None:
+                self.ratio = float(kernel.attempt(new(Position, (self._x, self._beyond)), step.frozen()))
+                self.calls += int(kernel.calls)
+            else:
+                self.ratio = scalar.try_step(self._x, self._beyond, step)
+                self.calls += scalar.calls
             if not self.ratio <= 1:
-                step_size.reject(step, self.ratio)
+                step_size.reject(self.ratio)
                 if not self._is_quiet_rejection(travelled):
-                    return here
+                    return
                 continue
 
-            report = self.report = kernel.accept(step, travelled)
-            distance, last_x, last_travelled, last_fit = float(report.distance), x, travelled, fit
-            self.widest = distance if distance > self.widest else self.widest
-            if lands:
-                x, beyond = stop, 0.0
-            else:  # see `Position.moved`
-                total = beyond + distance
-                x += direction * total
-                beyond = total - direction * (x - last_x)
-            fit = refit(fit, distance, float(report.depth), float(report.power), float(report.exponent))
-            position, travelled = new(Position, (x, beyond)), direction * (x - self._start) + beyond
-            here = new(Approach, (position, travelled, direction * (self._end - x) - beyond, fit))
-            step_size.accept(step, self.ratio, report, travelled)
-            if lands or (self.is_retry and x == last_x) or not self._is_quiet(kernel, report, last_fit, fit, travelled):
-                return here
-            self.distance, self.last_quiet = self.distance + distance, report
+            report = self._report
+            if scalar is None:
+                report.take(kernel.accept(step.frozen(), travelled))
+            else:
+                scalar.take_step(step, travelled, report)
+            self._move(report, stop if step.lands else NAN)
+            last_travelled, travelled = travelled, direction * (self._x - self._start) + self._beyond
+            step_size.accept(self.ratio, report, travelled)
+            if step.lands or (self.is_retry and self._x == self._last_x) or not self._is_quiet(kernel, travelled):
+                return
+            self.distance, self._ends_quietly = self.distance + report.distance, True
+            self._report, self._quiet_report = self._quiet_report, report
             if self._plain_output is not None:
-                self._plain_steps.append((position, float(step.h), float(step.depth), last_travelled, kernel.state()))
-            elif self._output is not None and self._output.add_step(position, step.h, step.depth, kernel):
-                self.is_stopped = True
-                return here
+                y = kernel.state() if scalar is None else scalar.state()
+                self._plain_steps.append((self._x, step.h, step.depth, last_travelled, y))
+            elif self._output is not None:
+                self.is_stopped = bool(
+                    self._output.add_step(new(Position, (self._x, self._beyond)), step.h, step.depth, kernel)
+                )
+                if self.is_stopped:
+                    return
+
+    def _move(self, report: ScalarReport, landing: float) -> None:
+        """To the end of an accepted step, which is exactly at `landing` unless that is NaN."""
+        self._last_x, self._last_beyond, self._has_moved, self._ends_quietly = self._x, self._beyond, True, False
+        if landing == landing:
+            self._x, self._beyond = landing, 0.0
+        else:  # see `Position.moved`
+            total = self._beyond + report.distance
+            self._x += self._direction * total
+            self._beyond = total - self._direction * (self._x - self._last_x)
+        self._fit, self._last_fit = self._last_fit, self._fit
+        self._fit.refit(self._last_fit, report.distance, report.depth, report.power, report.exponent)
+        self.widest = report.distance if report.distance > self.widest else self.widest
 
     def _is_quiet_rejection(self, travelled: float) -> bool:
         step_size = self._step_size
@@ -118,24 +150,24 @@ class SingleSteps:
         self.surprises += self.ratio > SURPRISING_RATIO and travelled > 0
         return True
 
-    def _is_quiet(self, kernel: Kernel, report: Report, last_fit: Fit, fit: Fit, travelled: float) -> bool:
+    def _is_quiet(self, kernel: Kernel, travelled: float) -> bool:
         if self.calls >= self._most_calls or travelled >= self._most_travelled or travelled > LAST_X:
             return False
-        is_examining, activity = self._power == self._power, float(report.activity)
+        report, fit, is_examining = self._report, self._fit, self._power == self._power
         if not fit.converging:
-            if is_examining or float(last_fit.gain) > self._gain:
+            if is_examining or self._last_fit.gain > self._gain:
                 return False
-        elif is_examining or float(fit.s) < CHECKPOINT_SHARE * travelled:
-            is_settled = abs(float(fit.power) - self._power) <= SETTLED_POWER and float(fit.efolds) < SUSTAINED
-            if not is_settled or report.rounded or float(fit.s_error) <= self._s_error * travelled:
+        elif is_examining or fit.s < CHECKPOINT_SHARE * travelled:
+            is_settled = abs(fit.power - self._power) <= SETTLED_POWER and fit.efolds < SUSTAINED
+            if not is_settled or report.rounded or fit.s_error <= self._s_error * travelled:
                 return False
-        if float(report.steepest) > self._steepest or report.sunk != self._sunk:
+        if report.steepest > self._steepest or report.sunk != self._sunk:
             return False
-        if self.pause < self._deep_pause and activity > self.pause * self._resumption:
+        if self.pause < self._deep_pause and report.activity > self.pause * self._resumption:
             return False
         if self.calls >= self.look:
             if SHRINKAGE * SHRINKAGE * self._step_size.h < self._step_size.longest or kernel.suits_other_stepper():
                 return False
             self.look = self.calls + CALLS_BETWEEN_LOOKS
-        self.pause = min(self.pause, activity)
+        self.pause = min(self.pause, report.activity)
         return True

@@ -138,13 +138,13 @@ class OutputCollector:
             self.request.progress(float(self._span.travelled(position)))
         return stopped
 
-    def add_plain_steps(self, steps: list[tuple[Position, float, float, float, Array]]) -> None:
-        """Each with its end, `h`, depth, |x - x0| at its start, and y at its end. The output must be plain."""
+    def add_plain_steps(self, steps: list[tuple[float, float, float, float, Array]], end: Position) -> None:
+        """Each with x at its end, `h`, depth, |x - x0| at its start, and y at its end. The output must be plain."""
         xi, scale, points = self.xi, self.xi_scale, self._points
-        for position, h, depth, travelled, y in steps:
+        for x, h, depth, travelled, y in steps:
             xi += scale * (h + (depth if depth > LEAST_XI_STEP else LEAST_XI_STEP) * travelled)
-            points.append((position[0], xi, y))
-        self.position, self.xi, self.y = position, xi, y
+            points.append((x, xi, y))
+        self.position, self.xi, self.y = end, xi, y
 
     def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> bool:
         """A step of the default method."""

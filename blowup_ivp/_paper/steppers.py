@@ -9,14 +9,14 @@ from scipy.integrate import LSODA, OdeSolver
 from scipy.optimize import brentq
 
 from .._asymptotics.change_of_variable import StepCurve
-from .._asymptotics.fit import NO_FIT
+from .._asymptotics.scalar_fit import ScalarFit
 from .._common.arrays import EPS, TINY, Array, is_sparse
 from .._common.each import Each
 from .._problem.jacobian import Jacobian, dense
 from .._problem.options import Tolerance
 from .._problem.problem import Problem
-from .._problem.span import Position
 from .._stepping.scalar_kernel import ScalarKernel
+from .._stepping.scalar_records import ScalarReport
 from .._stepping.scalar_step_size import ScalarStepSize
 from .system import ParametricSystem
 
@@ -44,22 +44,19 @@ class FloatStepper:
         self._kernel = ScalarKernel(system, system, Tolerance(options["rtol"], options["atol"]), z0, slope0)
         self._step_size, self._bound = ScalarStepSize(options["first_step"], options.get("max_step", math.inf)), bound
         self.t, self.y, self.finished, self._first = 0.0, z0, False, 0.0
+        self._no_fit, self._report = ScalarFit(), ScalarReport()
 
     def step(self) -> bool:
-        kernel, step_size, origin = self._kernel, self._step_size, Position(0.0, 0.0)
+        kernel, step_size, step = self._kernel, self._step_size, self._step_size.step
         while LEAST_STEP * self.t + TINY < step_size.h < math.inf:
-            step = step_size.plan(NO_FIT, 0.0, self._bound - self.t, 0.0, math.inf)
-            ratio = kernel.attempt(origin, step)
+            step_size.plan(self._no_fit, 0.0, self._bound - self.t, 0.0, math.inf)
+            ratio = kernel.try_step(0.0, 0.0, step)
             if ratio <= 1:
-                step_size.accept(step, ratio, kernel.accept(step, self.t), math.inf)
-                self._first, self.t, self.y, self.finished = (
-                    self.t,
-                    float(self.t + step.h),
-                    kernel.state(),
-                    bool(step.lands),
-                )
+                kernel.take_step(step, self.t, self._report)
+                step_size.accept(ratio, self._report, math.inf)
+                self._first, self.t, self.y, self.finished = self.t, self.t + step.h, kernel.state(), step.lands
                 return True
-            step_size.reject(step, ratio)
+            step_size.reject(ratio)
         return False
 
     def dense_output(self) -> _Rescaled:

@@ -3,6 +3,7 @@ from libc cimport math
 
 from .._asymptotics.scalar_fit cimport solve_depth
 from .._problem.rhs cimport FloatSlopes
+from .scalar_records cimport ScalarReport, ScalarStep
 
 cdef double EPS, TINY, HUGE, INF, NAN, LOG_HUGE, ALMOST_ZERO, LOG_BAND, DIFFERENCE_STEP, MAX_MISMATCH
 cdef double LOWEST_POWER, MIN_CONVEXITY, MIN_GAIN, MIN_POWER, ROUGH_UNDERESTIMATE, SINGULAR_POWER
@@ -15,9 +16,12 @@ cdef double[13][13] WEIGHTS
 cdef double[24] FRACTIONS
 
 cdef class ScalarKernel:
-    cdef readonly object rhs, calls, implicit
+    cdef readonly object rhs, implicit
+    cdef readonly int calls
     cdef FloatSlopes _slopes
     cdef int _n, _dominant
+    cdef object _blank
+    cdef double[::1] _blank_view
     cdef bint _has_floor
     cdef double _direction, _rtol, _depth, _error_factor, _top_motion, _x, _beyond, _h, _shrink
     cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
@@ -25,8 +29,7 @@ cdef class ScalarKernel:
     cdef double[64] _motion, _allowed, _floor, _fifth, _shift
     cdef double[64][13] _stages
 
-    @cython.locals(depth=double)
-    cpdef double attempt(self, position, step) except? -1
+    cpdef double try_step(self, double x, double beyond, ScalarStep step) except? -1
     @cython.locals(top=double)
     cdef void _take_stages(self, double h, double depth) except *
     @cython.locals(worst_fifth=double, worst_third=double, fifth=double, second=double, third=double, roughness=double)
@@ -35,8 +38,8 @@ cdef class ScalarKernel:
     @cython.locals(is_young=bint)
     cdef double _floor_of(self, int i) noexcept
     cdef double _allow_for_noise(self, int i, double depth, double most_coupled) noexcept
-    @cython.locals(steepest=double, activity=double, rounded=bint)
-    cpdef accept(self, step, double travelled)
+    @cython.locals(steepest=double, activity=double)
+    cpdef void take_step(self, ScalarStep step, double travelled, ScalarReport report)
     cdef bint _is_eligible(self, int i, bint approaching)
     cdef double _fit(self, double distance, bint approaching)
     cdef _array(self, double* values)

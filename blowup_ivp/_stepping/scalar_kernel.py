@@ -19,14 +19,15 @@ from .._asymptotics.probes import (
     has_one_unstable_mode,
 )
 from .._asymptotics.scalar_fit import solve_depth
-from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array
-from .._common.each import INF, LOG_HUGE, NAN, Each, Mask, new
+from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array, doubles
+from .._common.each import INF, LOG_HUGE, NAN, Each, Mask
 from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
 from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
 from .._problem.span import Position
 from .dop853 import CALLS, ERRORS, FIRST_WEIGHT, ROUGH_SHIFT, ROUGH_UNDERESTIMATE, coefficients
 from .kernel import UNKNOWN_DRIFT, Components, Report, Step, System
+from .scalar_records import ScalarReport, ScalarStep
 from .stiffness import is_held_back
 from .weights import (
     COUPLED_SHARE,
@@ -59,6 +60,8 @@ class ScalarKernel:
         self.calls, self.implicit = LAST, False
         self._dominant, self._depth, self._error_factor, self._top_motion = 0, 0.0, 0.0, 0.0
         self._x, self._beyond, self._h, self._shrink = 0.0, 0.0, 0.0, 0.0
+        self._blank = np.empty(len(y))
+        self._blank_view = doubles(self._blank)
         if not IS_COMPILED:  # C arrays start as zeros
             self._allocate([0.0] * len(y))
         values, slopes_there, atol = y.tolist(), slope.tolist(), tolerance.atol.tolist()
@@ -82,10 +85,13 @@ class ScalarKernel:
         self._stages = [[0.0] * (LAST + 1) for _ in blank]
 
     def attempt(self, position: Position, step: Step) -> float:
-        self._x, self._beyond = float(position[0]), float(position[1])  # compiled, indexing is the quickest
-        depth = float(step[1])
-        self._take_stages(float(step[0]), depth)
-        return self._error_ratio(depth, float(step[2]), float(step[3]), bool(step[4]), float(step[5]))
+        return self.try_step(float(position.x), float(position.beyond), ScalarStep().take(step))
+
+    def try_step(self, x: float, beyond: float, step: ScalarStep) -> float:
+        """`attempt`, with no tuples."""
+        self._x, self._beyond = x, beyond
+        self._take_stages(step.h, step.depth)
+        return self._error_ratio(step.depth, step.s_end, step.stretch, step.is_rising, step.exemption)
 
     def _take_stages(self, h: float, depth: float) -> None:
         n, y, speed, growth, stages = self._n, self._y, self._speed, self._growth, self._stages
@@ -178,8 +184,14 @@ class ScalarKernel:
         return allowance
 
     def accept(self, step: Step, travelled: Each) -> Report:
+        report = ScalarReport()
+        self.take_step(ScalarStep().take(step), float(travelled), report)
+        return report.frozen()
+
+    def take_step(self, step: ScalarStep, travelled: float, report: ScalarReport) -> None:
+        """`accept`, which fills in `report`."""
         distance = math.expm1(self._shrink) / self._shrink * self._h
-        depth = self._fit(distance, float(step.depth) > 0)
+        depth = self._fit(distance, step.depth > 0)
         steepest, activity, top_speed, moved, sunk = 0.0, 0.0, 0.0, False, 0
         power = self._power[self._dominant]
         exponent = abs(power - 1)
@@ -205,11 +217,11 @@ class ScalarKernel:
                 sunk += 1
             if SINGULAR_POWER < self._power[i] - 1 < exponent:
                 exponent = self._power[i] - 1
-        rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
-        activity, slope = activity if top_speed else 1.0, abs(self._slope[self._dominant])
-        return new(
-            Report, (distance, moved, depth, self._dominant, power, exponent, slope, steepest, activity, sunk, rounded)
-        )
+        report.distance, report.moved, report.depth = distance, moved, depth
+        report.dominant, report.power, report.exponent = self._dominant, power, exponent
+        report.dominant_slope, report.steepest = abs(self._slope[self._dominant]), steepest
+        report.activity, report.sunk = activity if top_speed else 1.0, sunk
+        report.rounded = ROUNDING * abs(self._y[self._dominant]) > 0.5 * self._allowed[self._dominant]
 
     def _is_eligible(self, i: int, approaching: bool) -> bool:
         return (approaching and self._power[i] > SINGULAR_POWER) or self._motion[i] > RESOLVED * self._allowed[i]
@@ -242,7 +254,9 @@ class ScalarKernel:
         return depth
 
     def _array(self, values: Floats) -> Array:
-        return np.array([values[i] for i in range(self._n)])
+        for i in range(self._n):  # copying a filled array is the quickest way to make one
+            self._blank_view[i] = values[i]
+        return self._blank.copy()
 
     def curve(self) -> StepCurve:
         change = ChangeOfVariable(

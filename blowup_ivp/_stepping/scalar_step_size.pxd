@@ -1,16 +1,20 @@
 cimport cython
 from libc cimport math
 
+from .._asymptotics.scalar_fit cimport ScalarFit
+from .scalar_records cimport ScalarReport, ScalarStep
+
 cdef double INF, TINY, LAST_X, COARSEST_ROUND_OFF, ERROR_FLOOR, LOW_ORDER_CUT, MAX_CUT, MAX_DEPTH, MAX_GROWTH
 cdef double MAX_LOG_GROWTH, MAX_SHARE, MAX_TREND, MIN_TREND, NO_TREND, SAFETY, SHORTEST_SHARE, LAPSED, OUTLASTING
 
 cdef class ScalarStepSize:
+    cdef readonly ScalarStep step
     cdef readonly double h, longest
     cdef readonly int rejections, crossings
     cdef double _first, _max_step, _ideal, _barrier, _width, _spike_at, _spike_width, _since, _next_slope
     cdef bint _is_barred, _is_active
 
     @cython.locals(lands=bint, is_rising=bint)
-    cpdef plan(self, fit, double travelled, double remaining, double round_off, double exemption)
-    cpdef accept(self, step, double ratio, report, double travelled)
-    cpdef reject(self, step, double ratio)
+    cpdef void plan(self, ScalarFit fit, double travelled, double remaining, double round_off, double exemption)
+    cpdef void accept(self, double ratio, ScalarReport report, double travelled)
+    cpdef void reject(self, double ratio)

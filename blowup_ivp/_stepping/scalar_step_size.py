@@ -4,11 +4,12 @@ import math
 
 from .._asymptotics.criteria import LAPSED
 from .._asymptotics.decades import OUTLASTING, Spike
-from .._asymptotics.fit import Fit
+from .._asymptotics.scalar_fit import ScalarFit
 from .._common.arrays import TINY
 from .._common.each import INF, Each, new
 from .._problem.span import LAST_X
-from .kernel import Report, Step
+from .kernel import Step
+from .scalar_records import ScalarReport, ScalarStep
 from .step_size import (
     COARSEST_ROUND_OFF,
     ERROR_FLOOR,
@@ -27,26 +28,27 @@ from .step_size import (
 
 
 class ScalarStepSize:
-    """See `StepSize`."""
+    """See `StepSize`. Each plan overwrites `step`, which is the one that is then accepted or rejected."""
 
     def __init__(self, h: float, max_step: float) -> None:
         self.h = self.longest = self._first = float(h)
+        self.step = ScalarStep()
         self._max_step, self._ideal, self.rejections = min(max_step, 2 * LAST_X), 0.0, 0
         self._barrier, self._width, self._is_barred, self.crossings = INF, INF, False, 0
         self._spike_at, self._spike_width, self._since, self._next_slope, self._is_active = 0.0, INF, 0.0, 0.0, True
 
-    def plan(self, fit: Fit, travelled: float, remaining: float, round_off: float, exemption: float) -> Step:
+    def plan(self, fit: ScalarFit, travelled: float, remaining: float, round_off: float, exemption: float) -> None:
         remaining = remaining if remaining > TINY else TINY
         longest = remaining if remaining < self._max_step else self._max_step
         longest = landing = self._barrier if self._barrier < longest else longest
         h, s = self.h, INF
         if fit.converging:
-            s, deepest, share = float(fit.s), MAX_DEPTH, MAX_SHARE * (1 + travelled / float(fit.s))
+            s, deepest, share = fit.s, MAX_DEPTH, MAX_SHARE * (1 + travelled / fit.s)
             if round_off:
                 deepest = min(max(math.log(COARSEST_ROUND_OFF / round_off + TINY), 1.0), MAX_DEPTH)
             if share < 1:
                 deepest = min(deepest, -math.log1p(-share))
-            exponent = abs(float(fit.power) - 1)
+            exponent = abs(fit.power - 1)
             if deepest * exponent > MAX_LOG_GROWTH:
                 deepest = MAX_LOG_GROWTH / exponent
             h = h if h < deepest * s else deepest * s
@@ -57,21 +59,21 @@ class ScalarStepSize:
         shortest, depth = SHORTEST_SHARE * (travelled if travelled > self._first else self._first), h / s
         is_rising = self._spike_width + self._since < shortest and self._is_active and self.rejections < 2
         is_rising = is_rising and self._since < OUTLASTING * self._spike_width
-        stretch = shortest / h if shortest > h > 0 else 1.0
-        return new(
-            Step, (h, depth, s * math.exp(-depth), stretch, is_rising, exemption, lands and longest == remaining)
-        )
+        step = self.step
+        step.h, step.depth, step.s_end = h, depth, s * math.exp(-depth)
+        step.stretch, step.is_rising = shortest / h if shortest > h > 0 else 1.0, is_rising
+        step.exemption, step.lands = exemption, lands and longest == remaining
 
     @property
     def spike(self) -> Spike:
         return new(Spike, (self._spike_at, self._spike_width, self._since))
 
-    def accept(self, step: Step, ratio: float, report: Report, travelled: float) -> None:
-        self._since, self._first = self._since + float(report.distance), min(self._first, travelled / SHORTEST_SHARE)
-        steepest, self._is_active = float(report.steepest), float(report.activity) > LAPSED
+    def accept(self, ratio: float, report: ScalarReport, travelled: float) -> None:
+        self._since, self._first = self._since + report.distance, min(self._first, travelled / SHORTEST_SHARE)
+        steepest, self._is_active = report.steepest, report.activity > LAPSED
         if steepest > self._next_slope:
             self._spike_at, self._spike_width, self._since, self._next_slope = travelled, self._since, 0.0, 2 * steepest
-        h, depth = float(step.h), float(step.depth)
+        h, depth = self.step.h, self.step.depth
         ideal, shrink, trend = 1 / math.sqrt(math.sqrt(math.sqrt(ratio + ERROR_FLOOR))), math.exp(-depth), NO_TREND
         if self._ideal:
             trend = ideal * h / self._ideal
@@ -84,14 +86,13 @@ class ScalarStepSize:
             self._barrier, self.crossings = INF, 0
         self.rejections, self.longest = 0, self.h if depth > 0 else h if h > self.longest else self.longest
 
-    def reject(self, step: Step, ratio: Each) -> None:
-        ratio = float(ratio)
+    def reject(self, ratio: float) -> None:
         self.rejections += 1
         factor = math.exp(math.log(MAX_CUT) * self.rejections)
         if ratio < INF:
             factor = max(SAFETY / math.sqrt(math.sqrt(math.sqrt(ratio + ERROR_FLOOR))), MAX_CUT)
             factor = min(factor, LOW_ORDER_CUT if self.rejections > 2 else 1.0)
-        self.h, self._barrier = float(step.h) * factor, INF
+        self.h, self._barrier = self.step.h * factor, INF
 
     def cross(self, step: Step, distance: Each, width: Each) -> None:
         distance, width = float(distance), float(width)
