@@ -61,7 +61,7 @@ def log_size(travelled: Each, y: Array, slope: Array) -> LogSize:
 class DecadeCrossings(PerMember):
     """`s`, `efolds` and `growth` mean what they do in a `Fit`."""
 
-    def __init__(self, steepest: Each, y: Array) -> None:
+    def __init__(self, steepest: Each, peak: Array) -> None:
         self.next_slope: Each = CROSSING_RISE * steepest
         self.gap: Each = 0.0  # the distance since the last crossing
         self.s: Each = math.inf
@@ -69,7 +69,7 @@ class DecadeCrossings(PerMember):
         self.growth: Each = 0.0
         self._rise: Each = math.nan  # of log |slope| over the last gap
         self._gap_per_rise: Each = math.nan
-        self._peaks = (abs(y), abs(y))  # at the last two crossings
+        self._peaks = (peak, peak)  # at the last two crossings
         self._levels = (LogSize(math.nan, -math.inf, math.nan),) * len(LOG_LEVELS)
 
     @property

@@ -1,11 +1,10 @@
 """What each component does at a singularity, and by what law."""
 
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import EPS, Array, any_of, as_complex, is_component
+from .._common.arrays import EPS, Array, any_of, as_complex, is_component, leading
 from .._common.each import (
     INF,
     NAN,
@@ -112,31 +111,34 @@ def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Mask) ->
 
     `still_growing` decides for the components that follow none.
     """
-    log_band, is_dominant = where(blurred, BLURRED_LOG_BAND, 0.0), is_component(best.dominant, best.y)
-    values = *best, last.y, last.slope, last.s, is_dominant, still_growing, log_band
-    if best.y.ndim == 1 and len(best.y) <= READ_SINGLY:
-        columns = (value.tolist() if type(value) is np.ndarray else repeat(value) for value in values)
-        return Law(*np.array(list(map(_read_component, *columns))).T)
-    return Law(*map(np.asarray, _read_component(*values)))
+    log_band, n = where(blurred, BLURRED_LOG_BAND, 0.0), len(best.y)
+    by_component = *best[:5], last.y, last.slope, still_growing
+    shared = best.dominant, best.s, best.step_depth, best.depth, last.s, log_band
+    if best.y.ndim == 1 and n <= READ_SINGLY and type(best.s) is not np.ndarray:
+        rows = zip(range(n), *map(np.ndarray.tolist, by_component), strict=False)
+        laws = np.array([_read_component(*row, *shared) for row in rows])
+        return Law(laws[:, 0], laws[:, 1], laws[:, 2], laws[:, 3])
+    return Law(*map(np.asarray, _read_component(leading(np.arange(n), best.y[0]), *by_component, *shared)))
 
 
 def _read_component(
+    component: Count,
     y: Each,
     slope: Each,
     fitted: Each,
     drift: Each,
     last_drift: Each,
-    _: Count,
+    last_y: Each,
+    last_slope: Each,
+    still_growing: Mask,
+    dominant: Count,
     s: Each,
     step_depth: Each,
     depth: Each,
-    last_y: Each,
-    last_slope: Each,
     last_s: Each,
-    is_dominant: Mask,
-    still_growing: Mask,
     log_band: Each,
 ) -> tuple[Each, Each, Each, Each]:
+    is_dominant = component == dominant
     fitted, change = where(fabs(fitted - 1) < log_band, 1.0, fitted), fabs(slope) * s
     steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
     moves = (change > VISIBLE_CHANGE * fabs(y)) | is_dominant

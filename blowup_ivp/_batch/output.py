@@ -11,9 +11,10 @@ from .._asymptotics.law import SingularPoint
 from .._common.arrays import EPS, Array
 from .._common.each import Each, Mask, some, where
 from .._common.members import PerMember, select, when
-from .._output.collector import TAIL_SPACING, StepSource, tail_depth
+from .._output.collector import StepSource
 from .._output.event_log import FIRST_SAMPLE, SAMPLE_RATIO, tends_to_zero, vanishes_at_limit
 from .._output.events import changes_sign
+from .._output.tail import TAIL_SPACING, tail_depth
 from .._problem.span import Position
 from .roots import find_roots
 from .store import Store

@@ -29,7 +29,7 @@ def is_sparse(matrix: object) -> bool:
 
 def doubles(values: Array) -> MutableSequence[float]:
     """The memory of a 1-D array, through which an item is set quickest."""
-    return cast("MutableSequence[float]", values.data)
+    return values.data  # type: ignore[return-value]
 
 
 def take(values: Array, component: Count) -> Each:

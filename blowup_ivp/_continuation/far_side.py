@@ -11,8 +11,9 @@ from .._asymptotics.law import SingularPoint
 from .._common.arrays import Array
 from .._common.each import Each
 from .._driver.runs import Runs
-from .._output.collector import OutputCollector, StepSource, sample_tail, tail_depth
+from .._output.collector import OutputCollector, StepSource
 from .._output.interpolants import Curve, Frame, Interpolant
+from .._output.tail import sample_tail, tail_depth
 from .._problem.options import Tolerance
 from .._problem.span import Position, Span
 from .detour import MAX_ARC_CALLS, Circle

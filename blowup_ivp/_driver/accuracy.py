@@ -8,7 +8,7 @@ import numpy as np
 
 from .._asymptotics.fit import SINGULAR_POWER
 from .._common.arrays import EPS, Array, any_of, take
-from .._common.each import Count, Each, Mask, divide, fabs, fmax, fmin, no, where
+from .._common.each import Count, Each, Mask, divide, fabs, fmax, fmin, no, some, where
 from .._integrator.sensitivity import SHARPER
 from .._output.ending import Cause, Checkpoint, Ending, NearMiss
 from .._problem.options import Options, Tolerance
@@ -103,7 +103,9 @@ def ends_regularly(ending: Ending) -> Mask:
 def is_lawless_quench(ending: Ending) -> Mask:
     """Whether the only evidence of a singularity is the size of a slope."""
     singular = ending.singular
-    return singular is not None and no(any_of(np.isinf(singular.law.limit) | (singular.law.power > 0)))
+    if singular is None or not some(is_quench := no(singular.is_blowup)):
+        return False
+    return is_quench & no(any_of(singular.law.power > 0))
 
 
 def grazes(ending: Ending, span: Span, rtol: float) -> Mask:

@@ -85,7 +85,8 @@ def _with_doubts(runs: Runs, best: Finished, error: float, met: Finished | None,
     assert best.output is not None
     solution = Solution(ending, best.output, error, rtol=best.tolerance.rtol, has_floor=best.tolerance.has_floor)
     if ending.cause == Cause.SINGULAR:
-        position = accuracy.x_star_of(ending, span)
+        assert ending.singular is not None
+        position = ending.singular.position(span.direction)
         if accuracy.is_lawless_quench(ending) and _is_only_noise(runs, ending):
             return solution.undecided(Cause.ONLY_NOISE, float(ending.position.x))
         if not accuracy.accurate_enough(error, position.x, span.travelled(position), tolerance_given=True):

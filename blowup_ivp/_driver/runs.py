@@ -72,6 +72,9 @@ class Runs:
 
     def follow_mesh(self, run: Run, stop: float, most_calls: float) -> None:
         """Take a run along `mesh`, and leave it ready to go on to `stop`."""
+        if not self.mesh:
+            run.until(stop)
+            return
         direction, points = self.span.direction, self.mesh[:: -(len(self.mesh) // MESH_POINTS + 1)][::-1]
         share = GOLDEN * math.log10(run.tolerance.rtol) % 1  # runs that shared their steps would share their errors
         for x in (first + share * (second - first) for first, second in pairwise(points)):

@@ -61,10 +61,10 @@ class Approach(NamedTuple):
 class SingularityDetector(PerMember):
     """`singular` is set, for the members that are `proved`, once an approach is known to be singular."""
 
-    def __init__(self, start: Point, rtol: float, max_step: float, dense: bool) -> None:
+    def __init__(self, kernel: Kernel, rtol: float, max_step: float, dense: bool) -> None:
         self._rtol, self._max_step = rtol, max_step
         self._law_tolerance = max(rtol, FINEST_LAW) if dense else min(math.sqrt(rtol), COARSEST_LAW)
-        self.decades = DecadeCrossings(largest(abs(start.slope)), start.y)
+        self.decades = DecadeCrossings(largest(kernel.top_speed()), kernel.peak())
         self.checkpoint = NO_CHECKPOINT
         self.is_lost: Mask = False  # whether noise has just ended an approach, which then counts as proved
         self.proved: Mask = False

@@ -87,7 +87,7 @@ class Run(PerMember):
             self._single = SingleSteps(span, start.position, scalar, output)
         else:
             self._step_size = StepSize(h, longest)
-        self._detector = SingularityDetector(start, tolerance.rtol, options.max_step, dense)
+        self._detector = SingularityDetector(self.kernel, tolerance.rtol, options.max_step, dense)
         self._progress = ProgressMonitor(
             travelled, options.max_nfev is not None, rhs.work if isinstance(rhs, RightHandSide) else None
         )

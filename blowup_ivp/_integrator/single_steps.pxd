@@ -1,12 +1,14 @@
 cimport cython
 
 from .._asymptotics.scalar_fit cimport ScalarFit
+from .._output.points cimport Points, xi_step
 from .._stepping.scalar_kernel cimport ScalarKernel
 from .._stepping.scalar_records cimport ScalarReport, ScalarStep
 from .._stepping.scalar_step_size cimport ScalarStepSize
 
 cdef double INF, NAN, TINY, LAST_X, CHECKPOINT_SHARE, SHRINKAGE, SETTLED_POWER, SUSTAINED, LEAST_RATIO, SURPRISING_RATIO
 cdef int CALLS_BETWEEN_LOOKS
+cdef object new, Approach, Position
 
 cdef class SingleSteps:
     cdef readonly double ratio, widest, distance, pause, look
@@ -16,9 +18,9 @@ cdef class SingleSteps:
     cdef ScalarFit _fit, _last_fit
     cdef ScalarReport _report, _quiet_report
     cdef object _output, _plain_output
-    cdef list _plain_steps
+    cdef Points _points
     cdef bint _has_moved, _ends_quietly
-    cdef double _start, _end, _direction, _x, _beyond, _last_x, _last_beyond
+    cdef double _start, _end, _direction, _x, _beyond, _last_x, _last_beyond, _xi, _xi_scale
     cdef double _most_calls, _most_travelled, _steepest, _power, _s_error, _gain, _sunk, _deep_pause, _resumption
 
     cpdef here(self)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from .._asymptotics.criteria import CHECKPOINT_SHARE, SUSTAINED
 from .._asymptotics.scalar_fit import ScalarFit
-from .._common.arrays import TINY, Array
+from .._common.arrays import TINY
 from .._common.each import INF, NAN, new
 from .._output.collector import Output, OutputCollector
+from .._output.points import xi_step
 from .._problem.span import LAST_X, Position, Span
 from .._stepping.jumps import LEAST_RATIO, SURPRISING_RATIO
 from .._stepping.kernel import Kernel, Report, Step
@@ -40,7 +41,9 @@ class SingleSteps:
     def __init__(self, span: Span, start: Position, step_size: ScalarStepSize, output: Output | None) -> None:
         self._step_size, self._output = step_size, output
         self._plain_output = output if isinstance(output, OutputCollector) and output.is_plain else None
-        self._plain_steps: list[tuple[float, float, float, float, Array]] = []
+        self._points, self._xi, self._xi_scale = None, 0.0, 0.0
+        if self._plain_output is not None:
+            self._points, self._xi_scale = self._plain_output.points, self._plain_output.xi_scale
         self._start, self._end, self._direction = span.start, span.end, span.direction
         self._x, self._beyond, self._fit = float(start.x), float(start.beyond), ScalarFit()
         self._last_x, self._last_beyond, self._last_fit = self._x, self._beyond, ScalarFit()
@@ -76,13 +79,14 @@ class SingleSteps:
         self.calls, self.surprises, self.distance = calls, 0, 0.0
         self._most_calls, self._most_travelled, self._steepest, self._power, self._s_error = levels[:5]
         self._gain, self._sunk, self.pause, self._deep_pause, self._resumption, self.look = levels[5:]
+        if self._plain_output is not None:
+            self._xi = self._plain_output.xi
         try:
             self._advance(kernel, stop, round_off, exemption)
         finally:
-            if self._plain_output is not None and self._plain_steps:
+            if self._plain_output is not None and self.distance:
                 end = (self._x, self._beyond) if self._ends_quietly else (self._last_x, self._last_beyond)
-                self._plain_output.add_plain_steps(self._plain_steps, new(Position, end))
-                self._plain_steps = []
+                self._plain_output.catch_up(new(Position, end), self._xi)
 
     def _advance(self, kernel: Kernel, stop: float, round_off: float, exemption: float) -> None:
         step_size, step, direction = self._step_size, self._step_size.step, self._direction
@@ -118,9 +122,12 @@ class SingleSteps:
                 return
             self.distance, self._ends_quietly = self.distance + report.distance, True
             self._report, self._quiet_report = self._quiet_report, report
-            if self._plain_output is not None:
-                y = kernel.state() if scalar is None else scalar.state()
-                self._plain_steps.append((self._x, step.h, step.depth, last_travelled, y))
+            if self._points is not None:
+                self._xi += self._xi_scale * xi_step(step.h, step.depth, last_travelled)
+                if scalar is None:
+                    self._points.append(self._x, self._xi, kernel.state())
+                else:
+                    self._points.append_floats(self._x, self._xi, scalar.floats())
             elif self._output is not None:
                 self.is_stopped = bool(
                     self._output.add_step(new(Position, (self._x, self._beyond)), step.h, step.depth, kernel)

@@ -98,8 +98,9 @@ def _columns(pieces: Sequence[Solution], founds: list[Singularity[Any] | None]) 
         first, last = 0 if after is None else np.count_nonzero(span.direction * (t - after) <= 0), len(t)
         if found is not None:
             margin = found.x_star_error * has_points  # within it, y(x) has no digits
-            keeps_start = last > 0 and t[0] == span.start
-            last = max(int(np.count_nonzero(span.direction * (found.x_star - t) > margin)), int(keeps_start))
+            least = int(last > 0 and t.item(0) == span.start)
+            while last > least and not span.direction * (found.x_star - t.item(last - 1)) > margin:
+                last -= 1
         if last > first or not parts:
             parts.append((t[first:last], xi[first:last], y[:, first:last]))
         after = found.x_star if found else t[last - 1] if last > first else after

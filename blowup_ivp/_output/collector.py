@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
@@ -10,22 +10,17 @@ import numpy as np
 
 from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.law import SingularPoint
-from .._common.arrays import EPS, Array
-from .._common.each import Each, Mask, fabs, fmax, log
+from .._common.arrays import Array
+from .._common.each import Each, Mask
 from .._problem.options import Request
 from .._problem.problem import Problem
+from .._problem.rhs import MAX_FLOATS
 from .._problem.span import Position
 from .event_log import EventLog
 from .interpolants import Frame, Interpolant
+from .points import Points, xi_step
+from .tail import append_tail, sample_tail, tail_depth
 
-# xi advances by at least this share of |x - x0| in each step, so it never stalls as x does.
-LEAST_XI_STEP = 1e-9
-# The *tail*, from the last step to x*, is sampled at this spacing, in factors of e of s.
-TAIL_SPACING = 1.5
-# Events are sought along it until s is about to underflow.
-LEAST_S = 1e-300
-# This many of its values are computed at a time, which bounds the memory for large systems.
-TAIL_BLOCK = 100_000
 # The end of a solution that is no singularity is located to this many rtol of its distance, or to this.
 BOUNDARY_TOLERANCES, FINEST_BOUNDARY = 100.0, 1e-7
 
@@ -55,26 +50,6 @@ def boundary_accuracy(rtol: float) -> float:
     return max(BOUNDARY_TOLERANCES * rtol, FINEST_BOUNDARY)
 
 
-def tail_depth(singular: SingularPoint, travelled: Each, watching: bool) -> Each:
-    """How far the tail is followed: until x stops changing, or as far as floats go if events are watched."""
-    least = LEAST_S if watching else EPS / 4 * fmax(fabs(singular.point.position.x), travelled + singular.s)
-    return fmax(log(singular.s) - log(least), 0.0)
-
-
-def sample_tail(singular: SingularPoint, depth: float) -> Iterator[tuple[Array, Array]]:
-    """Blocks of depths along the tail, and the real states there, for as long as those are finite."""
-    depths = TAIL_SPACING * np.arange(1.0, math.ceil(depth / TAIL_SPACING) + 1)
-    size = max(TAIL_BLOCK // len(singular.point.y), 1)
-    for i in range(0, len(depths), size):
-        block = depths[i : i + size]
-        states = singular.state(block)
-        if np.count_nonzero(states * 0):
-            count = int(np.isfinite(states).all(axis=0).argmin())
-            yield block[:count], states[:, :count]
-            return
-        yield block, states
-
-
 def _joined(*parts: Array) -> Array:
     return np.concatenate(parts, -1)
 
@@ -91,8 +66,8 @@ class OutputCollector:
         self.position, self.xi, self.y = start or Position(problem.span.start, 0.0), xi0, problem.y0
         self.interpolants: list[Interpolant] = []
         self._keeps_steps, self._known_xi = request.t_eval is None, xi0
-        self._points: list[tuple[Each, Each, Array]] = [(problem.span.start, xi0, problem.y0)]  # x, xi, y
-        self._blocks: list[tuple[Array, Array, Array]] = []  # the same, for many points at once
+        self.points = Points(problem.span.start, xi0, problem.y0)
+        self._blocks: list[tuple[Array, Array, Array]] = []  # x, xi and y at the points of t_eval
         self._served = 0  # points of t_eval
         self._looks_inside = request.dense or self.watching or request.t_eval is not None
         self._is_complex = problem.is_complex
@@ -107,7 +82,8 @@ class OutputCollector:
         """A copy that goes on where the paper's parameter is not known, so that `t` ends with the paper's steps."""
         other = copy.copy(self)
         other._keeps_steps, other.is_plain, other._known_xi, other.xi = False, False, self.xi, math.nan
-        other._points, other._blocks, other.interpolants = self._points[:], self._blocks[:], self.interpolants[:]
+        other.points = self.points.until(self._span.direction * math.inf, self._span.direction)
+        other._blocks, other.interpolants = self._blocks[:], self.interpolants[:]
         other.events = self.events and self.events.copy()
         return other
 
@@ -115,7 +91,7 @@ class OutputCollector:
         """A copy that ends at one of its points."""
         other, direction = copy.copy(self), self._span.direction
         other.position, other.y = Position(x, 0.0), y
-        other._points = [point for point in self._points if direction * (x - point[0]) >= 0]
+        other.points = self.points.until(x, direction)
         kept = ((block, direction * (x - block[0]) >= 0) for block in self._blocks)
         other._blocks = [(xs[mask], xi[mask], states[:, mask]) for (xs, xi, states), mask in kept]
         other.interpolants = [step for step in self.interpolants if direction * (x - step.frame.start.x) > 0]
@@ -130,28 +106,22 @@ class OutputCollector:
         if self._looks_inside:
             position, xi, y, stopped = self._look_inside(position, xi, y, interpolate)
         if self._keeps_steps or (stopped and self.request.t_eval is None):
-            if self._points[-1][0] == position.x and len(self._points) > 1:
-                self._points.pop()
-            self._points.append((position.x, xi, y))
+            self.points.append(float(position.x), xi, y)
         self.position, self.xi, self.y = position, xi, y
         if self.request.progress is not None:
             self.request.progress(float(self._span.travelled(position)))
         return stopped
 
-    def add_plain_steps(self, steps: list[tuple[float, float, float, float, Array]], end: Position) -> None:
-        """Each with x at its end, `h`, depth, |x - x0| at its start, and y at its end. The output must be plain."""
-        xi, scale, points = self.xi, self.xi_scale, self._points
-        for x, h, depth, travelled, y in steps:
-            xi += scale * (h + (depth if depth > LEAST_XI_STEP else LEAST_XI_STEP) * travelled)
-            points.append((x, xi, y))
-        self.position, self.xi, self.y = end, xi, y
+    def catch_up(self, position: Position, xi: float) -> None:
+        """Take note of the steps up to here, which were put straight into `points`. The output must be plain."""
+        self.position, self.xi, self.y = position, xi, self.points.last_state()
 
     def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> bool:
         """A step of the default method."""
         travelled, y = self._span.travelled(self.position), source.state()
-        xi = self.xi + self.xi_scale * (h + (depth if depth > LEAST_XI_STEP else LEAST_XI_STEP) * travelled)
+        xi = self.xi + self.xi_scale * xi_step(float(h), float(depth), float(travelled))
         y = self.problem.native(y) if self._is_complex else y
-        return self.add(position, float(xi), y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
+        return self.add(position, xi, y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
 
     def add_tail(self, singular: SingularPoint) -> bool:
         """Record the rest of the solution up to x*, from its law."""
@@ -159,20 +129,23 @@ class OutputCollector:
         travelled, xi0 = self._span.travelled(start), self.xi
         if self.events is not None and self.watching:
             self.events.note_limit(float(singular.position(direction).x), self.problem.native(singular.law.limit))
-        first = 0.0
-        for depths, states in sample_tail(singular, float(tail_depth(singular, travelled, self.watching))):
+        depth, first = float(tail_depth(singular, travelled, self.watching)), 0.0
+        xi_rate = float(self.xi_scale * (travelled + singular.s))
+        if self._keeps_steps and not self._looks_inside and len(singular.point.y) <= MAX_FLOATS:
+            self.xi = append_tail(self.points, singular, depth, direction, xi0, xi_rate)
+            return False
+        for depths, states in sample_tail(singular, depth):
             positions = start.moved(singular.distance(depths), direction)
-            labels, states = xi0 + self.xi_scale * (travelled + singular.s) * depths, self.problem.native(states)
-            if not self._looks_inside:
-                if self._keeps_steps and len(depths):
-                    self._blocks.append((np.asarray(positions.x), labels, states))
-                    self.xi = labels.item(-1)
-                continue
+            labels, states = xi0 + xi_rate * depths, self.problem.native(states)
             for x, beyond, xi, y, last in zip(
                 *(np.asarray(a).tolist() for a in (*positions, labels)), states.T, depths.tolist(), strict=True
             ):
-                if self.add(Position(x, beyond), xi, y, partial(Interpolant, singular, first, last)):
-                    return True
+                if self._looks_inside:
+                    if self.add(Position(x, beyond), xi, y, partial(Interpolant, singular, first, last)):
+                        return True
+                elif self._keeps_steps:
+                    self.points.append(x, xi, y)
+                    self.xi = xi
                 first = last
         return False
 
@@ -182,19 +155,13 @@ class OutputCollector:
 
     def columns(self) -> tuple[Array, Array, Array]:
         """``t``, ``xi`` and ``y``."""
-        blocks, t_eval, y0 = self._blocks, self.request.t_eval, self.problem.y0
-        if t_eval is None:
-            t, xi, y = zip(*self._points, strict=False)
-            blocks = [(np.array(t), np.array(xi), np.array(y).T), *blocks]
+        blocks, y0 = self._blocks, self.problem.y0
+        if self.request.t_eval is None:
+            return self.points.columns()
         if not blocks:
             return np.empty(0), np.empty(0), np.empty((len(y0), 0), y0.dtype)
         xs, labels, states = blocks[0] if len(blocks) == 1 else map(_joined, *blocks)
-        if t_eval is None and xs[-1] != xs[0] and np.count_nonzero(repeated := xs[1:] == xs[:-1]):
-            # Where x has stopped changing, the last point stands for all; at the start, the start does.
-            keep = np.append(~repeated, True) & (xs != xs[0])
-            keep[0] = True
-            return xs[keep], labels[keep], states[:, keep]
-        return (xs.copy() if t_eval is not None and len(blocks) == 1 else xs), labels, states
+        return xs.copy() if len(blocks) == 1 else xs, labels, states
 
     def _look_inside(
         self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]

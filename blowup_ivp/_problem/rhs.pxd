@@ -1,6 +1,8 @@
+cimport cython
+
 cdef double HUGE
 cdef int WATCH_EVERY
-cdef object getrefcount
+cdef object getrefcount, ndarray
 
 cdef class Work:
     cdef public double limit
@@ -15,6 +17,7 @@ cdef class RightHandSide(FloatSlopes):
     cdef readonly object problem, span, refusal, f0, first_state, written
     cdef readonly list samples
     cdef public bint is_lenient
+    cdef readonly bint is_finite_at_start
     cdef long long _calls, _sample_gap
     cdef readonly Work work
     cdef object _fun, _state, _x, _argument
@@ -25,8 +28,12 @@ cdef class RightHandSide(FloatSlopes):
     cdef Py_ssize_t _size, _lower, _references
     cdef bint _plain, _copies_floats, _reuses
 
+    @cython.locals(references=Py_ssize_t)
+    cdef void fill(self, double x, double* y, double* slope) except *
     cpdef slope(self, x, y)
     cpdef evaluate(self, x, y)
     cdef bint _copy_floats(self, list values, double* floats)
+    cdef _from_floats(self, returned)
+    cdef _snapshot(self, returned, y)
     cdef _call(self, x, y)
     cdef _watch(self, x, y)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from .._common.arrays import HUGE, Array, as_real
+from .._common.arrays import HUGE, Array, as_real, doubles
 from .._common.scipy_private import BreakdownError
 from .problem import Problem
 from .span import Point, Position
@@ -85,11 +85,10 @@ class RightHandSide(FloatSlopes):
         self._copies_floats = IS_COMPILED and self._plain  # in C that is quicker than np.array
         # Copying a filled array is the quickest way to make one, and indexing one to make a NumPy scalar.
         self._state, self._x = np.empty(self._size), np.empty(1)
-        self._state_view: Any = self._state.data
-        self._x_view: Any = self._x.data
+        self._state_view, self._x_view = doubles(self._state), doubles(self._x)
         # Compiled, it is quicker still to pass one array again and again, for as long as nobody else refers to it.
         self._argument = np.empty(self._size)
-        self._argument_view: Any = self._argument.data
+        self._argument_view = doubles(self._argument)
         self._reuses = self._copies_floats and sys.implementation.name == "cpython"
         self._references = getrefcount(self._argument) if self._reuses else 0
 
@@ -103,6 +102,7 @@ class RightHandSide(FloatSlopes):
             self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
         else:
             self.f0 = self.slope(np.float64(self.span.start), self.first_state)
+        self.is_finite_at_start = not np.count_nonzero(self.f0 * 0 * problem.y0)
         if self.first_state.tobytes() != problem.y0.tobytes():
             self.written = abs(self.first_state - problem.y0).astype(problem.y0.dtype)
 
@@ -131,20 +131,30 @@ class RightHandSide(FloatSlopes):
                 raise BreakdownError
             x = self._high if at > self._high else self._low
         returned = self._call(x, y if y.flags.carray else y.copy())
-        if (
-            self._copies_floats
-            and self._size <= MAX_FLOATS
-            and type(returned) is list
-            and self._copy_floats(returned, self._values)
-        ):
-            for i in range(self._size):
-                self._state_view[i] = self._values[i]
-            return self._state.copy()
-        try:
-            f = np.array(returned)
-        except ValueError:
-            return derivatives(returned, y, self.problem.order)
+        if (f := self._from_floats(returned)) is not None:
+            return f
+        f = self._snapshot(returned, y)
         return f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
+
+    def _from_floats(self, returned: object) -> Array | None:
+        """An array of what `fun` returned, if that is a list of floats and this is the quick way."""
+        is_quick = self._copies_floats and self._size <= MAX_FLOATS
+        if not (is_quick and type(returned) is list and self._copy_floats(returned, self._values)):
+            return None
+        for i in range(self._size):
+            self._state_view[i] = self._values[i]
+        return self._state.copy()
+
+    def _snapshot(self, returned: object, y: Array) -> Array:
+        """A copy of what `fun` returned, in whatever shape."""
+        if type(returned) is ndarray:
+            return returned.copy()
+        if (f := self._from_floats(returned)) is not None:
+            return f
+        try:
+            return np.array(returned)
+        except ValueError:  # scalars mixed with arrays
+            return derivatives(returned, y, self.problem.order)
 
     def _copy_floats(self, values: list[object], floats: Floats) -> bool:
         """Put them into `floats`, if they are a float for each component."""
@@ -159,8 +169,9 @@ class RightHandSide(FloatSlopes):
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         size, direction, i = self._size, self._direction, 0
-        if self._reuses and getrefcount(self._argument) > self._references:  # `fun` has kept it
-            self._reuses = False
+        if self._reuses:
+            references = getrefcount(self._argument)
+            self._reuses = references <= self._references  # or else `fun` has kept it
         reuses = self._reuses
         while i < size:  # quicker than a range when interpreted
             if reuses:
@@ -206,8 +217,7 @@ class RightHandSide(FloatSlopes):
 
     def repeat(self, x: float, y: Array) -> Array:
         """Make one of the `samples` again."""
-        returned = self._call(x, y.copy())
-        return _snapshot(returned, y, self.problem.order)
+        return self._snapshot(self._call(x, y.copy()), y)
 
     def _call(self, x: Any, y: Array) -> Any:
         work = self.work
@@ -232,14 +242,7 @@ class RightHandSide(FloatSlopes):
             change = np.nan_to_num(abs(y.ravel() - np.frombuffer(before, y.dtype))).astype(y.dtype)
             self.written = change if self.written is None else np.maximum(self.written, change)
         elif self._calls % self._sample_gap == 0:
-            self.samples.append((x, y.copy(), _snapshot(returned, y, self.problem.order)))
+            self.samples.append((x, y.copy(), self._snapshot(returned, y)))
             if len(self.samples) >= MAX_SAMPLES:
                 self.samples, self._sample_gap = self.samples[::2], 2 * self._sample_gap
         return returned
-
-
-def _snapshot(returned: Any, y: Array, order: int) -> Array:
-    try:
-        return np.array(returned)
-    except ValueError:  # scalars mixed with arrays
-        return derivatives(returned, y, order)

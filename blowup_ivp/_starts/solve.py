@@ -44,7 +44,7 @@ def first_evaluation(problem: Problem, work: Work) -> RightHandSide:
 
 def is_singular(rhs: RightHandSide) -> bool:
     """Whether its start is. This makes no call of `fun`."""
-    return bool(np.count_nonzero(rhs.f0 * 0 * rhs.problem.y0)) and not rhs.problem.is_trivial
+    return not (rhs.is_finite_at_start or rhs.problem.is_trivial)
 
 
 def solve_from_singular_start(

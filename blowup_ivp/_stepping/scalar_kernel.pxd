@@ -44,6 +44,7 @@ cdef class ScalarKernel:
     cdef double _fit(self, double distance, bint approaching)
     cdef _array(self, double* values)
     cpdef state(self)
+    cdef double* floats(self) noexcept
     @cython.locals(most_apart=double, most_response=double, turn=double)
     cpdef suits_other_stepper(self)
     @cython.locals(worst=double)

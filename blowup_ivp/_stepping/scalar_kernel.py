@@ -269,6 +269,10 @@ class ScalarKernel:
     def state(self) -> Array:
         return self._array(self._y)
 
+    def floats(self) -> Floats:
+        """y, until the next step."""
+        return self._y
+
     def components(self) -> Components:
         return Components(
             self._array(self._y),
