@@ -91,6 +91,11 @@ def combine(weights: Array, rows: Array) -> Array:
     return total
 
 
+def transform(matrix: Array, rows: Array) -> Array:
+    """`combine` for each row of the matrix."""
+    return matrix.dot(rows) if rows.ndim == 2 else np.array([combine(weights, rows) for weights in matrix])
+
+
 def as_real(values: Array) -> Array:
     """Complex components as pairs of real rows; real ones unchanged."""
     if values.dtype.kind != "c":

@@ -63,13 +63,14 @@ def _transformed(runs: Runs, reach: float | None = None) -> Solution:
     tolerance = tolerance if reach is None else replace(tolerance, reach=reach)
     run = runs.new(tolerance, output)
     try:
-        is_long = not run.finish(accuracy.DOUBT_CALLS).cause
+        ending = run.finish(accuracy.DOUBT_CALLS)
+        is_long = not ending.cause
         if is_long and purity.impurity(runs) and _exists(runs):
             return DropIn(runs).solve()
         is_dear = is_long and run.calls_to_go > accuracy.DEAREST_CALLS
         if is_dear and _moves_below_atol(run) and (found := _by_rk45(runs, run, accuracy.DEAREST_CALLS / 2)):
             return found
-        ending = run.finish()
+        ending = run.finish() if is_long else ending
     finally:
         log(run, "solution")
     if impurity := purity.impurity(runs):

@@ -22,11 +22,11 @@ def impurity(runs: Runs) -> str | None:
     if writes(runs):
         return messages.WRITES
     rhs, samples = runs.rhs, runs.rhs.samples[:]
-    for i, (x, y, then) in reversed([*enumerate(samples)]):  # in order, they could retrace its memory
-        if (now := rhs.repeat(x, y)).tobytes() != then.tobytes():
-            slopes = [derivatives(f, y, rhs.problem.order) for f in (now, *(f for _, _, f in samples[: i + 1]))]
-            scale = np.fmax.reduce(np.abs(slopes[1:]))
-            differs = abs(slopes[0] - slopes[-1]) > REPEATABLE * scale
-            if (differs | (np.isnan(slopes[0]) != np.isnan(slopes[-1]))).any():
-                return messages.HAS_MEMORY
+    for i, now in rhs.changes(samples):
+        y = samples[i][1]
+        slopes = [derivatives(f, y, rhs.problem.order) for f in (now, *(f for _, _, f in samples[: i + 1]))]
+        scale = np.fmax.reduce(np.abs(slopes[1:]))
+        differs = abs(slopes[0] - slopes[-1]) > REPEATABLE * scale
+        if (differs | (np.isnan(slopes[0]) != np.isnan(slopes[-1]))).any():
+            return messages.HAS_MEMORY
     return None

@@ -72,19 +72,22 @@ class RoundOff(PerMember):
         negligible = NOISE_SHARE * state.allowed / (NOISE_GAIN * fmin(length, h) + TINY)
         found = noise.measure(kernel.rhs, kernel.rhs.span, position, change, negligible)
         keeps, found = np.isnan(found) | is_retry, np.fmax(found, 0.0)
-        is_harmless = found * length < self._tolerance.atol + self._tolerance.rtol * abs(state.y)
-        is_slight = found < noise.MOSTLY_NOISE * np.maximum(size, state.top_speed)
-        found = np.where((is_slight | is_harmless | here.is_near) & ~(found > largest_share * size), found, 0.0)
+        if np.count_nonzero(found):
+            is_harmless = found * length < self._tolerance.atol + self._tolerance.rtol * abs(state.y)
+            is_slight = found < noise.MOSTLY_NOISE * np.maximum(size, state.top_speed)
+            found = np.where((is_slight | is_harmless | here.is_near) & ~(found > largest_share * size), found, 0.0)
         stairs = noise.of_x(kernel.rhs, kernel.rhs.span, position, state.y, length)
         found = np.maximum(found, stairs)
         if len(size) > 1 and some(spreads := any_of(found > negligible) & no(here.is_near | kernel.implicit)):
             passed_on = noise.inherited(kernel.rhs, position.x, state.y, found * length * spreads)
             found = np.maximum(found, passed_on)
         felt = kernel.allow_for(found, length, keeps)
+        self.level, self.is_noisy = where(fit.converging, self.level, 0.0), any_of(felt > negligible)
+        if not some(fit.converging) or not (np.count_nonzero(felt) or some(self.level > 0)):
+            return
         follows_law = ((state.power > SINGULAR_POWER) & (state.drift < STEADY)) | is_component(state.dominant, size)
         blur = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
         self.level = where(fit.converging, fmax(blur, self.level), 0.0)
-        self.is_noisy = any_of(felt > negligible)
-        if some(fit.converging) and len(size) > 1:  # what blurs x* shakes every singular component
+        if len(size) > 1:  # what blurs x* shakes every singular component
             shaken = self.level * size * state.power
             kernel.allow_for(np.where(shaken > felt, shaken, 0.0), length, keeps | True)

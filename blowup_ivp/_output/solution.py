@@ -1,16 +1,17 @@
 """What the runs of a solve have come to, before it is dressed as a result."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from scipy.integrate import OdeSolver
 
+from .._common.records import record
 from . import messages
 from .collector import OutputCollector
 from .ending import Cause, Ending
 
 
-@dataclass(frozen=True)
+@record
 class Solution:
     ending: Ending
     output: OutputCollector

@@ -33,6 +33,7 @@ class ParametricSystem(FloatSlopes):
     def __init__(self, rhs: RightHandSide, transformation: Transformation) -> None:
         self._rhs, self._transformation, self._direction = rhs, transformation, rhs.span.direction
         self._n = len(rhs.problem.y0) * rhs.problem.parts
+        FloatSlopes.__init__(self, self._n + 1)
         self.span = Span(0.0, INF)
         self.last_rate = NAN
         self.met_wrong_rate = False  # whether a call since the last restart broke the conditions

@@ -3,13 +3,14 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cache
 from typing import Any
 
 from scipy.integrate import BDF, LSODA, OdeSolver, Radau
 
 from .._common.arrays import Array
+from .._common.records import record
 from .._common.scipy_private import METHODS
 
 COMMON_OPTIONS = frozenset({"rtol", "atol", "first_step", "max_step"})
@@ -19,7 +20,7 @@ DEFAULT_RTOL = 1e-3
 DEFAULT_ATOL = 1e-6
 
 
-@dataclass(frozen=True)
+@record
 class Tolerance:
     rtol: float
     atol: Array  # by real component
@@ -34,7 +35,7 @@ class Tolerance:
         return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor, self.holds_motion, False, self.reach)
 
 
-@dataclass(frozen=True)
+@record
 class Request:
     """The output that the user asked for."""
 
@@ -52,7 +53,7 @@ class Request:
         return any(not getattr(fn, "marks_singularities", False) for fn in self.events or ())
 
 
-@dataclass(frozen=True)
+@record
 class Options:
     tolerance: Tolerance
     tolerance_given: bool = True  # whether rtol was

@@ -1,14 +1,14 @@
 """An initial value problem, as the user stated it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from .._common.arrays import Array, as_complex
+from .._common.records import record
 from .span import Span
 
 
-@dataclass(frozen=True)
+@record
 class Problem:
     fun: Callable[..., Any]
     span: Span

@@ -2,7 +2,7 @@ cimport cython
 
 cdef double HUGE
 cdef int WATCH_EVERY
-cdef object getrefcount, ndarray
+cdef object getrefcount, float64, ndarray
 
 cdef class Work:
     cdef public double limit
@@ -11,6 +11,12 @@ cdef class Work:
     cpdef void spend(self) except *
 
 cdef class FloatSlopes:
+    cdef Py_ssize_t _size
+    cdef object _blank
+    cdef double[::1] _blank_view
+
+    @cython.locals(i=Py_ssize_t)
+    cdef array(self, double* values)
     cdef void fill(self, double x, double* y, double* slope) except *
 
 cdef class RightHandSide(FloatSlopes):
@@ -20,15 +26,15 @@ cdef class RightHandSide(FloatSlopes):
     cdef readonly bint is_finite_at_start
     cdef long long _calls, _sample_gap
     cdef readonly Work work
-    cdef object _fun, _state, _x, _argument
-    cdef double[::1] _state_view, _x_view, _argument_view
+    cdef object _fun, _xs, _argument
+    cdef double[::1] _x_view, _argument_view
     cdef double[64] _values
     cdef tuple _args, _arguments
     cdef double _direction, _low, _high
-    cdef Py_ssize_t _size, _lower, _references
+    cdef Py_ssize_t _lower, _references
     cdef bint _plain, _copies_floats, _reuses
 
-    @cython.locals(references=Py_ssize_t)
+    @cython.locals(references=Py_ssize_t, i=Py_ssize_t)
     cdef void fill(self, double x, double* y, double* slope) except *
     cpdef slope(self, x, y)
     cpdef evaluate(self, x, y)

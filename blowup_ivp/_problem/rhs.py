@@ -2,10 +2,12 @@
 
 import math
 import sys
+from collections.abc import Iterator
+from itertools import chain, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy import ndarray
+from numpy import float64, ndarray
 
 from .._common.arrays import HUGE, Array, as_real, doubles
 from .._common.scipy_private import BreakdownError
@@ -28,7 +30,8 @@ FIRST_SAMPLE_GAP, MAX_SAMPLES = 7 * WATCH_EVERY, 24
 # What else `fun` may raise on a trial step that has gone astray: a guard, or an inner iteration that fails. The second
 # counts as that only once solve_ivp's steps have got through.
 ASTRAY = (*OUT_OF_RANGE, AssertionError, RuntimeError)
-
+# A length that any platform allows, and that a solve rarely gets to the end of.
+LONG_ARRAY = 2**20
 
 getrefcount = getattr(sys, "getrefcount", id)
 
@@ -54,7 +57,18 @@ class Work:
 
 
 class FloatSlopes:
-    """What the scalar kernel steps: a right-hand side that works on plain floats."""
+    """What the scalar kernel steps: a right-hand side that works on plain floats, `size` of them."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._blank = size, np.empty(size)
+        self._blank_view = doubles(self._blank)
+
+    def array(self, values: Floats) -> Array:
+        size, i = self._size, 0
+        while i < size:  # quicker than a range when interpreted
+            self._blank_view[i] = values[i]
+            i += 1
+        return self._blank.copy()  # copying a filled array is the quickest way to make one
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         """Put the derivatives along the direction of travel into `slope`."""
@@ -79,13 +93,13 @@ class RightHandSide(FloatSlopes):
         self._fun, self._args, self._direction = problem.fun, problem.args, problem.span.direction
         self._low, self._high = problem.span.bounds if bounded else (-HUGE, HUGE)
         self._low, self._high = max(self._low, -HUGE), min(self._high, HUGE)
-        self._size = len(problem.y0) * problem.parts
+        FloatSlopes.__init__(self, problem.y0.nbytes // 8)
         self._lower = self._size - self._size // problem.order  # derivatives that `fun` may leave out
         self._plain = not (problem.is_complex or problem.vectorized)
         self._copies_floats = IS_COMPILED and self._plain  # in C that is quicker than np.array
-        # Copying a filled array is the quickest way to make one, and indexing one to make a NumPy scalar.
-        self._state, self._x = np.empty(self._size), np.empty(1)
-        self._state_view, self._x_view = doubles(self._state), doubles(self._x)
+        # `fun` gets x as a NumPy scalar. The quickest way to make one is to iterate over an array that repeats a cell.
+        cell = np.empty(1)
+        self._x_view, self._xs = doubles(cell), chain.from_iterable(repeat(ndarray(LONG_ARRAY, float, cell, 0, (0,))))
         # Compiled, it is quicker still to pass one array again and again, for as long as nobody else refers to it.
         self._argument = np.empty(self._size)
         self._argument_view = doubles(self._argument)
@@ -141,9 +155,7 @@ class RightHandSide(FloatSlopes):
         is_quick = self._copies_floats and self._size <= MAX_FLOATS
         if not (is_quick and type(returned) is list and self._copy_floats(returned, self._values)):
             return None
-        for i in range(self._size):
-            self._state_view[i] = self._values[i]
-        return self._state.copy()
+        return self.array(self._values)
 
     def _snapshot(self, returned: object, y: Array) -> Array:
         """A copy of what `fun` returned, in whatever shape."""
@@ -162,29 +174,27 @@ class RightHandSide(FloatSlopes):
             return False
         for i in range(self._size):
             value = values[i]
-            if not isinstance(value, float):
+            if not (type(value) is float64 or isinstance(value, float)):
                 return False
             floats[i] = value
         return True
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
-        size, direction, i = self._size, self._direction, 0
+        size, direction = self._size, self._direction
         if self._reuses:
             references = getrefcount(self._argument)
             self._reuses = references <= self._references  # or else `fun` has kept it
-        reuses = self._reuses
-        while i < size:  # quicker than a range when interpreted
-            if reuses:
+        if self._reuses:
+            state = self._argument
+            for i in range(size):
                 self._argument_view[i] = y[i]
-            else:
-                self._state_view[i] = y[i]
-            i += 1
-        self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
-        state = self._argument if reuses else self._state.copy()
-        if self._plain:
-            returned = self._call(self._x[0], state)
         else:
-            returned, direction = self(self._x[0], state), 1.0
+            state = self.array(y)
+        self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
+        if self._plain:
+            returned = self._call(next(self._xs), state)
+        else:
+            returned, direction = self(next(self._xs), state), 1.0
         values = returned.tolist() if type(returned) is ndarray else returned
         if self._copies_floats and type(values) is list and self._copy_floats(values, slope):
             for i in range(size):
@@ -215,9 +225,13 @@ class RightHandSide(FloatSlopes):
         """For a stepper that may make few calls."""
         self._sample_gap = min(self._sample_gap, 2 * WATCH_EVERY)
 
-    def repeat(self, x: float, y: Array) -> Array:
-        """Make one of the `samples` again."""
-        return self._snapshot(self._call(x, y.copy()), y)
+    def changes(self, samples: list[tuple[float, Array, Array]]) -> Iterator[tuple[int, Array]]:
+        """Make these calls again. Gives the index and the new value of each whose value has changed."""
+        for i in range(len(samples) - 1, -1, -1):  # in order, they could retrace a memory
+            x, y, then = samples[i]
+            now = self._snapshot(self._call(x, y.copy()), y)
+            if now.tobytes() != then.tobytes():
+                yield i, now
 
     def _call(self, x: Any, y: Array) -> Any:
         work = self.work

@@ -1,12 +1,13 @@
 """The interval of integration, and points of it that are finer than a float."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import Array
 from .._common.each import Each, new
+from .._common.records import record
 
 # An infinite span ends here, before x overflows.
 LAST_X = 1e300
@@ -39,14 +40,14 @@ class Point(NamedTuple):
     slope: Array  # along the direction of travel
 
 
-@dataclass(frozen=True)
+@record
 class Span:
     start: float
     end: float
     direction: float = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "direction", 1.0 if self.end >= self.start else -1.0)
+        self.direction = 1.0 if self.end >= self.start else -1.0  # type: ignore[misc]
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -93,6 +93,8 @@ def derivatives(returned: Any, y: Array, order: int) -> Array:
     f = as_numbers(returned)
     if f is None:
         f = _mixed_rows(returned, y)
+    elif f.shape == y.shape and f.dtype is y.dtype:
+        return f.copy()
     shape, equations = f.shape, len(y) // order
     if y.size == len(y) and f.size in (equations, len(y)) and f.size == max(shape, default=1):
         f = f.reshape(-1, *y.shape[1:])  # one state: a row, a column or a scalar will do

@@ -302,7 +302,11 @@ class ArrayKernel(PerMember):
         return largest(np.maximum(abs(self._state.y), abs(self._state.slope)))
 
     def allow_for(self, noise: Array, h: Each, keeps: Array) -> Array:
-        self._noise = noise = np.where(noise > 0, noise, 0.0 if self._noise is None else self._noise * keeps)
+        noise = np.where(noise > 0, noise, 0.0 if self._noise is None else self._noise * keeps)
+        if noise.ndim == 1 and not np.count_nonzero(noise):  # which spares each later step the allowance
+            self._noise = None
+            return noise
+        self._noise = noise
         if not some(self.implicit):
             return noise
         damped: Array = noise / (1 + where(self.implicit, abs(_diagonal_of(self._jacobian)) * h, 0.0))

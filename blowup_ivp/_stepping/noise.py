@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
-from .._common.arrays import TINY, Array, Slopes, any_of, combine, largest, leading
+from .._common.arrays import TINY, Array, Slopes, any_of, largest, leading, transform
 from .._common.each import Each, fabs, some
 from .._problem.span import Position, Span
 
@@ -40,13 +40,14 @@ def measure(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
     """
     noise, is_flat = _roughness(rhs, span, position, change, SHORTER * WINDOW, WINDOW)
     matters = any_of(noise > negligible)
-    if some(matters):
-        second, is_flat = _roughness(rhs, span, position, change, 0.0, SHORTER * WINDOW)
-        noise, least = np.maximum(noise, second), np.minimum(noise, second)
-        agrees, size = noise < AGREEMENT * least, abs(change.speed) + TINY
-        # Of many components that are equally noisy, some disagree by chance.
-        share = largest(np.where(agrees & (noise * change.h < MOSTLY_NOISE * size), noise / size, 0.0))
-        noise = noise * (agrees | (noise < share * size))
+    if not some(matters):
+        return np.where(is_flat, np.nan, 0.0)
+    second, is_flat = _roughness(rhs, span, position, change, 0.0, SHORTER * WINDOW)
+    noise, least = np.maximum(noise, second), np.minimum(noise, second)
+    agrees, size = noise < AGREEMENT * least, abs(change.speed) + TINY
+    # Of many components that are equally noisy, some disagree by chance.
+    share = largest(np.where(agrees & (noise * change.h < MOSTLY_NOISE * size), noise / size, 0.0))
+    noise = noise * (agrees | (noise < share * size))
     return np.where(is_flat & ~(noise * matters > 0), np.nan, noise * matters)
 
 
@@ -74,6 +75,6 @@ def _roughness(
     dy, speed = change.prediction(us)
     xs = np.asarray(span.place(position, change.distance(us[:, 0])))
     slopes = np.array([*map(rhs, xs, change.y + dy)])
-    samples, is_flat = slopes - speed / change.rate(us), (slopes[1:] == slopes[:-1]).any(axis=0)
-    noise = SHORTFALL * np.max([abs(combine(part, samples)) for part in _ROUGH_PARTS], axis=0)
+    samples, is_flat = slopes - speed / change.rate(us), np.logical_or.reduce(slopes[1:] == slopes[:-1])
+    noise = SHORTFALL * np.maximum.reduce(abs(transform(_ROUGH_PARTS, samples)))
     return np.where(np.isfinite(noise), noise, 0.0), is_flat

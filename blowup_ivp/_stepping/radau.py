@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
-from .._common.arrays import Array, Slopes, combine, largest
+from .._common.arrays import Array, Slopes, combine, largest, transform
 from .._common.each import Count, Each, Mask, divide, no, some, where
 from .._common.scipy_private import RADAU_COMPLEX_MU as COMPLEX_MU
 from .._common.scipy_private import RADAU_DENSE, RADAU_ERROR
@@ -64,13 +64,13 @@ def attempt(
         for i, (dy, speed) in enumerate(predictions):
             np.multiply(rhs(xs[i], change.y + (dy + z[i])), rates[i], out=f[i])
             f[i] -= speed
-        residual = _transform(TI, f)
+        residual = transform(TI, f)
         pair.real, pair.imag = residual[1:]
         pair -= COMPLEX_MU * w_pair
         pair = solve_complex(pair)
         correction = np.array([solve_real(residual[0] - MU * w[0]), pair.real, pair.imag])
         w += where(active, correction, 0.0)
-        z, w_pair.real, w_pair.imag = _transform(T, w), w[1], w[2]
+        z, w_pair.real, w_pair.imag = transform(T, w), w[1], w[2]
         size = largest(np.abs(correction, out=correction).max(axis=0) / allowed)
         rate, last_size = divide(size, last_size), size
         # The corrections to come sum to size * rate / (1 - rate).
@@ -85,8 +85,4 @@ def attempt(
     slope = (speed + combine(_END_DERIVATIVE, z)) / rates[-1]
     # SciPy damps this estimate in stiff components. Undamped, it holds the interpolant to the tolerance too.
     error = abs(combine(RADAU_ERROR / MU, z))
-    return Trial(dy + z[-1], slope, error, _transform(RADAU_DENSE.T, z), converged, finite, iterations)
-
-
-def _transform(matrix: Array, rows: Array) -> Array:
-    return matrix.dot(rows) if rows.ndim == 2 else np.array([combine(weights, rows) for weights in matrix])
+    return Trial(dy + z[-1], slope, error, transform(RADAU_DENSE.T, z), converged, finite, iterations)

@@ -20,8 +20,6 @@ cdef class ScalarKernel:
     cdef readonly int calls
     cdef FloatSlopes _slopes
     cdef int _n, _dominant
-    cdef object _blank
-    cdef double[::1] _blank_view
     cdef bint _has_floor
     cdef double _direction, _rtol, _depth, _error_factor, _top_motion, _x, _beyond, _h, _shrink
     cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_motion, _top_speed
@@ -42,7 +40,6 @@ cdef class ScalarKernel:
     cpdef void take_step(self, ScalarStep step, double travelled, ScalarReport report)
     cdef bint _is_eligible(self, int i, bint approaching)
     cdef double _fit(self, double distance, bint approaching)
-    cdef _array(self, double* values)
     cpdef state(self)
     cdef double* floats(self) noexcept
     @cython.locals(most_apart=double, most_response=double, turn=double)

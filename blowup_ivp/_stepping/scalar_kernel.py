@@ -19,7 +19,7 @@ from .._asymptotics.probes import (
     has_one_unstable_mode,
 )
 from .._asymptotics.scalar_fit import solve_depth
-from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array, doubles
+from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array
 from .._common.each import INF, LOG_HUGE, NAN, Each, Mask
 from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.options import Tolerance
@@ -60,8 +60,6 @@ class ScalarKernel:
         self.calls, self.implicit = LAST, False
         self._dominant, self._depth, self._error_factor, self._top_motion = 0, 0.0, 0.0, 0.0
         self._x, self._beyond, self._h, self._shrink = 0.0, 0.0, 0.0, 0.0
-        self._blank = np.empty(len(y))
-        self._blank_view = doubles(self._blank)
         if not IS_COMPILED:  # C arrays start as zeros
             self._allocate([0.0] * len(y))
         values, slopes_there, atol = y.tolist(), slope.tolist(), tolerance.atol.tolist()
@@ -253,40 +251,40 @@ class ScalarKernel:
         self._depth = depth
         return depth
 
-    def _array(self, values: Floats) -> Array:
-        for i in range(self._n):  # copying a filled array is the quickest way to make one
-            self._blank_view[i] = values[i]
-        return self._blank.copy()
-
     def curve(self) -> StepCurve:
         change = ChangeOfVariable(
-            self._h, self._shrink, self._array(self._start), self._array(self._speed), self._array(self._growth)
+            self._h,
+            self._shrink,
+            self._slopes.array(self._start),
+            self._slopes.array(self._speed),
+            self._slopes.array(self._growth),
         )
         stages = np.array([[self._stages[i][j] for i in range(self._n)] for j in range(LAST + 1)])
         position = Position(self._x, self._beyond)
         return StepCurve(change, coefficients(self.rhs, self.rhs.span, position, change, stages))
 
     def state(self) -> Array:
-        return self._array(self._y)
+        return self._slopes.array(self._y)
 
     def floats(self) -> Floats:
         """y, until the next step."""
         return self._y
 
     def components(self) -> Components:
+        slopes = self._slopes
         return Components(
-            self._array(self._y),
-            self._array(self._slope),
-            self._array(self._power),
-            self._array(self._drift),
-            self._array(self._last_drift),
-            self._array(self._peak),
-            self._array(self._largest_motion),
-            self._array(self._top_speed),
-            self._array(self._from_rest) > 0,
-            self._array(self._lowest_floor),
-            self._array(self._allowed),
-            self._array(self._shift),
+            slopes.array(self._y),
+            slopes.array(self._slope),
+            slopes.array(self._power),
+            slopes.array(self._drift),
+            slopes.array(self._last_drift),
+            slopes.array(self._peak),
+            slopes.array(self._largest_motion),
+            slopes.array(self._top_speed),
+            slopes.array(self._from_rest).astype(bool),
+            slopes.array(self._lowest_floor),
+            slopes.array(self._allowed),
+            slopes.array(self._shift),
             self._dominant,
         )
 
@@ -297,10 +295,10 @@ class ScalarKernel:
         return self._shift[self._dominant]
 
     def peak(self) -> Array:
-        return self._array(self._peak)
+        return self._slopes.array(self._peak)
 
     def top_speed(self) -> Array:
-        return self._array(self._top_speed)
+        return self._slopes.array(self._top_speed)
 
     def fastest_rate(self) -> float:
         rate = 0.0
@@ -318,7 +316,7 @@ class ScalarKernel:
         for i in range(self._n):
             if level.item(i) or not keeps.item(i):
                 self._noise[i] = level.item(i)
-        return self._array(self._noise)
+        return self._slopes.array(self._noise)
 
     def suits_other_stepper(self) -> Mask:
         most_apart, most_response, inner, turn, motion = 0.0, 0.0, 0.0, 0.0, 0.0
