@@ -2,6 +2,7 @@ from libc cimport math
 
 cdef double INF, TINY, ALMOST_ZERO, MAX_CHANGE, NEWTON_TOLERANCE, REGULARISER
 cdef int NEWTON_ROUNDS
+cdef object new, Fit
 
 cpdef double solve_depth(double gain, double mean)
 

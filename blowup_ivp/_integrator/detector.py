@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._asymptotics import criteria
-from .._asymptotics.decades import LOG_LEVELS, DecadeCrossings, log_size
+from .._asymptotics.decades import CROSSING_RISE, LOG_LEVELS, DecadeCrossings, log_size
 from .._asymptotics.fit import SINGULAR_POWER, Fit
 from .._asymptotics.law import Law, Powers, SingularPoint, cleaner_of, no_law, read_law
 from .._common.arrays import EPS, any_of, argmax, largest
@@ -27,6 +27,8 @@ FINEST_LAW = 1e-9
 ROUND_OFF_GAIN = 3.0
 # Values whose squares overflow have left the range in which `fun` can be expected to work.
 OVERFLOWING = 1e150
+# The size of y is noted at crossings above this slope, well before the first of the `LOG_LEVELS`.
+SIZED_SLOPE = math.exp(LOG_LEVELS[0] / 2)
 # Between these, a noisy `fun` that stops being finite has overflowed in single precision.
 SINGLE_OVERFLOW = (1e38, 3.5e38)
 # At overflow, a fit that has settled to this share of s is the best evidence to be had.
@@ -77,11 +79,17 @@ class SingularityDetector(PerMember):
         self._proof_x: Each = math.nan  # where `_keep_proof` was last called
         self._noisy_x: Each = math.nan  # where an approach that is long enough for a noisy one was last seen
 
-    def levels(self) -> tuple[Each, Each, Each]:
-        """The slope, power and error of `Levels`, for one problem."""
-        is_alert = self._confirmed or self.decades.next_slope > OVERFLOWING
-        power = self.checkpoint.power if self._is_examining else math.nan
-        return self.decades.next_slope, power, math.inf if is_alert else criteria.TAIL_SHARE * self._rtol
+    def levels(self) -> tuple[Each, Each, Each, Each]:
+        """The two slopes, the power and the error of `Levels`, for one problem."""
+        next_slope = self.decades.next_slope
+        s_error = math.inf if self._confirmed or next_slope > OVERFLOWING else criteria.TAIL_SHARE * self._rtol
+        return next_slope, self.decisive_slope(), self.checkpoint.power if self._is_examining else math.nan, s_error
+
+    def decisive_slope(self) -> float:
+        """For one problem: up to this slope, `cross_decades` does no more than to note the crossing."""
+        next_slope, efolds = float(self.decades.next_slope), float(self.decades.efolds)
+        sustained = next_slope / CROSSING_RISE * math.exp(criteria.SUSTAINED - efolds)  # none earns more than its rise
+        return max(next_slope, min(sustained, SIZED_SLOPE))
 
     def forget_proofs(self) -> None:
         """The members that they are about have left."""
@@ -105,7 +113,7 @@ class SingularityDetector(PerMember):
     def cross_decades(self, kernel: Kernel, here: Approach, steepest: Each) -> None:
         decades = self.decades
         decades.cross(steepest, kernel.peak())
-        if some(steepest > math.exp(LOG_LEVELS[0] / 2)):
+        if some(steepest > SIZED_SLOPE):
             state = kernel.components()
             decades.note_size(log_size(here.travelled, state.y, state.slope))
         if some(decades.efolds >= criteria.SUSTAINED):
@@ -113,10 +121,14 @@ class SingularityDetector(PerMember):
             has_law = here.in_span & (here.fit.efolds >= criteria.SUSTAINED_IF_BLURRED)
             when(passed & no(has_law), _Detector._prove_without_law, self, kernel, here, decades.s, decades.s)
 
+    def begin_examining(self, kernel: Kernel, here: Approach) -> None:
+        self._is_examining = True
+        when(self.checkpoint.x != self.checkpoint.x, _Detector._mark_checkpoint, self, kernel, here)
+
     def examine(self, kernel: Kernel, here: Approach, exponent: Each, round_off: Each, may_probe: bool) -> None:
         """For an approach that is within `CHECKPOINT_SHARE` of its end. `exponent` is as in a `Report`."""
-        self._is_examining, fit = True, here.fit
-        when(self.checkpoint.x != self.checkpoint.x, _Detector._mark_checkpoint, self, kernel, here)
+        self.begin_examining(kernel, here)
+        fit = here.fit
         near = fit.s <= criteria.PROBED_SHARE * here.travelled
         if not some(near):
             return

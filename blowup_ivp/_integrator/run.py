@@ -80,14 +80,14 @@ class Run(PerMember):
         self.here = Approach(start.position, travelled, remaining, NO_FIT)
         longest = min(options.max_step, longest_step(span, tolerance.rtol, tolerance.reach))
         h = options.first_step or first_step(self.kernel.fastest_rate(), remaining, tolerance.rtol)
+        self._detector = SingularityDetector(self.kernel, tolerance.rtol, options.max_step, dense)
         self._single: SingleSteps | None = None
         self._step_size: Controller
         if is_single:
             self._step_size = scalar = ScalarStepSize(float(h), longest)
-            self._single = SingleSteps(span, start.position, scalar, output)
+            self._single = SingleSteps(span, start.position, scalar, self._detector, output)
         else:
             self._step_size = StepSize(h, longest)
-        self._detector = SingularityDetector(self.kernel, tolerance.rtol, options.max_step, dense)
         self._progress = ProgressMonitor(
             travelled, options.max_nfev is not None, rhs.work if isinstance(rhs, RightHandSide) else None
         )
@@ -194,7 +194,9 @@ class Run(PerMember):
         accepted, retried = ratio <= 1, step_size.rejections > 0
         if some(accepted):
             unless(no(accepted), Run._accept, self, step, ratio)
-            self._observe(accepted, step, before, retried)
+            if self.output is not None:
+                when(accepted, Run._record, self, step.h, step.depth)
+            self._observe(accepted & (self.cause == RUNNING), step, before, retried)
         when(no(accepted), Run._reject, self, step, ratio)
 
     def _attempt_single(self, most_calls: float, most_travelled: float) -> None:
@@ -217,14 +219,12 @@ class Run(PerMember):
             self.calls, self._rejections = steps.calls, self._rejections + steps.surprises
         if steps.distance:
             choice.due, self.report = int(steps.look), steps.last_quiet()
-            detector.decades.advance(steps.distance)
             self.sensitivity.skip(self.report, steps.pause)
-        if steps.is_stopped:
-            self.cause = Cause.EVENT
-        elif steps.ratio <= 1:
+        if steps.ratio <= 1:
             self.report, step, before = steps.report(), steps.step(), steps.before()
             self._track(step, before)
-            self._observe(True, step, before, steps.is_retry)
+            self.cause = Cause.EVENT if steps.is_stopped else self.cause
+            self._observe(not steps.is_stopped, step, before, steps.is_retry)
         else:
             self._reject(steps.step(), steps.ratio)
 
@@ -251,9 +251,6 @@ class Run(PerMember):
     def _observe(self, accepted: Mask, step: Step, before: Approach, retried: Mask) -> None:
         """Do what the accepted steps call for. The first ending that is found holds."""
         here, report, detector = self.here, self.report, self._detector
-        if self.output is not None:
-            when(accepted, Run._record, self, step.h, step.depth)
-            accepted = accepted & (self.cause == RUNNING)
         crosses = report.steepest > detector.decades.next_slope
         near = here.fit.converging & (here.fit.s < CHECKPOINT_SHARE * here.travelled)
         if some(crosses | near | self.sensitivity.test_due | detector.is_lost):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._asymptotics.criteria import CHECKPOINT_SHARE, SUSTAINED
+from .._asymptotics.criteria import CHECKPOINT_SHARE, PROBED_SHARE, SUSTAINED
 from .._asymptotics.scalar_fit import ScalarFit
 from .._common.arrays import TINY
 from .._common.each import INF, NAN, new
@@ -14,7 +14,7 @@ from .._stepping.kernel import Kernel, Report, Step
 from .._stepping.scalar_kernel import ScalarKernel
 from .._stepping.scalar_records import ScalarReport
 from .._stepping.scalar_step_size import ScalarStepSize
-from .detector import SETTLED_POWER, Approach
+from .detector import SETTLED_POWER, Approach, SingularityDetector
 from .round_off import SHRINKAGE
 from .stepper_choice import CALLS_BETWEEN_LOOKS
 
@@ -24,7 +24,8 @@ class Levels(NamedTuple):
 
     calls: float
     travelled: float
-    steepest: float
+    next_slope: float  # the next decade to be crossed, which the detector only notes
+    steepest: float  # up to this slope
     power: float  # that of an approach that is being examined, or NaN
     s_error: float  # as a share of |x - x0|, below which such an approach may be ready for a proof
     gain: float  # of an approach that would be a near miss if it ended
@@ -38,8 +39,15 @@ class Levels(NamedTuple):
 class SingleSteps:
     """After `advance`, the attributes describe the last attempt, and the quiet steps before it."""
 
-    def __init__(self, span: Span, start: Position, step_size: ScalarStepSize, output: Output | None) -> None:
-        self._step_size, self._output = step_size, output
+    def __init__(
+        self,
+        span: Span,
+        start: Position,
+        step_size: ScalarStepSize,
+        detector: SingularityDetector,
+        output: Output | None,
+    ) -> None:
+        self._step_size, self._detector, self._output = step_size, detector, output
         self._plain_output = output if isinstance(output, OutputCollector) and output.is_plain else None
         self._points, self._xi, self._xi_scale = None, 0.0, 0.0
         if self._plain_output is not None:
@@ -48,7 +56,7 @@ class SingleSteps:
         self._x, self._beyond, self._fit = float(start.x), float(start.beyond), ScalarFit()
         self._last_x, self._last_beyond, self._last_fit = self._x, self._beyond, ScalarFit()
         self._report, self._quiet_report, self._has_moved = ScalarReport(), ScalarReport(), False
-        self.ratio, self.widest, self.is_retry, self.is_stopped = 0.0, 0.0, False, False
+        self.ratio, self.widest, self.is_retry, self.is_stopped, self._gap = 0.0, 0.0, False, False, 0.0
         self.calls, self.surprises, self.distance, self.pause, self.look = 0, 0, 0.0, 0.0, 0.0
 
     def here(self) -> Approach:
@@ -75,25 +83,29 @@ class SingleSteps:
     def advance(
         self, kernel: Kernel, calls: int, stop: float, round_off: float, exemption: float, levels: Levels
     ) -> None:
-        """The step size is told of the last attempt, and the output is not."""
+        """The step size and the output are told of the last attempt, and the detector only of those before it."""
         self.calls, self.surprises, self.distance = calls, 0, 0.0
-        self._most_calls, self._most_travelled, self._steepest, self._power, self._s_error = levels[:5]
-        self._gain, self._sunk, self.pause, self._deep_pause, self._resumption, self.look = levels[5:]
-        if self._plain_output is not None:
-            self._xi = self._plain_output.xi
+        self._most_calls, self._most_travelled, self._next_slope, self._steepest = levels[:4]
+        self._power, self._s_error, self._gain, self._sunk = levels[4:8]
+        self.pause, self._deep_pause, self._resumption, self.look = levels[8:]
+        output = self._plain_output
+        if output is not None:
+            self._xi = output.xi
         try:
             self._advance(kernel, stop, round_off, exemption)
         finally:
-            if self._plain_output is not None and self.distance:
-                end = (self._x, self._beyond) if self._ends_quietly else (self._last_x, self._last_beyond)
-                self._plain_output.catch_up(new(Position, end), self._xi)
+            if self._gap:
+                self._detector.decades.advance(self._gap)
+                self._gap = 0.0
+            if output is not None and self._xi != output.xi:
+                output.catch_up(new(Position, (self._x, self._beyond)), self._xi)
 
     def _advance(self, kernel: Kernel, stop: float, round_off: float, exemption: float) -> None:
         step_size, step, direction = self._step_size, self._step_size.step, self._direction
         scalar = kernel if isinstance(kernel, ScalarKernel) else None
         travelled = direction * (self._x - self._start) + self._beyond
         while True:
-            self._has_moved, self._ends_quietly, self.is_retry = False, True, step_size.rejections > 0
+            self._has_moved, self.is_retry = False, step_size.rejections > 0
             step_size.plan(self._fit, travelled, direction * (stop - self._x) - self._beyond, round_off, exemption)
             if step.lands and stop == self._end and self._fit.converging and self.here().in_span:
                 step_size.plan(self._fit, travelled, INF, round_off, exemption)  # to follow one on the very end past it
@@ -118,10 +130,6 @@ class SingleSteps:
             self._move(report, stop if step.lands else NAN)
             last_travelled, travelled = travelled, direction * (self._x - self._start) + self._beyond
             step_size.accept(self.ratio, report, travelled)
-            if step.lands or (self.is_retry and self._x == self._last_x) or not self._is_quiet(kernel, travelled):
-                return
-            self.distance, self._ends_quietly = self.distance + report.distance, True
-            self._report, self._quiet_report = self._quiet_report, report
             if self._points is not None:
                 self._xi += self._xi_scale * xi_step(step.h, step.depth, last_travelled)
                 if scalar is None:
@@ -129,15 +137,16 @@ class SingleSteps:
                 else:
                     self._points.append_floats(self._x, self._xi, scalar.floats())
             elif self._output is not None:
-                self.is_stopped = bool(
-                    self._output.add_step(new(Position, (self._x, self._beyond)), step.h, step.depth, kernel)
-                )
-                if self.is_stopped:
-                    return
+                position = new(Position, (self._x, self._beyond))
+                self.is_stopped = bool(self._output.add_step(position, step.h, step.depth, kernel))
+            is_stuck = self.is_retry and self._x == self._last_x
+            if self.is_stopped or step.lands or is_stuck or not self._is_quiet(kernel, travelled):
+                return
+            self._note_quiet(kernel, travelled)
 
     def _move(self, report: ScalarReport, landing: float) -> None:
         """To the end of an accepted step, which is exactly at `landing` unless that is NaN."""
-        self._last_x, self._last_beyond, self._has_moved, self._ends_quietly = self._x, self._beyond, True, False
+        self._last_x, self._last_beyond, self._has_moved = self._x, self._beyond, True
         if landing == landing:
             self._x, self._beyond = landing, 0.0
         else:  # see `Position.moved`
@@ -165,8 +174,9 @@ class SingleSteps:
             if is_examining or self._last_fit.gain > self._gain:
                 return False
         elif is_examining or fit.s < CHECKPOINT_SHARE * travelled:
-            is_settled = abs(fit.power - self._power) <= SETTLED_POWER and fit.efolds < SUSTAINED
-            if not is_settled or report.rounded or fit.s_error <= self._s_error * travelled:
+            if report.rounded or not fit.efolds < SUSTAINED or abs(fit.power - self._power) > SETTLED_POWER:
+                return False
+            if fit.s_error <= self._s_error * travelled and fit.s <= PROBED_SHARE * travelled:
                 return False
         if report.steepest > self._steepest or report.sunk != self._sunk:
             return False
@@ -176,5 +186,17 @@ class SingleSteps:
             if SHRINKAGE * SHRINKAGE * self._step_size.h < self._step_size.longest or kernel.suits_other_stepper():
                 return False
             self.look = self.calls + CALLS_BETWEEN_LOOKS
-        self.pause = min(self.pause, report.activity)
         return True
+
+    def _note_quiet(self, kernel: Kernel, travelled: float) -> None:
+        report, fit, detector = self._report, self._fit, self._detector
+        self._report, self._quiet_report = self._quiet_report, report
+        self.distance, self._gap = self.distance + report.distance, self._gap + report.distance
+        self.pause = min(self.pause, report.activity)
+        if report.steepest > self._next_slope:
+            detector.decades.advance(self._gap)
+            detector.decades.cross(report.steepest, kernel.peak())
+            self._gap, self._next_slope, self._steepest = 0.0, detector.decades.next_slope, detector.decisive_slope()
+        if self._power != self._power and fit.converging and fit.s < CHECKPOINT_SHARE * travelled:
+            detector.begin_examining(kernel, self.here())
+            self._power = detector.checkpoint.power

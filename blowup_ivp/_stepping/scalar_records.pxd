@@ -1,4 +1,5 @@
 cdef double INF
+cdef object new, Report, Step
 
 cdef class ScalarStep:
     cdef public double h, depth, s_end, stretch, exemption
