@@ -116,7 +116,7 @@ def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Mask) ->
     shared = best.dominant, best.s, best.step_depth, best.depth, last.s, log_band
     if best.y.ndim == 1 and n <= READ_SINGLY and type(best.s) is not np.ndarray:
         rows = zip(range(n), *map(np.ndarray.tolist, by_component), strict=False)
-        laws = np.array([_read_component(*row, *shared) for row in rows])
+        laws = np.array([_read_component(*(row + shared)) for row in rows])
         return Law(laws[:, 0], laws[:, 1], laws[:, 2], laws[:, 3])
     return Law(*map(np.asarray, _read_component(leading(np.arange(n), best.y[0]), *by_component, *shared)))
 

@@ -196,7 +196,8 @@ class SingleSteps:
         if report.steepest > self._next_slope:
             detector.decades.advance(self._gap)
             detector.decades.cross(report.steepest, kernel.peak())
-            self._gap, self._next_slope, self._steepest = 0.0, detector.decades.next_slope, detector.decisive_slope()
+            self._gap, self._next_slope = 0.0, float(detector.decades.next_slope)
+            self._steepest = detector.decisive_slope()
         if self._power != self._power and fit.converging and fit.s < CHECKPOINT_SHARE * travelled:
             detector.begin_examining(kernel, self.here())
-            self._power = detector.checkpoint.power
+            self._power = float(detector.checkpoint.power)

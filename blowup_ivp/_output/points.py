@@ -19,6 +19,8 @@ def xi_step(h: float, depth: float, travelled: float) -> float:
 class Points:
     """x, xi and y. Where x has stopped changing, the last point stands for all; at the start, the start does."""
 
+    _table: Array
+
     def __init__(self, x0: float, xi0: float, y0: Array) -> None:
         self._dtype, self._width, self._count = y0.dtype, 2 + y0.nbytes // 8, 0
         self._make_room(FIRST_ROOM // self._width + 2)
@@ -30,7 +32,7 @@ class Points:
         if self._count:
             table[: self._count] = self._table[: self._count]
         self._table, self._rows, self._numbers = table, rows, doubles(numbers)
-        self._states = table[:, 2:] if self._width == 2 or self._dtype.kind != "c" else table[:, 2:].view(self._dtype)
+        self._states = table.view(self._dtype)[:, 1:] if self._dtype.kind == "c" else table[:, 2:]
 
     def append(self, x: float, xi: float, y: Array) -> None:
         self._states[self._count] = y

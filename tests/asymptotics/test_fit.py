@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scalar_forms import as_scalar
 
 from blowup_ivp._asymptotics import fit, scalar_fit
 from blowup_ivp._asymptotics.change_of_variable import change_of_variable
@@ -19,6 +20,12 @@ pytestmark = pytest.mark.usefixtures("as_in_a_solve")
 def change(power, s0, s1):
     """The integral of s ** -power."""
     return math.log(s0 / s1) if power == 1 else (s1 ** (1 - power) - s0 ** (1 - power)) / (power - 1)
+
+
+def scalar_refit(last, *step):
+    found = scalar_fit.ScalarFit()
+    found.refit(as_scalar(last), *step)
+    return found.frozen()
 
 
 @pytest.mark.parametrize("depth", [0.03, 0.5, 4.0])
@@ -38,7 +45,7 @@ def test_no_singularity_fits_a_slope_that_is_not_faster_than_exponential(dy, aft
     assert fit.fit_step(1.0, np.array([dy]), np.ones(1), np.array([after]), np.ones(1, bool))[0] == 0
 
 
-@pytest.mark.parametrize("refit", [fit.refit, scalar_fit.refit])
+@pytest.mark.parametrize("refit", [fit.refit, scalar_refit])
 def test_fits_converge_only_while_they_point_at_one_place(refit):
     first = refit(fit.NO_FIT, 0.5, math.log(2), 2.0, 1.0)
     second = refit(first, 0.25, math.log(2), 2.0, 1.0)

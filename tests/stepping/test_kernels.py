@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import SINGULAR
+from scalar_forms import as_scalar
 
 from blowup_ivp._asymptotics.fit import NO_FIT, Fit, refit
 from blowup_ivp._problem.options import Tolerance
@@ -15,6 +16,7 @@ from blowup_ivp._problem.span import Span
 from blowup_ivp._stepping.array_kernel import ArrayKernel, starting_components
 from blowup_ivp._stepping.kernel import Report
 from blowup_ivp._stepping.scalar_kernel import ScalarKernel
+from blowup_ivp._stepping.scalar_records import ScalarReport
 from blowup_ivp._stepping.scalar_step_size import ScalarStepSize
 from blowup_ivp._stepping.step_size import StepSize
 
@@ -48,15 +50,16 @@ def test_the_kernels_take_the_same_steps(case, noise):
             break
         if count % 4 == 1:
             agree("allow_for", noise * abs(kernels[1].components().slope), step_size.h, np.zeros(n, bool))
-        step = step_size.plan(fit, position.x, math.inf, 0.0, 0.0)._replace(is_rising=count % 5 == 0)
+        step_size.plan(as_scalar(fit), position.x, math.inf, 0.0, 0.0)
+        step = step_size.step.frozen()._replace(is_rising=count % 5 == 0)
         if not (ratio := agree("attempt", position, step, atol=1e-4)) <= 1:
-            step_size.reject(step, ratio)
+            step_size.reject(ratio)
             continue
         report = agree("accept", step, position.x)
         for method in ("state", "shift", "peak", "fastest_rate", "largest_value", "dominant_component"):
             agree(method)
         assert_allclose(*(kernel.curve().state(0.5) for kernel in kernels), rtol=1e-8, atol=1e-12)
-        step_size.accept(step, ratio, report, position.x)
+        step_size.accept(ratio, ScalarReport().take(report), position.x)
         position = position.moved(report.distance, 1.0)
         fit = refit(fit, report.distance, report.depth, report.power, report.exponent)
     agree("suits_other_stepper")
@@ -64,16 +67,22 @@ def test_the_kernels_take_the_same_steps(case, noise):
 
 @pytest.mark.parametrize("max_step", [math.inf, 0.05])
 def test_the_controllers_plan_the_same_steps(max_step):
-    rng, controllers = np.random.default_rng(0), (ScalarStepSize(0.1, max_step), StepSize(0.1, max_step))
+    rng, scalar, general = np.random.default_rng(0), ScalarStepSize(0.1, max_step), StepSize(0.1, max_step)
     for count in range(500):
         s, travelled, remaining, round_off, ratio = 10 ** rng.uniform([-4, -2, -3, -9, -12], [1, 1, 2, -2, 3])
         fit = Fit(s, rng.uniform(0, 9), 1.0, bool(rng.random() < 0.5), 0.0, 0.0, 0.0, 0.0)
-        steps = [controller.plan(fit, travelled, remaining, round_off, 0.0) for controller in controllers]
-        assert_allclose(*steps, rtol=1e-9)
+        scalar.plan(as_scalar(fit), travelled, remaining, round_off, 0.0)
+        step = general.plan(fit, travelled, remaining, round_off, 0.0)
+        assert_allclose(scalar.step.frozen(), step, rtol=1e-9)
         report = Report(s / 1e3, True, 0, 0, 0, 0, 0, 1.1**count * rng.random(), round_off * 1e3, 0, False)
         ratio = math.nan if rng.random() < 0.02 else ratio
-        for controller, step in zip(controllers, steps, strict=True):
-            controller.accept(step, ratio, report, travelled) if ratio <= 1 else controller.reject(step, ratio)
-            if ratio > 100:
+        if ratio <= 1:
+            scalar.accept(ratio, ScalarReport().take(report), travelled)
+            general.accept(step, ratio, report, travelled)
+        else:
+            scalar.reject(ratio)
+            general.reject(step, ratio)
+        if ratio > 100:
+            for controller in (scalar, general):
                 controller.cross(step, step.h * (ratio - 100) / 1000, step.h / 1000)
-        assert_allclose(*(controller.longest for controller in controllers), rtol=1e-9)
+        assert_allclose(scalar.longest, general.longest, rtol=1e-9)
