@@ -6,17 +6,16 @@ import numpy as np
 from scipy.integrate import RK45, OdeSolver
 
 from .._common.arrays import EPS, TINY, Array, as_real
-from .._common.each import fabs, new
+from .._common.each import fabs
 from .._common.scipy_private import last_stages_apart
 from .._integrator.progress import HOPELESS_IF_DIAGNOSED, REVIEW_CALLS, SLOPE_RISE, ProgressMonitor
 from .._output.ending import Cause, Ending
-from .._output.interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
 from .._output.solution import Solution
 from .._problem.options import is_implicit
-from .._problem.span import LAST_X, Position
 from .._stepping.scipy_stepper import ScipyStepper
 from .._stepping.stiffness import EXPLICIT_REACH, outermost_eigenvalue
 from .log import log_run
+from .ordinary_steps import OrdinarySteps
 from .runs import Runs
 
 # The run plainly closes on a singularity when its steps are this share of the longest, and its speed has doubled
@@ -51,11 +50,12 @@ class OrdinaryRun:
         self._stepper = self._open(self._span.start, runs.rhs.first_state, runs.rhs.f0)
         self._progress = ProgressMonitor(0.0, runs.options.max_nfev is not None, self._work)
         self.calls, self.cause = self._work.calls - before + 1, Cause.RUNNING  # the first was made for it
-        self.mesh = [self._span.start]
+        self._steps = OrdinarySteps(self._stepper, self.output, self._work)
+        self.mesh = self._steps.mesh
         self.is_closing = self.is_stiff = False
-        self._last_y, self._longest, self._record, self._doublings = runs.rhs.first_state, 0.0, 0.0, 0
+        self._record, self._doublings = 0.0, 0
         self._closes_below, self._patience, self._stiff_after = (
-            DEAR_CLOSING_SHARE if len(self._last_y) > DEAR_SYSTEM else CLOSING_SHARE,
+            DEAR_CLOSING_SHARE if len(self._stepper.y) > DEAR_SYSTEM else CLOSING_SHARE,
             float(PATIENT_CALLS),
             0,
         )
@@ -74,7 +74,7 @@ class OrdinaryRun:
         """Step until the run ends, or pauses with the cause RUNNING: as it closes on a singularity, or crawls."""
         offset, self.is_closing = self._work.calls - self.calls, False
         try:
-            self.cause = self._steps(offset, most_calls)
+            self.cause = self._advance(offset, most_calls)
         finally:
             self.calls = self._work.calls - offset
         return self.cause
@@ -96,43 +96,28 @@ class OrdinaryRun:
         ending = Ending(self.cause, self.output.position, calls=self.calls, was_stiff=self.is_stiff)
         return Solution(ending, self.output, notes=notes, stepper=self._runs.options.stepper, checked_to=checked_to)
 
-    def _steps(self, offset: int, most_calls: float) -> Cause:
-        stepper, output, mesh, work, progress = self._stepper, self.output, self.mesh, self._work, self._progress
-        x0, xi0, y, interpolate = self._span.start, output.xi0, stepper.y, self._interpolate
-        while stepper.step():
-            self._last_y, x, y = y, stepper.t, stepper.y
-            h = abs(x - mesh[-1])
-            mesh.append(x)
-            if not -LAST_X <= x <= LAST_X and math.isinf(self._span.end):
-                return Cause.OUT_OF_FLOATS
-            if output.add(new(Position, (x, 0.0)), xi0 + (x - x0), y, interpolate):
-                return Cause.EVENT
-            if stepper.finished:
-                return Cause.ARRIVED
-            if h > self._longest:
-                self._longest = h
-            if h * h > self._closes_below * self._longest * self._longest:  # halfway there, in decades
+    def _advance(self, offset: int, most_calls: float) -> Cause:
+        steps, progress = self._steps, self._progress
+        # A step is short from halfway to closing, in decades.
+        while not (ended := steps.advance(offset + float(progress.due), math.sqrt(self._closes_below))):
+            if steps.was_long:
                 self._record = 0.0
-            elif self._closes(h):
+            if steps.is_short and self._closes(steps.h):
                 return Cause.RUNNING
-            if (calls := work.calls - offset) < progress.due:
+            if (calls := self._work.calls - offset) < progress.due:
                 continue
-            if (cause := self._review(calls, h)) is not None or calls > most_calls:
+            if (cause := self._review(calls, steps.h)) is not None or calls > most_calls:
                 return cause or Cause.RUNNING
-        return Cause.NO_STEP
-
-    def _interpolate(self, frame: Frame) -> Interpolant:
-        curve = InX(self._stepper.dense_output(), frame.direction)
-        return OrdinaryInterpolant(curve, float(frame.start.x), self._stepper.t, frame)
+        return ended
 
     def _speed(self, h: float) -> float:
-        return float(abs(self._stepper.y - self._last_y).max()) / h
+        return float(abs(self._stepper.y - self._steps.last_y).max()) / h
 
     def _closes(self, h: float) -> bool:
         if (speed := self._speed(h)) > SLOPE_RISE * self._record:
             self._doublings = self._doublings + round(math.log2(speed / self._record) ** 0.5) if self._record else 0
             self._record = speed
-            self.is_closing = self._doublings >= DOUBLINGS and h < self._closes_below * self._longest
+            self.is_closing = self._doublings >= DOUBLINGS and h < self._closes_below * self._steps.longest
         if self.is_closing:  # if it goes on, only a far closer approach is worth another pause
             self._closes_below *= CLOSING_SHARE
         return self.is_closing
@@ -166,7 +151,7 @@ class OrdinaryRun:
     @property
     def is_worth_replacing(self) -> bool:
         """If it is stiff. A dense Jacobian's algebra costs about as much as n * n calls over a solve."""
-        dense_cost = len(self._last_y) ** 2 * (not self._runs.jacobian.is_sparse)
+        dense_cost = len(self._stepper.y) ** 2 * (not self._runs.jacobian.is_sparse)
         return bool(self._progress.calls_to_go > max(dense_cost, STIFFNESS_WORTH_SWITCHING))
 
     def _seems_stiff(self) -> bool:
@@ -207,6 +192,6 @@ class OrdinaryRun:
     def is_at_boundary(self) -> bool:
         """Whether `fun` has no value just past the event that ended the run, which has then located it poorly."""
         x, y = self.output.position.x, self.output.y
-        dy = y - self._last_y
+        dy = y - self._steps.last_y
         past = y + dy * np.fmax(PAST_EVENT, np.where(dy != 0, 4 * EPS * abs(y / dy), 0.0))
         return not np.isfinite(self._runs.rhs.slope(x, past)).all()

@@ -98,7 +98,7 @@ class SingleSteps:
                 self._detector.decades.advance(self._gap)
                 self._gap = 0.0
             if output is not None and self._xi != output.xi:
-                output.catch_up(new(Position, (self._x, self._beyond)), self._xi)
+                output.catch_up(self._beyond)
 
     def _advance(self, kernel: Kernel, stop: float, round_off: float, exemption: float) -> None:
         step_size, step, direction = self._step_size, self._step_size.step, self._direction

@@ -11,7 +11,7 @@ import numpy as np
 from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.law import SingularPoint
 from .._common.arrays import Array
-from .._common.each import Each, Mask
+from .._common.each import Each, Mask, new
 from .._problem.options import Request
 from .._problem.problem import Problem
 from .._problem.rhs import MAX_FLOATS
@@ -112,9 +112,10 @@ class OutputCollector:
             self.request.progress(float(self._span.travelled(position)))
         return stopped
 
-    def catch_up(self, position: Position, xi: float) -> None:
-        """Take note of the steps up to here, which were put straight into `points`. The output must be plain."""
-        self.position, self.xi, self.y = position, xi, self.points.last_state()
+    def catch_up(self, beyond: float = 0.0) -> None:
+        """Take note of the steps that were put straight into `points`. The output must be plain."""
+        x, self.xi, self.y = self.points.last()
+        self.position = new(Position, (x, beyond))
 
     def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> bool:
         """A step of the default method."""

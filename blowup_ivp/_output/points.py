@@ -59,9 +59,9 @@ class Points:
         if self._count == self._rows:
             self._make_room(2 * self._rows)
 
-    def last_state(self) -> Array:
-        y: Array = self._states[self._count - 1].copy()
-        return y
+    def last(self) -> tuple[float, float, Array]:
+        first = (self._count - 1) * self._width
+        return self._numbers[first], self._numbers[first + 1], self._states[self._count - 1].copy()
 
     def until(self, x: float, direction: float) -> "Points":
         """A copy with no point beyond x."""
