@@ -26,6 +26,8 @@ MAX_ITERATIONS = 7
 NEWTON_TOLERANCE = 0.03
 
 SHIFTS = MU, COMPLEX_MU
+# The shifts, as they act on the real unknown and on the two parts of the complex one.
+_SHIFT_MATRIX = np.array([[MU, 0, 0], [0, COMPLEX_MU.real, -COMPLEX_MU.imag], [0, COMPLEX_MU.imag, COMPLEX_MU.real]])
 _END_DERIVATIVE = RADAU_DENSE @ np.arange(1.0, 4.0)
 
 
@@ -53,8 +55,8 @@ def attempt(
     rates, predictions = [change.rate(u) for u in nodes], [change.prediction(u) for u in nodes]
     solve_real, solve_complex = solvers
 
-    z, w, f = np.zeros((3, 3, *change.y.shape))
-    pair, w_pair = np.zeros((2, *change.y.shape), complex)
+    z, w = np.zeros((2, 3, *change.y.shape))
+    f, pair = np.empty_like(z), np.empty(change.y.shape, complex)
     active: Mask = True
     converged: Mask = False
     finite: Mask = True
@@ -65,18 +67,20 @@ def attempt(
             np.multiply(rhs(xs[i], change.y + (dy + z[i])), rates[i], out=f[i])
             f[i] -= speed
         residual = transform(TI, f)
+        if some(iterations > 0):
+            residual -= transform(_SHIFT_MATRIX, w)
         pair.real, pair.imag = residual[1:]
-        pair -= COMPLEX_MU * w_pair
-        pair = solve_complex(pair)
-        correction = np.array([solve_real(residual[0] - MU * w[0]), pair.real, pair.imag])
+        solved, correction = solve_complex(pair), f
+        correction[0], correction[1], correction[2] = solve_real(residual[0]), solved.real, solved.imag
         w += where(active, correction, 0.0)
-        z, w_pair.real, w_pair.imag = transform(T, w), w[1], w[2]
+        z = transform(T, w)
         size = largest(np.abs(correction, out=correction).max(axis=0) / allowed)
         rate, last_size = divide(size, last_size), size
         # The corrections to come sum to size * rate / (1 - rate).
         done = (size * rate < NEWTON_TOLERANCE * (1 - rate)) | (size < NEWTON_TOLERANCE * NEWTON_TOLERANCE)
         hopeless = no(size < np.inf) | (rate >= 1) | (size * where(rate < 1, rate, 0.0) ** (remaining + 1) > 1)
-        finite = finite & (no(active) | (largest(abs(residual[0])) < np.inf))
+        if some(no(size < np.inf)):
+            finite = finite & (no(active) | (largest(abs(residual[0])) < np.inf))
         iterations, converged = iterations + active, converged | (active & done)
         active = active & no(done | hopeless)
         if not some(active):

@@ -98,7 +98,10 @@ def allowed_error(
 
 def noise_allowance(noise: Array, state: Components, step: Step, motion: Array) -> Array:
     """The error that noise alone makes a step seem to have, by its end."""
-    allowance: Array = NOISE_GAIN * step.h * noise * np.exp(np.maximum(state.power, 0.0) * step.depth)
+    allowance: Array = NOISE_GAIN * step.h * noise
+    if not some(step.depth > 0):
+        return allowance
+    allowance = allowance * np.exp(np.maximum(state.power, 0.0) * step.depth)
     if len(noise) > 1:
         coupled = np.minimum(COUPLING_GAIN * allowance, np.where(singular(state, step), COUPLED_SHARE * motion, np.inf))
         allowance = np.maximum(allowance, coupled * (step.depth > 0))
