@@ -2,7 +2,10 @@ cimport cython
 
 cdef double HUGE
 cdef int WATCH_EVERY
-cdef object getrefcount, float64, ndarray
+cdef object float64, ndarray
+
+cdef extern from "Python.h":
+    Py_ssize_t getrefcount "Py_REFCNT"(object)
 
 cdef class Work:
     cdef public double limit

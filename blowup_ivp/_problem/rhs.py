@@ -2,14 +2,14 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy import float64, ndarray
 
-from .._common.arrays import HUGE, Array, as_real, doubles
+from .._common.arrays import HUGE, Array, all_finite, as_real, doubles
 from .._common.scipy_private import BreakdownError
 from .problem import Problem
 from .span import Point, Position
@@ -33,7 +33,7 @@ ASTRAY = (*OUT_OF_RANGE, AssertionError, RuntimeError)
 # A length that any platform allows, and that a solve rarely gets to the end of.
 LONG_ARRAY = 2**20
 
-getrefcount = getattr(sys, "getrefcount", id)
+getrefcount: Callable[[object], int]  # exists only where it is compiled
 
 
 class BudgetSpentError(Exception):
@@ -104,7 +104,7 @@ class RightHandSide(FloatSlopes):
         self._argument = np.empty(self._size)
         self._argument_view = doubles(self._argument)
         self._reuses = self._copies_floats and sys.implementation.name == "cpython"
-        self._references = getrefcount(self._argument) if self._reuses else 0
+        self._references = getrefcount(self._argument) if self._reuses else 0  # noqa: F821
 
         self.samples: list[tuple[float, Array, Array]] = []
         self.written: Array | None = None
@@ -116,7 +116,7 @@ class RightHandSide(FloatSlopes):
             self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
         else:
             self.f0 = self.slope(np.float64(self.span.start), self.first_state)
-        self.is_finite_at_start = not np.count_nonzero(self.f0 * 0 * problem.y0)
+        self.is_finite_at_start = all_finite(self.f0) and all_finite(problem.y0)
         if self.first_state.tobytes() != problem.y0.tobytes():
             self.written = abs(self.first_state - problem.y0).astype(problem.y0.dtype)
 
@@ -182,7 +182,7 @@ class RightHandSide(FloatSlopes):
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         size, direction = self._size, self._direction
         if self._reuses:
-            references = getrefcount(self._argument)
+            references = getrefcount(self._argument)  # noqa: F821
             self._reuses = references <= self._references  # or else `fun` has kept it
         if self._reuses:
             state = self._argument

@@ -107,6 +107,11 @@ def _banded(diagonals: Array, lower: int, factor: float, mu: complex) -> Solver:
     band = (-factor * diagonals).astype(type(mu), copy=False)
     band[upper] += mu
     if lower == upper == 1 and n > 2:  # three times as quick as the general routines
+        if band.dtype.kind == "f" and np.array_equal(band[2, :-1], band[0, 1:]):
+            pttrf, pttrs = lapack_routines(("pttrf", "pttrs"), band)
+            *parts, failed = pttrf(band[1], band[0, 1:])
+            if not failed:  # positive definite, as diffusion's is: twice as quick again
+                return lambda r: pttrs(*parts, r)[0]
         gttrf, gttrs = lapack_routines(("gttrf", "gttrs"), band)
         *parts, _ = gttrf(band[2, :-1], band[1], band[0, 1:])
         return lambda r: gttrs(*parts, r)[0]
