@@ -68,7 +68,7 @@ class OrdinaryRun:
             settings["jac"] = runs.jacobian.for_stepper(self.kind)
         if x != self._span.start:
             settings.pop("first_step", None)
-        return ScipyStepper(self.kind, runs.rhs.evaluate, (x, self._span.end), y, slope, settings, self._work)
+        return ScipyStepper(self.kind, runs.rhs.evaluate, (x, self._span.end), y, slope, settings, self._work, runs.rhs)
 
     def advance(self, most_calls: float = math.inf) -> Cause:
         """Step until the run ends, or pauses with the cause RUNNING: as it closes on a singularity, or crawls."""

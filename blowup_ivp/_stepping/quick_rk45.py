@@ -1,4 +1,4 @@
-"""The steps of SciPy's RK45, bit for bit, in half the time: the same operations without their wrappers.
+"""The steps of SciPy's RK45, bit for bit, in under half the time: the same operations without their wrappers.
 
 That pays for the check on short regular problems. SciPy's object still holds the state,
 chooses the first step and gives the dense output.
@@ -15,18 +15,25 @@ from scipy.integrate import RK45
 from .._common.arrays import Array
 from .._common.each import INF
 from .._common.scipy_private import RK_MAX_FACTOR, RK_MIN_FACTOR, RK_SAFETY
-from .._problem.rhs import IS_COMPILED
+from .._problem.problem import Problem
+from .._problem.rhs import IS_COMPILED, MAX_FLOATS, Floats, FloatSlopes, RightHandSide, Work
+from .._problem.span import Span
 
 
 class QuickRK45:
     """`step` stands in for that of `solver`, which has a real state and is not at its end.
 
-    Sums of products are left to BLAS, whose rounding we cannot copy. Compiled, the rest is quicker in loops.
+    Sums of products are left to BLAS, whose rounding we cannot copy. Compiled, the rest is quicker in loops,
+    and a small system's inner stages are quicker from `floats`, which is `fun` again.
     """
 
-    def __init__(self, solver: Any, fun: Callable[[float, Array], Array]) -> None:
+    _stage: Floats  # these two exist only where it is compiled
+    _slope: Floats
+
+    def __init__(self, solver: Any, fun: Callable[[float, Array], Array], floats: FloatSlopes | None = None) -> None:
         self._solver, self._fun, self._direction = solver, fun, float(solver.direction)
         slopes, self._n, self._in_loops = solver.K, int(solver.n), IS_COMPILED
+        self._floats, self._slopes = floats if IS_COMPILED and self._n <= MAX_FLOATS else None, slopes.ravel()
         self._stages = [(slopes[:i].T, solver.A[i, :i], solver.C[i], slopes[i]) for i in range(1, len(solver.C))]
         self._all, self._all_but_last, self._first, self._last = slopes.T, slopes[:-1].T, slopes[0], slopes[-1]
         self._sum, atol, rtol = np.empty((3, self._n))
@@ -43,8 +50,11 @@ class QuickRK45:
             x_new = x + length * direction
             x_new = end if direction * (x_new - end) > 0 else x_new
             h, self._first[...] = x_new - x, solver.f
-            for earlier, weights, node, row in self._stages:
-                row[...] = self._fun(x + node * h, self._state(earlier, weights, h))
+            if self._floats is not None and abs(h) < INF:
+                self._fill_stages(self._floats, x, h)
+            else:
+                for earlier, weights, node, row in self._stages:
+                    row[...] = self._fun(x + node * h, self._state(earlier, weights, h))
             y_new = self._state(self._all_but_last, solver.B, h)
             self._last[...] = slope = self._fun(np.float64(x + h), y_new)
             error = self._error(y_new, h)
@@ -56,6 +66,17 @@ class QuickRK45:
                 return
             length, most = abs(h) * max(RK_MIN_FACTOR, factor), 1.0
         solver.status = "failed"
+
+    def _fill_stages(self, floats: FloatSlopes, x: float, h: float) -> None:
+        first = 0
+        for earlier, weights, node, _ in self._stages:
+            earlier.dot(weights, self._sum)
+            for i in range(self._n):
+                self._stage[i] = self._sum_view[i] * h + self._y[i]
+            floats.fill(x + node * h, self._stage, self._slope)
+            first += self._n
+            for i in range(self._n):
+                self._slopes[first + i] = self._direction * self._slope[i]
 
     def _state(self, slopes: Array, weights: Array, h: float) -> Array:
         slopes.dot(weights, self._sum)
@@ -87,9 +108,10 @@ def agrees_with_scipy() -> bool:
     def fun(x: float, y: Array) -> Array:
         return np.array([y[1], 3 * (1 - y[0] ** 2) * y[1] - y[0], np.cos(x)])
 
-    theirs, ours = (RK45(fun, 0.0, np.array([2.0, 0.0, 1.0]), 5.0) for _ in range(2))
+    problem = Problem(fun, Span(0.0, 5.0), np.array([2.0, 0.0, 1.0]))
+    theirs, ours = (RK45(fun, problem.span.start, problem.y0, problem.span.end) for _ in range(2))
     try:
-        quick = QuickRK45(ours, fun)
+        quick = QuickRK45(ours, fun, RightHandSide(problem, Work()))
         while theirs.status == ours.status == "running" and np.array_equal(theirs.y, ours.y):
             theirs.step()
             quick.step()

@@ -1,3 +1,5 @@
+cdef Py_ssize_t SMALL_SYSTEM
+
 cdef class ScipyStepper:
     cdef readonly double t
     cdef readonly object y, solver
@@ -7,3 +9,4 @@ cdef class ScipyStepper:
     cdef readonly long long jacobian_calls
 
     cpdef bint step(self) except -1
+    cdef bint _is_finite(self, y) except -1

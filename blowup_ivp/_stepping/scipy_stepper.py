@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import RK45, DenseOutput, OdeSolver
 
-from .._common.arrays import Array
+from .._common.arrays import SMALL_SYSTEM, Array
 from .._common.scipy_private import BreakdownError, call_directly, is_breakdown, release, silence
-from .._problem.rhs import Work
+from .._problem.rhs import FloatSlopes, Work
 from .quick_rk45 import QuickRK45, agrees_with_scipy
 
 _FAILURES = (BreakdownError, ValueError, RuntimeError)
@@ -18,7 +18,7 @@ _FAILURES = (BreakdownError, ValueError, RuntimeError)
 class ScipyStepper:
     """An `OdeSolver` whose steps either advance to a finite state or are said to have failed.
 
-    `fun` counts its own calls. `slope0`, its value at the start, is not computed again.
+    `fun` counts its own calls. `slope0`, its value at the start, is not computed again. See `QuickRK45` for `floats`.
     """
 
     def __init__(
@@ -30,6 +30,7 @@ class ScipyStepper:
         slope0: Array,
         options: dict[str, Any],
         work: Work,
+        floats: FloatSlopes | None = None,
     ) -> None:
         self._work = work
         self._asked = self._njev = self._nlu = self.jacobian_calls = 0
@@ -55,7 +56,7 @@ class ScipyStepper:
         self._step: Any = self.solver and self.solver.step
         is_plain = y0.dtype.kind == "f" and len(y0) and span[0] != span[1] and not options.get("vectorized")
         if type(self.solver) is RK45 and is_plain and agrees_with_scipy():
-            self._step = QuickRK45(self.solver, fun).step
+            self._step = QuickRK45(self.solver, fun, floats).step
         silence(self.solver)
 
     def step(self) -> bool:
@@ -73,11 +74,14 @@ class ScipyStepper:
             call_directly(solver, self._fun)
             self._fun = None
         status, t, y = solver.status, float(solver.t), solver.y
-        # The product is a quick test for NaN and infinity. LSODA accepts both, and steps of no length.
-        if status == "failed" or self._dot_zeros(y):
+        if status == "failed" or not self._is_finite(y):  # LSODA accepts NaN and infinity, and steps of no length
             return False
         moved, self.t, self.y, self.finished = t != self.t, t, y, status == "finished"
         return bool(moved or self.finished)
+
+    def _is_finite(self, y: Array) -> bool:
+        """A few values are quickest summed as floats. The product with zeros decides, since it cannot overflow."""
+        return (len(y) <= SMALL_SYSTEM and sum(y.tolist()) * 0 == 0) or not self._dot_zeros(y)
 
     def dense_output(self) -> DenseOutput:
         interpolant: DenseOutput = self.solver.dense_output()

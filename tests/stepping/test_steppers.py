@@ -107,6 +107,16 @@ def test_linear_solvers(kind, mu):
     assert_allclose(found.ravel(), np.linalg.solve(mu * np.eye(n) - 0.5 * matrix, right), rtol=1e-9)
 
 
+@pytest.mark.parametrize("growth", [0.0, 30.0], ids=["definite", "indefinite"])
+def test_a_symmetric_tridiagonal_system_is_solved(growth):
+    n, mu = 40, 3.6
+    matrix, right = 50 * (np.eye(n, k=1) + np.eye(n, k=-1)) + (growth - 100) * np.eye(n), np.cos(np.arange(n))
+    shifted = mu * np.eye(n) - 0.5 * matrix
+    assert (np.linalg.eigvalsh(shifted).min() < 0) == (growth > 0)
+    (solve,) = Factorisable(sparse.csc_array(matrix)).solvers(0.5, (mu,))
+    assert_allclose(solve(right), np.linalg.solve(shifted, right), rtol=1e-9)
+
+
 def test_noise_is_told_from_curvature_and_from_a_jump():
     def level(rhs):
         return noise.measure(rhs, SPAN, ORIGIN, variable(rhs, 0.1), np.full(1, 1e-13))[0]
