@@ -1,7 +1,6 @@
 cimport cython
 
 cdef double LEAST_XI_STEP
-cdef Py_ssize_t FIRST_ROOM
 
 cpdef double xi_step(double h, double depth, double travelled) noexcept
 
