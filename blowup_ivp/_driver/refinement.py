@@ -20,8 +20,9 @@ from .runs import Finished, Runs, log
 
 # A state that rounding has frozen is disturbed by this many ulps, to see where its neighbours go.
 DISTURBANCE_ULPS = 1000.0
-# Two runs have parted where they differ by this share of the largest component.
-PARTED = 0.1
+# Two runs have parted where they differ by this share of the largest component. Past a 0/0 their difference grows
+# only as a power, so with a larger share the output would go well beyond it.
+PARTED = 0.01
 # They are compared, and a frozen state is tested, at this many places.
 PLACES = 64
 

@@ -211,7 +211,7 @@ def test_where_runs_disagree_the_output_ends_where_they_part(options):
 
     result = solve_blowup_ivp(ricci_flow, (0, 2), [1, 3, 4], dense_output=True, **options)
     assert (result.outcome, "chaotic" in result.message) == ("failed", False)
-    assert result.checked_to == result.t[-1] == pytest.approx(0.6168655523, rel=0.05)
+    assert result.checked_to == result.t[-1] == pytest.approx(0.6168655523, rel=0.03)
     assert_allclose(result.sol(result.t), result.y, atol=1e-9)
 
 
