@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._common.arrays import Array
+from .._common.types import ScalarFunction
 from .._output.events import blowup_event
 from .._problem.problem import Problem
 from .._problem.span import Span
@@ -52,7 +53,7 @@ def check_memory(size: int, what: str, remedy: str) -> None:
         raise TooLargeError(f"{what} would need {needed}, and there are {memory / 1e9:,.0f} GB of memory. {remedy}")
 
 
-def numeric(name: str, value: Any, allow_complex: bool = False) -> Array:
+def numeric(name: str, value: object, allow_complex: bool = False) -> Array:
     """An array of numbers; if they are real, with no NaN."""
     array = as_numbers(value)
     if array is None or (array.dtype.kind == "c" and not allow_complex):
@@ -64,7 +65,7 @@ def numeric(name: str, value: Any, allow_complex: bool = False) -> Array:
     return array
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if type(value) is int or (type(value) is float and value == value):
         return float(value)
     array = numeric(name, value)
@@ -73,13 +74,13 @@ def number(name: str, value: Any) -> float:
     return float(array.item())
 
 
-def finite_number(name: str, value: Any) -> float:
+def finite_number(name: str, value: object) -> float:
     if not math.isfinite(result := number(name, value)):
         raise ValueError(f"`{name}` is {value!r}; it must be finite.")
     return result
 
 
-def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:
     result = number(name, value)
     if not (low <= result <= high and result.is_integer()):
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
@@ -87,7 +88,7 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
     return int(result)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not (value is False or value is True or value is None or real_number(value) is not None):
         raise TypeError(f"`{name}` is {reprlib.repr(value)}; it must be True or False.")
     return bool(value)
@@ -108,7 +109,7 @@ def make_span(x_span: Any, t_span: Any = None) -> Span:
     return Span(ends[0], ends[1])
 
 
-def make_state(y0: Any, order: int, is_batch: bool = False) -> Array:
+def make_state(y0: object, order: int, is_batch: bool = False) -> Array:
     if y0 is None:
         raise TypeError("`y0` is missing; give the initial state.")
     state = numeric("y0", y0, allow_complex=True)
@@ -125,7 +126,7 @@ def make_state(y0: Any, order: int, is_batch: bool = False) -> Array:
     return state.astype(complex if state.dtype.kind == "c" else float, order="C")
 
 
-def make_args(args: Any) -> tuple[Any, ...]:
+def make_args(args: Any) -> tuple[object, ...]:
     if isinstance(args, dict):
         raise TypeError(f"`args` is {reprlib.repr(args)}; it must be a tuple of the values, in order.")
     try:
@@ -134,13 +135,13 @@ def make_args(args: Any) -> tuple[Any, ...]:
         raise TypeError(f"Supplied 'args' cannot be unpacked. Make `args` a tuple: args=({args!r},).") from None
 
 
-def make_function(fun: Any) -> Any:
+def make_function(fun: object) -> Callable[..., object]:
     if not callable(fun):
         raise TypeError(f"`fun` is {reprlib.repr(fun)}; it must be a function fun(x, y).")
     return under_callers_errstate(fun)
 
 
-def make_problem(fun: Any, span: Span, y0: Any, order: Any, args: Any, vectorized: Any = False) -> Problem:
+def make_problem(fun: object, span: Span, y0: object, order: object, args: Any, vectorized: object = False) -> Problem:
     fun, order = make_function(fun), whole_number("order", order, 1)
     problem = Problem(fun, span, make_state(y0, order), order, make_args(args), flag("vectorized", vectorized))
     if span.start == span.end and np.isinf(problem.y0).any():
@@ -148,7 +149,7 @@ def make_problem(fun: Any, span: Span, y0: Any, order: Any, args: Any, vectorize
     return problem
 
 
-def make_t_eval(t_eval: Any, span: Span, bytes_per_point: int) -> Array | None:
+def make_t_eval(t_eval: object, span: Span, bytes_per_point: int) -> Array | None:
     if t_eval is None:
         return None
     if isinstance(t_eval, Sequence | np.ndarray):
@@ -168,7 +169,7 @@ def make_t_eval(t_eval: Any, span: Span, bytes_per_point: int) -> Array | None:
     return points
 
 
-def make_events(events: Any) -> Sequence[Callable[..., Any]] | None:
+def make_events(events: object) -> Sequence[ScalarFunction] | None:
     if events is None:
         return None
     functions = [events] if callable(events) else events

@@ -33,7 +33,7 @@ STEPPERS: dict[str, Any] = {**METHODS, "RK4": RK4}
 # SciPy's steppers accept no tighter rtol.
 LEAST_RTOL = 100 * EPS
 
-_ACCEPTED: dict[Any, Set[str]] = {
+_ACCEPTED: dict[type[OdeSolver] | None, Set[str]] = {
     None: COMMON_OPTIONS,
     **dict.fromkeys(METHODS.values(), COMMON_OPTIONS),
     Radau: COMMON_OPTIONS | {"jac", "jac_sparsity"},
@@ -45,7 +45,7 @@ _TOLERANCES = frozenset({"rtol", "atol"})
 _DIFFERENTIAL = frozenset({"jac", "dfdx", "component"})
 
 
-def is_stepper(value: Any) -> bool:
+def is_stepper(value: object) -> bool:
     if isinstance(value, str):
         return value in STEPPERS
     return inspect.isclass(value) and issubclass(value, OdeSolver)
@@ -69,7 +69,7 @@ def _steppers() -> str:
 
 
 def make_options(
-    span: Span, y0: Array, order: int, method: Any, g: Any, solver: Any, max_nfev: Any, given: dict[str, Any]
+    span: Span, y0: Array, order: int, method: Any, g: Any, solver: Any, max_nfev: object, given: dict[str, Any]
 ) -> Options:
     """`y0` tells the size and the type of the state."""
     n, (method, stepper) = len(y0), make_stepper(method, solver)
@@ -78,6 +78,7 @@ def make_options(
     ours = ours | JACOBIAN_OPTIONS if stepper is None else ours
     accepted = _ACCEPTED.get(stepper)
     if accepted is None:  # an unknown stepper gets all else, and does its own warning
+        assert stepper is not None
         accepted = set(given) - {name for name in ours if not takes(stepper, name)}
     kept = {name: value for name, value in given.items() if name in ours or name in accepted}
     if len(kept) < len(given):
@@ -178,7 +179,7 @@ def _jacobian(options: dict[str, Any], n: int) -> dict[str, Any]:
     return cleaned
 
 
-def _check_transformation(method: str, g: Any, dfdx: Any) -> None:
+def _check_transformation(method: str, g: object, dfdx: object) -> None:
     if method == "nonlocal":
         check_g(g)
     elif g is not None:

@@ -80,17 +80,17 @@ def transform(
 ) -> TransformedSystem[np.complex128]: ...
 @plain_signature
 def transform(
-    fun: Any,
-    x0: Any,
-    y0: Any,
-    order: Any = 1,
+    fun: object,
+    x0: object,
+    y0: object,
+    order: object = 1,
     method: Any = "nonlocal",
-    g: Any = None,
+    g: G = None,
     *,
     args: Any = None,
-    jac: Any = None,
-    dfdx: Any = None,
-    component: Any = 0,
+    jac: object = None,
+    dfdx: object = None,
+    component: object = 0,
 ) -> TransformedSystem[Any]:
     """Build the transformed system of Polyanin and Shingareva, for use with any integrator.
 

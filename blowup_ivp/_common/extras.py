@@ -14,5 +14,5 @@ def require(module: str, extra: str, feature: str) -> Any:
         ) from error
 
 
-def progress_bar(**options: Any) -> Any:
+def progress_bar(**options: object) -> Any:
     return require("tqdm", "progress", "progress=True").tqdm(**options)

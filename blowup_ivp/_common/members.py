@@ -22,7 +22,7 @@ class PerMember:
     """An object whose arrays have a value for each member. It keeps shared arrays in other objects."""
 
 
-def when(condition: Mask, action: Callable[..., object], *values: Any) -> None:
+def when(condition: Mask, action: Callable[..., object], *values: object) -> None:
     """Act on the members for which the condition holds."""
     if condition is False:
         return
@@ -41,7 +41,7 @@ def when(condition: Mask, action: Callable[..., object], *values: Any) -> None:
                 part.write_back(len(condition))
 
 
-def unless(exception: Mask, action: Callable[..., object], target: PerMember, *values: Any) -> None:
+def unless(exception: Mask, action: Callable[..., object], target: PerMember, *values: object) -> None:
     """The opposite of `when`, and cheaper if exceptions are few.
 
     The action runs on every member and is undone for the exceptions, so it must change only `target`.
@@ -145,7 +145,7 @@ class _View:
 
 
 @cache
-def _view_class(kind: type) -> Any:
+def _view_class(kind: type) -> type[_View]:
     return kind if issubclass(kind, _View) else type(kind.__name__, (kind, _View), {})
 
 

@@ -50,7 +50,7 @@ def last_stages_apart(stepper: Any) -> tuple[Array, Array]:
     return (stepper.B - np.append(stepper.A[-1], 0.0)) @ slopes[:-1], slopes[-1] - slopes[-2]
 
 
-def call_directly(stepper: Any, fun: Callable[[Any, Array], Array]) -> None:
+def call_directly(stepper: Any, fun: Callable[[float, Array], Array]) -> None:
     """Spare a stepper its own counting and casting, which `fun` does already, where that is safe."""
     if type(stepper) in RUNGE_KUTTA and not stepper.vectorized:
         stepper.fun = fun

@@ -1,11 +1,12 @@
 """The pieces of a solution so far, and the output that is still wanted of the next."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from .._common.types import ScalarFunction
 from .._driver.runs import Runs
 from .._output.collector import OutputCollector
 from .._output.dense import standstill
@@ -84,7 +85,7 @@ class Pieces:
         progress = report and (lambda travelled: report(offset + travelled))
         return Request(self._t_eval, self._request.dense, events, progress, self.last.output.last_xi, self._xi_scale)
 
-    def _for_one_piece(self, i: int, departure: Departure | None) -> Callable[..., object]:
+    def _for_one_piece(self, i: int, departure: Departure | None) -> ScalarFunction:
         fn, (limit, direction) = self._events[i], self._rules[i]
         if isinstance(fn, BlowupEvent):
             return fn

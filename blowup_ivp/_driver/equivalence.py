@@ -5,7 +5,6 @@ so they may stand in for it only if it follows them over a short stretch at each
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -63,7 +62,7 @@ def _agrees(runs: Runs, x: float, y: Array) -> bool:
     if end == x or not np.isfinite(f).all():
         return True
     tolerance = options.tolerance.at(min(options.tolerance.rtol, TEST_RTOL))
-    settings: dict[str, Any] = {**options.for_stepper, "vectorized": rhs.problem.vectorized}
+    settings: dict[str, object] = {**options.for_stepper, "vectorized": rhs.problem.vectorized}
     settings.pop("first_step", None)
     if not options.fixed_step:
         settings.update(rtol=tolerance.rtol, atol=tolerance.atol[:: rhs.problem.parts])

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -189,7 +189,7 @@ class OutputCollector:
         t_eval = self.request.t_eval
         if t_eval is None:
             return 0
-        side: Any = "right" if (position.beyond >= 0) == (self._span.direction > 0) else "left"
+        side: Literal["left", "right"] = "right" if (position.beyond >= 0) == (self._span.direction > 0) else "left"
         if self._span.direction > 0:
             return int(t_eval.searchsorted(np.float64(position.x), side))
         return len(t_eval) - int(t_eval[::-1].searchsorted(np.float64(position.x), side))

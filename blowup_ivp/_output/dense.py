@@ -18,7 +18,7 @@ from .interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
 START_SLACK = 1e-2
 
 
-def points_of(name: str, values: Any) -> Array:
+def points_of(name: str, values: object) -> Array:
     points = np.asarray(values, dtype=float)
     if points.ndim > 1:
         raise ValueError(f"`{name}` has shape {points.shape}; it must be a number or one-dimensional.")

@@ -27,7 +27,7 @@ MAX_RESCALING = 1e3
 class Differential:
     """t is y' for a first-order equation and the state's highest derivative otherwise, or its modulus."""
 
-    def __init__(self, rhs: RightHandSide, jacobian: Jacobian, dfdx: Callable[..., Any] | None, component: int):
+    def __init__(self, rhs: RightHandSide, jacobian: Jacobian, dfdx: Callable[..., object] | None, component: int):
         problem = self._problem = rhs.problem
         self._rhs, self._jacobian, self._dfdx = rhs, jacobian, dfdx
         self.index = len(problem.y0) - len(problem.y0) // problem.order + component

@@ -4,16 +4,15 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._common.arrays import Array
-from .._common.types import ArcLength
+from .._common.types import ArcLength, G
 from .._problem.problem import Problem
 from .._problem.user_functions import OUT_OF_RANGE, first_call, real_number
 
-Rate = Callable[[float, Array, Array], Any]
+Rate = Callable[[float, Array, Array], float]
 """d(xi)/dx, from x, the state, and all of its derivatives."""
 
 NAMES = ("f/y", "f/t", "t/y", "hodograph", "arc-length")
@@ -44,11 +43,12 @@ def arc_length(s: float = 2.0) -> ArcLength:
     return ArcLength(float(s))
 
 
-def _norm(values: Array, s: float = 2.0) -> Any:
+def _norm(values: Array, s: float = 2.0) -> float:
     """The s-norm, without overflow."""
     size = abs(values)
     top = size.max()
-    return top * np.sum((size / top) ** s) ** (1 / s) if len(size) > 1 and 0 < top < math.inf else top
+    norm: float = top * np.sum((size / top) ** s) ** (1 / s) if len(size) > 1 and 0 < top < math.inf else top
+    return norm
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class NormRatio:
     constant: float = 0.0
     s: float = 2.0
 
-    def __call__(self, x: float, y: Array, f: Array) -> Any:
+    def __call__(self, x: float, y: Array, f: Array) -> float:
         top = _norm(np.append(f[self.derivatives.start : self.derivatives.stop], self.constant), self.s)
         return top / _norm(y[self.components.start : self.components.stop]) if self.components else top
 
@@ -77,9 +77,10 @@ def _named(name: str, n: int, equations: int) -> NormRatio:
     }[name]
 
 
-def general_rate(x: float, y: Array, f: Array) -> Any:
+def general_rate(x: float, y: Array, f: Array) -> float:
     """A g that is positive everywhere, and makes power growth exponential in xi."""
-    return np.hypot(1.0, _norm(f) / np.hypot(1.0, _norm(y)))
+    rate: float = np.hypot(1.0, _norm(f) / np.hypot(1.0, _norm(y)))
+    return rate
 
 
 def check_g(g: object) -> None:
@@ -91,7 +92,7 @@ def check_g(g: object) -> None:
         )
 
 
-def rate_of(g: Any, problem: Problem) -> Rate:
+def rate_of(g: G, problem: Problem) -> Rate:
     """The `g` argument as a function."""
     n = len(problem.y0)
     if g is None:
@@ -101,12 +102,12 @@ def rate_of(g: Any, problem: Problem) -> Rate:
     if isinstance(g, ArcLength):
         return NormRatio(range(n), constant=1.0, s=g.s)
 
-    def checked(returned: Any) -> Any:
+    def checked(returned: object) -> float:
         if (value := real_number(returned)) is None:
             raise TypeError(f"`g` returned {returned!r}; it must return one positive real number.")
         return np.float64(value)
 
-    def rate(x: float, y: Array, f: Array) -> Any:
+    def rate(x: float, y: Array, f: Array) -> float:
         try:
             returned = g(x, np.ascontiguousarray(y), *problem.args)
         except OUT_OF_RANGE:

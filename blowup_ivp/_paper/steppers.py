@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from .._asymptotics.change_of_variable import StepCurve
 from .._asymptotics.scalar_fit import ScalarFit
-from .._common.arrays import EPS, TINY, Array, is_sparse
+from .._common.arrays import EPS, TINY, Array, Matrix, is_sparse
 from .._common.each import Each
 from .._problem.jacobian import Jacobian, dense
 from .._problem.options import Tolerance
@@ -98,13 +98,13 @@ class ParametricCurve(NamedTuple):
 
 def jacobian_options(
     jacobian: Jacobian, stepper: type[OdeSolver], system: ParametricSystem, problem: Problem
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """The options of an implicit stepper on the paper's system.
 
     The Jacobian there is the user's over the rate. The low-rank terms that come from differentiating g
     are left out: Newton's method converges without them, and they would fill a sparse matrix.
     """
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     is_lsoda = issubclass(stepper, LSODA)
     packed = is_lsoda and jacobian.bands is not None
     if is_lsoda and jacobian.bands is not None:
@@ -114,7 +114,7 @@ def jacobian_options(
             options["jac_sparsity"] = _bordered(jacobian.pattern, corner=1.0)
         return options
 
-    def transformed(u: float, z: Array) -> Any:
+    def transformed(u: float, z: Array) -> object:
         x, y, per_rate = system.place(z[-1]), z[:-1], system(u, z)[-1]
         if packed:
             return np.pad(jacobian.for_lsoda(x, y), ((0, 0), (0, 1))) * (problem.span.direction * per_rate)
@@ -124,9 +124,11 @@ def jacobian_options(
     return {**options, "jac": transformed}
 
 
-def _bordered(matrix: Any, corner: float = 0.0) -> Any:
+def _bordered(matrix: Any, corner: float = 0.0) -> Matrix:
     """The matrix with one more row and column, zero but for the corner."""
     if is_sparse(matrix):
         blocks: list[Any] = [matrix, sparse.csc_array([[corner]])]
-        return sparse.block_diag(blocks, format="csc")
-    return np.pad(matrix, (0, 1))
+        bordered: Matrix = sparse.block_diag(blocks, format="csc")
+        return bordered
+    padded: Array = np.pad(matrix, (0, 1))
+    return padded

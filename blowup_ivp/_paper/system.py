@@ -49,7 +49,7 @@ class ParametricSystem(FloatSlopes):
         self._x, self._beyond = float(origin.x), float(origin.beyond)
         self.met_wrong_rate = False
 
-    def place(self, distance: float) -> Any:
+    def place(self, distance: float) -> np.float64:
         low, high = self._rhs.span.bounds
         return np.float64(min(max(self._x + self._direction * (self._beyond + distance), low), high))
 

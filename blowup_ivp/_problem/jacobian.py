@@ -1,6 +1,6 @@
 """The Jacobian of a problem: from the user's `jac`, or by differences that respect their sparsity."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import LSODA, OdeSolver
 
-from .._common.arrays import SMALL_SYSTEM, Array, Slopes, is_sparse
+from .._common.arrays import SMALL_SYSTEM, Array, Matrix, Slopes, is_sparse
 from .._common.each import Each
 from .._common.scipy_private import LSODA_PADS_BANDS, group_columns
 from .rhs import RightHandSide
@@ -74,13 +74,13 @@ class Jacobian:
             return self._n <= MAX_DENSE_STATES
         return self.affordable
 
-    def for_stepper(self, stepper: type[OdeSolver]) -> Any:
+    def for_stepper(self, stepper: type[OdeSolver]) -> "Matrix | Callable[[float, Array], Matrix]":
         """The `jac` option of one of SciPy's steppers."""
         if issubclass(stepper, LSODA):
             return self.for_lsoda
         return self._raw if callable(self._jac) else self._completed(self._jac)
 
-    def for_lsoda(self, x: float, y: Array) -> Any:
+    def for_lsoda(self, x: float, y: Array) -> Array:
         """Dense, or packed with the spare rows below that older SciPy demands."""
         jac = dense(self._raw(x, y))
         if self.bands is None:
@@ -106,15 +106,17 @@ class Jacobian:
             return jac.copy()
         return sparse.csc_array(jac, dtype=float) if is_sparse(jac) else jac.astype(float)
 
-    def of_slopes(self, x: float, y: Array, steps: Array, last: Any = None, h: float = 0.0) -> Any:
+    def of_slopes(self, x: float, y: Array, steps: Array, last: "Matrix | None" = None, h: float = 0.0) -> Matrix:
         """That of the real right-hand side: dense, or a sparse CSC array. `steps` are for differences.
 
         For a large system it is the `last`, if that is given and still serves for steps of length `h`.
         """
-        work, before, jac = self._rhs.work, self._rhs.work.calls, last
+        work, before = self._rhs.work, self._rhs.work.calls
         may_serve = last is not None and len(y) > SMALL_SYSTEM
         slope = self._rhs(x, y) if may_serve or self._jac is None else y
-        if not (may_serve and self._serves(last, x, y, slope, steps, h)):
+        if last is not None and may_serve and self._serves(last, x, y, slope, steps, h):
+            jac = last
+        else:
             work.njev += 1
             jac = self.differences(x, y, slope, steps) if self._jac is None else self.real_matrix(x, y)
         work.jacobian_calls += work.calls - before
@@ -123,7 +125,7 @@ class Jacobian:
     def count_factorisations(self, count: int) -> None:
         self._rhs.work.nlu += count
 
-    def _serves(self, jac: Array, x: float, y: Array, slope: Array, steps: Array, h: float) -> bool:
+    def _serves(self, jac: Matrix, x: float, y: Array, slope: Array, steps: Array, h: float) -> bool:
         push = steps * self._rough
         miss = abs(self._rhs(x, y + push) - slope - jac @ push)
         return bool((h * miss < STALE * (abs(steps) + h * abs(jac.diagonal() * steps))).all())
@@ -204,8 +206,8 @@ class Jacobian:
         return np.vstack([np.eye(n - m, n, m), jac])
 
 
-def dense(matrix: Any) -> Any:
-    return matrix.toarray() if is_sparse(matrix) else matrix
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _real_form(jac: Any) -> Any:

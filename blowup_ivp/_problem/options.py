@@ -12,6 +12,7 @@ from scipy.integrate import BDF, LSODA, OdeSolver, Radau
 from .._common.arrays import Array
 from .._common.records import record
 from .._common.scipy_private import METHODS
+from .._common.types import G, ScalarFunction
 
 COMMON_OPTIONS = frozenset({"rtol", "atol", "first_step", "max_step"})
 JACOBIAN_OPTIONS = frozenset({"jac", "jac_sparsity", "lband", "uband"})
@@ -41,7 +42,7 @@ class Request:
 
     t_eval: Array | None = None
     dense: bool = False
-    events: Sequence[Callable[..., Any]] | None = None
+    events: Sequence[ScalarFunction] | None = None
     progress: Callable[[float], None] | None = None  # is told |x - x0|
     # For a piece that goes on past a singularity: the xi that it starts from, and the rate at which xi runs.
     xi0: float | None = None
@@ -65,11 +66,11 @@ class Options:
     # `jac`, `jac_sparsity`, `lband` and `uband`, where given.
     jacobian: Mapping[str, Any] = field(default_factory=dict)
     # As the user gave them, for the run that must equal solve_ivp's.
-    for_stepper: Mapping[str, Any] = field(default_factory=dict)
+    for_stepper: Mapping[str, object] = field(default_factory=dict)
     # The paper's transformation; the default method has "nonlocal" and no g.
     method: str = "nonlocal"
-    g: Any = None
-    dfdx: Callable[..., Any] | None = None
+    g: G = None
+    dfdx: Callable[..., object] | None = None
     component: int = 0
 
     @property
@@ -82,19 +83,19 @@ class Options:
         return self.stepper is not None and not takes(self.stepper, "rtol")
 
     @property
-    def steppers_own(self) -> dict[str, Any]:
+    def steppers_own(self) -> dict[str, object]:
         """The options that only the stepper understands."""
         ours = COMMON_OPTIONS | JACOBIAN_OPTIONS | {"min_step"}
         return {name: value for name, value in self.for_stepper.items() if name not in ours}
 
 
-def takes(stepper: Any, option: str) -> bool:
+def takes(stepper: type, option: str) -> bool:
     """Whether the stepper, or a class that it derives from, names this option."""
     return option in _parameters(stepper)
 
 
 @cache
-def _parameters(stepper: Any) -> frozenset[str]:
+def _parameters(stepper: type) -> frozenset[str]:
     constructors = (vars(base).get("__init__") for base in stepper.__mro__[:-1])
     return frozenset(name for init in constructors if init for name in inspect.signature(init).parameters)
 

@@ -1,7 +1,6 @@
 """An initial value problem, as the user stated it."""
 
 from collections.abc import Callable
-from typing import Any
 
 from .._common.arrays import Array, as_complex
 from .._common.records import record
@@ -10,11 +9,11 @@ from .span import Span
 
 @record
 class Problem:
-    fun: Callable[..., Any]
+    fun: Callable[..., object]
     span: Span
     y0: Array  # float or complex
     order: int = 1
-    args: tuple[Any, ...] = ()
+    args: tuple[object, ...] = ()
     vectorized: bool = False
 
     @property

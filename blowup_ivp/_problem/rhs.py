@@ -4,12 +4,13 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from itertools import chain, repeat
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy import float64, ndarray
 
 from .._common.arrays import HUGE, Array, all_finite, as_real, doubles
+from .._common.each import Each
 from .._common.scipy_private import BreakdownError
 from .problem import Problem
 from .span import Point, Position
@@ -106,7 +107,7 @@ class RightHandSide(FloatSlopes):
         self._reuses = self._copies_floats and sys.implementation.name == "cpython"
         self._references = getrefcount(self._argument) if self._reuses else 0  # noqa: F821
 
-        self.samples: list[tuple[float, Array, Array]] = []
+        self.samples: list[tuple[Each, Array, Array]] = []
         self.written: Array | None = None
         self.is_lenient, self._calls, self._sample_gap = False, 0, FIRST_SAMPLE_GAP
         self._arguments, self.first_state = (bounded, checked), problem.y0.copy()
@@ -127,17 +128,17 @@ class RightHandSide(FloatSlopes):
         slope = as_real(self.f0)
         return Point(Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope)
 
-    def __call__(self, x: Any, y: Array) -> Array:
+    def __call__(self, x: Each, y: Array) -> Array:
         slope = self.slope(x, y) if self._plain else as_real(self.slope(x, self.problem.native(y)))
         return slope if self._direction > 0 else -slope
 
-    def slope(self, x: Any, y: Array) -> Array:
+    def slope(self, x: Each, y: Array) -> Array:
         """dy/dx for one of the user's states."""
-        if not abs(x) <= HUGE:
+        if not abs(float(x)) <= HUGE:
             return y * np.nan
         return self.evaluate(x, y[:, None])[:, 0] if self.problem.vectorized else self.evaluate(x, y)
 
-    def evaluate(self, x: Any, y: Array) -> Array:
+    def evaluate(self, x: Each, y: Array) -> Array:
         """dy/dx in a new array shaped like `y`, which is as `fun` takes it."""
         at = float(x)
         if not self._low <= at <= self._high:  # rounding can take a last stage an ulp too far
@@ -225,7 +226,7 @@ class RightHandSide(FloatSlopes):
         """For a stepper that may make few calls."""
         self._sample_gap = min(self._sample_gap, 2 * WATCH_EVERY)
 
-    def changes(self, samples: list[tuple[float, Array, Array]]) -> Iterator[tuple[int, Array]]:
+    def changes(self, samples: list[tuple[Each, Array, Array]]) -> Iterator[tuple[int, Array]]:
         """Make these calls again. Gives the index and the new value of each whose value has changed."""
         for i in range(len(samples) - 1, -1, -1):  # in order, they could retrace a memory
             x, y, then = samples[i]
@@ -233,7 +234,7 @@ class RightHandSide(FloatSlopes):
             if now.tobytes() != then.tobytes():
                 yield i, now
 
-    def _call(self, x: Any, y: Array) -> Any:
+    def _call(self, x: Each, y: Array) -> object:
         work = self.work
         if work.calls >= work.limit:
             raise BudgetSpentError
@@ -249,7 +250,7 @@ class RightHandSide(FloatSlopes):
             self.refusal = None if stands_for_nan(error, y) else error
             return np.full_like(y, np.nan)
 
-    def _watch(self, x: Any, y: Array) -> Any:
+    def _watch(self, x: Each, y: Array) -> object:
         before = y.tobytes()
         returned = self._fun(x, y, *self._args) if self._args else self._fun(x, y)
         if y.tobytes() != before:

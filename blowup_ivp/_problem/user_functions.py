@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._common.arrays import Array
 from .._common.each import Each
+
+T = TypeVar("T")
 
 # How the math module words a domain error, before Python 3.14 and since.
 DOMAIN_ERRORS = ("math domain error", "expected a nonnegative", "expected a positive", "expected a number")
@@ -25,15 +27,15 @@ def stands_for_nan(error: Exception, y: Array) -> bool:
 class WithErrstate:
     """A function that runs under the floating-point settings of our caller, not under ours."""
 
-    def __init__(self, fun: Callable[..., Any], modes: dict[str, Any]) -> None:
+    def __init__(self, fun: Callable[..., object], modes: dict[str, Any]) -> None:
         self.__wrapped__, self._modes = fun, modes
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> object:
         with np.errstate(**self._modes):
             return self.__wrapped__(*args)
 
 
-def under_callers_errstate(fun: Any) -> Any:
+def under_callers_errstate(fun: T) -> "T | WithErrstate":
     """Keep the current ``np.errstate`` for `fun`. Its warnings stay off: trial steps would set them off.
 
     Nor does an underflow raise, since it has a value, and our runs follow a decay further than solve_ivp does.
@@ -42,7 +44,7 @@ def under_callers_errstate(fun: Any) -> Any:
     return WithErrstate(fun, modes) if modes and callable(fun) else fun
 
 
-def first_call(name: str, fun: Callable[..., Any], x: Each, y: Array, args: tuple[Any, ...]) -> Any:
+def first_call(name: str, fun: Callable[..., object], x: Each, y: Array, args: tuple[object, ...]) -> object:
     """Call one of the user's functions, and explain a signature that does not fit."""
     try:
         return fun(x, y, *args)
@@ -63,7 +65,7 @@ def first_call(name: str, fun: Callable[..., Any], x: Each, y: Array, args: tupl
         raise
 
 
-def as_numbers(value: Any) -> Array | None:
+def as_numbers(value: object) -> Array | None:
     """An array of NumPy's numbers, also from those of SymPy, mpmath and the like; None if there is none."""
     try:
         array = np.asarray(value)
@@ -80,7 +82,7 @@ def as_numbers(value: Any) -> Array | None:
     return numbers if numbers.imag.any() else numbers.real.copy()
 
 
-def real_number(value: Any) -> float | None:
+def real_number(value: object) -> float | None:
     """The one real number in a value, or None."""
     if isinstance(value, float):
         return value
@@ -88,7 +90,7 @@ def real_number(value: Any) -> float | None:
     return None if array is None or array.size != 1 or array.dtype.kind == "c" else float(array.item())
 
 
-def derivatives(returned: Any, y: Array, order: int) -> Array:
+def derivatives(returned: object, y: Array, order: int) -> Array:
     """All derivatives of the state `y`, from what `fun` returned for it."""
     f = as_numbers(returned)
     if f is None:
@@ -123,7 +125,7 @@ def _mixed_rows(returned: Any, y: Array) -> Array:
     raise TypeError(f"`fun` returned {returned!r}; it must return the derivatives, as numbers.")
 
 
-def first_derivatives(fun: Callable[..., Any], x: Each, y: Array, order: int, args: tuple[Any, ...]) -> Array:
+def first_derivatives(fun: Callable[..., object], x: Each, y: Array, order: int, args: tuple[object, ...]) -> Array:
     """The derivatives at the start, with the checks that are too slow for every call. `fun` may change `y`."""
     returned = first_call("fun", fun, x, y, args)
     f = derivatives(returned, y, order)

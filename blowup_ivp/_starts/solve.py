@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._common.types import ScalarFunction
 from .._driver import accuracy
 from .._driver.runs import Runs
 from .._output.collector import OutputCollector
@@ -125,7 +126,7 @@ def _request_after(first: OutputCollector) -> Request:
     return Request(t_eval, request.dense, events, progress, first.xi, first.xi_scale)
 
 
-def _after(fn: Callable[..., float], occurrences: int) -> Callable[..., float]:
+def _after(fn: ScalarFunction, occurrences: int) -> ScalarFunction:
     limit, direction = limit_and_direction(fn)
     left = int(limit) - occurrences if limit < math.inf else 0
     if isinstance(fn, Event):

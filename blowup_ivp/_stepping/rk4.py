@@ -45,7 +45,7 @@ class RK4(OdeSolver):
 
     def __init__(
         self,
-        fun: Callable[..., Any],
+        fun: Callable[[float, Array], ArrayLike],
         t0: float,
         y0: ArrayLike,
         t_bound: float,
