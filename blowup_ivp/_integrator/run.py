@@ -7,7 +7,6 @@ singularities.
 """
 
 import math
-from dataclasses import replace
 
 from .._asymptotics.change_of_variable import change_of_variable
 from .._asymptotics.criteria import CHECKPOINT_SHARE, LAPSED
@@ -69,7 +68,6 @@ class Run(PerMember):
         dense: bool = False,
     ) -> None:
         span, n, is_single = rhs.span, len(start.y), start.y.ndim == 1
-        tolerance = replace(tolerance, holds_tail=True) if dense else tolerance
         self._span, self.tolerance, self._jacobian, self.output = span, tolerance, jacobian, output
         self.kernel: Kernel
         if isinstance(rhs, RightHandSide) and n <= MAX_FLOATS:

@@ -28,12 +28,11 @@ class Tolerance:
     # Whether a component that decays far below its own earlier size is let go; see `_stepping.weights`.
     has_floor: bool = True
     holds_motion: bool = True  # whether the error is also held to a share of each step's motion
-    holds_tail: bool = False  # whether y is wanted to the tolerance all the way to x*, as a function of s
     reach: float | None = None  # the length that it must look all over, if not the span; inf if it gives no verdict
 
     def at(self, rtol: float) -> "Tolerance":
         """The same with both tolerances scaled."""
-        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor, self.holds_motion, False, self.reach)
+        return Tolerance(rtol, self.atol * (rtol / self.rtol), self.has_floor, self.holds_motion, self.reach)
 
 
 @record

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._asymptotics import probes
 from .._asymptotics.change_of_variable import ChangeOfVariable, StepCurve, change_of_variable
-from .._asymptotics.criteria import LOG_BAND, PROBED_SHARE
+from .._asymptotics.criteria import LOG_BAND
 from .._asymptotics.fit import LOWEST_POWER, SINGULAR_POWER, fit_step, slowest_exponent
 from .._common.arrays import EPS, TINY, Array, Matrix, any_of, largest, take, total
-from .._common.each import Count, Each, Mask, expm1, fmax, fmin, no, some, where
+from .._common.each import Count, Each, Mask, expm1, fmax, log, no, some, where
 from .._common.members import PerMember, when
 from .._problem.jacobian import dense_differences
 from .._problem.options import Tolerance
@@ -32,9 +32,9 @@ HALVING_RATIO = 110.0
 RETRY_RATIO = 1.01
 # A large system keeps its Jacobian while Newton's method needs no more iterations than this, or if it is dear.
 QUICK_NEWTON = 3
-# An error at the distance s moves x* in proportion to s. So once an approach is near, Radau's allowance grows
-# as 1 / s, up to this factor.
-MAX_TAIL_SLACK = 100.0
+# In an approach, Radau's few stages can stride past the first sign of rounding, to where it is too coarse to be
+# measured. So it is looked for whenever s has fallen by this many factors of e.
+ROUND_OFF_SPACING = 2.5
 # With a Jacobian from where it was much larger, Newton's method seems to converge at once. So no step
 # may see a stiff component's rate fall by more than this factor.
 MAX_STIFFNESS_FALL = 4.0
@@ -158,11 +158,7 @@ class ArrayKernel(PerMember):
         size, atol = abs(self._state.y), self._tolerance.atol
         at_rest = np.where(atol + size > 0, atol + rtol * size, np.inf)
         scale = np.where(self._motion > 0, self._allowed, at_rest) + weights.ROUNDING * size / radau.NEWTON_TOLERANCE
-        slack: Each = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
-        if some(step.depth > 0) and not self._tolerance.holds_tail:
-            share = PROBED_SHARE * self.rhs.span.travelled(self._position) / step.s_end
-            tail_slack = fmin(fmax(share, 1.0), MAX_TAIL_SLACK)
-            slack, scale = slack * tail_slack, scale * tail_slack
+        slack = IMPLICIT_SLACK * (SLACK_RTOL / rtol) ** SLACK_POWER
         trial = radau.attempt(self.rhs, self.rhs.span, self._position, change, self._solvers(change.rate(0.5)), scale)
         self._dy, self._end_slope, self._cubic = trial.dy, trial.slope, trial.coefficients
         self._weigh(step, noise)
@@ -236,6 +232,9 @@ class ArrayKernel(PerMember):
         dominant_power = take(power, dominant)
         sunk = weights.sunk(speed, travelled + distance, self._floor, y) & (top_speed > 0)
         rounded = weights.ROUNDING * take(size, dominant) > 0.5 * take(allowed, dominant)
+        if some(self.implicit & (step.depth > 0)):
+            is_due = log(step.s_end) % ROUND_OFF_SPACING + step.depth >= ROUND_OFF_SPACING
+            rounded = rounded | (self.implicit & is_due)
         activity = where(largest(top_speed) > 0, largest((speed if len(y) == 1 else mean) / (top_speed + TINY)), 1.0)
         fitted = depth, dominant, dominant_power, slowest_exponent(power, dominant_power), take(steepness, dominant)
         return Report(

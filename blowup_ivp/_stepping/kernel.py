@@ -61,7 +61,7 @@ class Report(NamedTuple):
     # the mean speed, which noise at the tolerance does not inflate.
     activity: Each
     sunk: Count  # how many components have sunk
-    rounded: Mask  # whether the rounding of the dominant component outweighs its tolerance
+    rounded: Mask  # whether rounding may matter though no step has failed, as when it outweighs the tolerance
 
 
 NO_REPORT = Report(0.0, False, 0.0, 0, 0.0, 0.0, 0.0, 0.0, 1.0, 0, False)
