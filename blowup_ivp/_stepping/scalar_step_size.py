@@ -13,6 +13,7 @@ from .scalar_records import ScalarReport, ScalarStep
 from .step_size import (
     COARSEST_ROUND_OFF,
     ERROR_FLOOR,
+    FIT_MARGIN,
     LOW_ORDER_CUT,
     MAX_CUT,
     MAX_DEPTH,
@@ -43,9 +44,9 @@ class ScalarStepSize:
         longest = landing = self._barrier if self._barrier < longest else longest
         h, s = self.h, INF
         if fit.converging:
-            s, deepest, share = fit.s, MAX_DEPTH, MAX_SHARE * (1 + travelled / fit.s)
-            if round_off:
-                deepest = min(max(math.log(COARSEST_ROUND_OFF / round_off + TINY), 1.0), MAX_DEPTH)
+            s, share = fit.s, MAX_SHARE * (1 + travelled / fit.s)
+            blur = max(round_off / COARSEST_ROUND_OFF, FIT_MARGIN * (fit.s_error / s))
+            deepest = min(max(-math.log(blur + TINY), 1.0), MAX_DEPTH)
             if share < 1:
                 deepest = min(deepest, -math.log1p(-share))
             exponent = abs(fit.power - 1)

@@ -44,6 +44,9 @@ MAX_LOG_GROWTH = 4.0
 MAX_SHARE = 0.25
 # No step is taken to where rounding moves the singular point by this share of s.
 COARSEST_ROUND_OFF = 1e-3
+# Nor to within this many errors of the fitted point: while the law is turning milder, the true one is nearer, and a
+# step across a weak singularity can pass for accurate.
+FIT_MARGIN = 2.0
 # Across a jump the error is a fixed share of the motion, however short the step. So a step shorter than
 # this share of |x - x0| is allowed the error of one that long.
 SHORTEST_SHARE = 1e-3
@@ -97,7 +100,8 @@ class StepSize(PerMember):
         if some(fit.converging):
             s = fit.ahead
             deepest = fmin(-log1p(-MAX_SHARE * (1 + travelled / s)), divide(MAX_LOG_GROWTH, fabs(fit.power - 1)))
-            limit = fmin(fmax(log(COARSEST_ROUND_OFF / (round_off + TINY)), 1.0), MAX_DEPTH)
+            blur = fmax(round_off / COARSEST_ROUND_OFF, FIT_MARGIN * divide(fit.s_error, s))
+            limit = fmin(fmax(-log(blur + TINY), 1.0), MAX_DEPTH)
             h = fmin(fmin(deepest, limit) * s, h)
             landing = where(fit.converging, -log1p(-longest / s) * s, longest)
         lands = landing <= h

@@ -70,7 +70,7 @@ def test_the_controllers_plan_the_same_steps(max_step):
     rng, scalar, general = np.random.default_rng(0), ScalarStepSize(0.1, max_step), StepSize(0.1, max_step)
     for count in range(500):
         s, travelled, remaining, round_off, ratio = 10 ** rng.uniform([-4, -2, -3, -9, -12], [1, 1, 2, -2, 3])
-        fit = Fit(s, rng.uniform(0, 9), 1.0, bool(rng.random() < 0.5), 0.0, 0.0, 0.0, 0.0)
+        fit = Fit(s, rng.uniform(0, 9), 1.0, bool(rng.random() < 0.5), s * rng.random() ** 4, 0.0, 0.0, 0.0)
         scalar.plan(as_scalar(fit), travelled, remaining, round_off, 0.0)
         step = general.plan(fit, travelled, remaining, round_off, 0.0)
         assert_allclose(scalar.step.frozen(), step, rtol=1e-9)
