@@ -113,6 +113,6 @@ class DecadeCrossings(PerMember):
             distance = last.travelled - first.travelled
             rows = np.array(np.broadcast_arrays(last.value - first.value, first.slope, last.slope))[:, None]
             depth, _, _ = fit_step(distance, rows[0], rows[1], rows[2], rows[0] > 0)
-            fit = refit(fit, distance, depth, 0.0, 0.0)
+            fit = refit(fit, distance, depth, 0.0, 0.0, math.inf)  # these span many steps
         change = fit.s_error * expm1(fit.depth)
         return where(fit.converging & (change < LOG_FIT_AGREEMENT * fit.s), fit.s, math.inf), 2 * change

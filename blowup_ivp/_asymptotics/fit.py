@@ -25,6 +25,8 @@ LOWEST_POWER = -2.0
 SINGULAR_POWER = 0.05
 # Fits converge while the estimate of x* changes by less than this share of each step.
 MAX_CHANGE = 0.75
+# No step is planned past half this depth. A fit that is deeper has taken a smooth bend for a very weak singularity.
+DEEPEST_FIT = 8.0
 # Newton's method converges monotonically and quadratically here, in two to six rounds.
 NEWTON_ROUNDS = 12
 NEWTON_TOLERANCE = 1e-7
@@ -54,13 +56,13 @@ class Fit(NamedTuple):
 NO_FIT = Fit(math.inf, 0.0, 0.0, False, math.inf, 0.0, 0.0, 0.0)
 
 
-def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each) -> Fit:
+def refit(last: Fit, distance: Each, depth: Each, power: Each, exponent: Each, deepest: float = DEEPEST_FIT) -> Fit:
     """Compare a step's fit with the last. `exponent` is that of the component that grows most slowly."""
     if not some(depth > 0):
         return NO_FIT
     s = divide(distance, expm1(depth)) + TINY
     change = fabs(last.s - distance - s)
-    converging = change < MAX_CHANGE * distance
+    converging = (change < MAX_CHANGE * distance) & (depth < deepest)
     return Fit(
         s,
         power,

@@ -5,7 +5,7 @@ import math
 from .._common.arrays import TINY
 from .._common.each import INF, new
 from .change_of_variable import ALMOST_ZERO
-from .fit import MAX_CHANGE, NEWTON_ROUNDS, NEWTON_TOLERANCE, NO_FIT, REGULARISER, Fit
+from .fit import DEEPEST_FIT, MAX_CHANGE, NEWTON_ROUNDS, NEWTON_TOLERANCE, NO_FIT, REGULARISER, Fit
 
 
 def solve_depth(gain: float, mean: float) -> float:
@@ -46,7 +46,7 @@ class ScalarFit:
             return
         self.s, self.power, self.depth = distance / math.expm1(min(depth, 700.0)) + TINY, power, depth
         change = abs(last.s - distance - self.s)
-        if change < MAX_CHANGE * distance:
+        if change < MAX_CHANGE * distance and depth < DEEPEST_FIT:
             self.converging, self.s_error = True, change * (self.s / distance)
             self.efolds, self.gain = last.efolds + depth, last.gain + depth * power
             self.growth = last.growth + depth * exponent

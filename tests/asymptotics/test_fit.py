@@ -52,6 +52,7 @@ def test_fits_converge_only_while_they_point_at_one_place(refit):
     assert (first.converging, second.converging) == (False, True)
     assert_allclose([second.s, second.efolds, second.gain], [0.25, math.log(2), math.log(4)])
     assert not refit(second, 0.1, 0.05, 2.0, 1.0).converging
+    assert not refit(second, 0.25, 60.0, 0.03, 0.97).converging  # no step lands that near by chance
 
 
 @pytest.mark.parametrize("depth", [0.0, 1e-3, 3.0])

@@ -251,3 +251,11 @@ def test_a_quench_names_every_slope_that_diverges():
 def test_giving_atol_costs_no_accuracy():
     result = solve_blowup_ivp(lambda x, y: x**2 + y**2, (0, 3), [0.0], atol=1e-12)
     assert abs(result.x_star - 2.003147359426884708) <= result.x_star_error <= 2e-8
+
+
+@pytest.mark.parametrize(("n", "seed"), [(16, 29), (64, 92), (64, 128)])
+def test_a_bend_in_one_of_many_slopes_is_no_singularity(n, seed):
+    matrix = np.random.default_rng(seed).normal(size=(n, n)) / n**0.5
+    call = (lambda x, y: (matrix - matrix.T) @ y + np.cos(x)), (0, 20), np.zeros(n)
+    ours, theirs = solve_blowup_ivp(*call), solve_ivp(*call)
+    assert (ours.message, ours.t.tolist()) == (theirs.message, theirs.t.tolist())

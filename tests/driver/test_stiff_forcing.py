@@ -1,0 +1,69 @@
+"""A stiff system that is driven by a term with a pole, where Radau's steps must not pass through it."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from blowup_ivp import solve_blowup_ivp
+
+OPTIONS = [{"rtol": 1e-6}, {}, {"method": "BDF"}, {"method": "Radau", "rtol": 1e-4}]
+
+
+def diffusion(n, rate=1.0):
+    """The matrix, and its slowest mode."""
+    matrix = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n), format="csc") * (rate * (n + 1) ** 2)
+    return matrix, np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+
+
+def is_found(result, power, x_star):
+    assert result.outcome == ("blowup" if power >= 1 else "quench"), result.message
+    assert abs(result.x_star - x_star) <= result.x_star_error + 1e-15 * x_star
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("power", [0.5, 1.0])
+@pytest.mark.parametrize("n", [17, 200])
+def test_a_pole_that_drives_a_field(n, power, options):
+    matrix, mode = diffusion(n)
+
+    def fun(x, y):
+        return matrix @ y + mode * abs(np.cos(x)) ** -power
+
+    is_found(solve_blowup_ivp(fun, (0, 2.3), mode, jac=matrix, **options), power, math.pi / 2)
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_a_pole_at_a_float_beside_a_field(options):
+    matrix, mode = diffusion(100)
+
+    def fun(x, y):
+        return np.append(matrix @ y[:-1] + mode, 1 / (1 - x))
+
+    jac = sparse.block_diag([matrix, [[0.0]]], format="csc")
+    is_found(solve_blowup_ivp(fun, (0, 2.3), np.append(mode, 0), jac=jac, **options), 1, 1.0)
+
+
+def test_a_pole_in_a_component_that_keeps_the_time():
+    matrix, mode = diffusion(200)
+
+    def fun(x, y):
+        return np.append(matrix @ y[:-2] + mode, [1, np.tan(y[-2])])
+
+    pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (202, 202), format="csc")
+    result = solve_blowup_ivp(fun, (0, 2.3), np.append(mode, [0, 0]), jac_sparsity=pattern, rtol=1e-6)
+    is_found(result, 1, math.pi / 2)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(40))
+def test_a_law_that_turns_milder_just_before_the_pole(seed):
+    # y follows the forcing until s is as short as its own time scale, and from there on only integrates it.
+    rng = np.random.default_rng(seed)
+    (matrix, mode), x_star = diffusion(4, 10 ** rng.uniform(5.5, 6.5)), rng.uniform(0.5, 3)
+
+    def fun(x, y):
+        return matrix @ y + mode * abs(x_star - x) ** -0.5
+
+    is_found(solve_blowup_ivp(fun, (0, 1.5 * x_star), mode, jac=matrix, rtol=1e-6), 0.5, x_star)
