@@ -17,6 +17,8 @@ from .parameters import uneven_weights
 
 # A check moves inputs both ways by up to this share: far enough to feel a jump in `fun` that shorter steps miss.
 CHECK_STEP = 1e-4
+# The errors of stiff runs do not cancel. Over this step they come to half of what the adjoint is allowed.
+STIFF_CHECK_STEP = 7e-4
 # A smooth x* has nearly one slope both ways. At a corner the adjoint gives the mean of two, which differ by over this.
 MAX_BEND = 5e-3
 # Careful differences cost about six runs an input, and are made for all if there are no more than this many.
@@ -92,7 +94,8 @@ class Review:
         if carefully:
             found, error, _ = self._along(change, wanted / 2)
             return abs(found - rate) + error <= wanted
-        up, down = near.shift(CHECK_STEP * change) / CHECK_STEP, near.shift(-CHECK_STEP * change) / CHECK_STEP
+        step = STIFF_CHECK_STEP if near.ending.was_stiff else CHECK_STEP
+        up, down = near.shift(step * change) / step, near.shift(-step * change) / step
         return abs((up - down) / 2 - rate) <= wanted and abs(up + down) <= MAX_BEND * rate + wanted
 
     def _along(self, change: Array, wanted: float) -> Estimate:

@@ -230,7 +230,7 @@ def test_a_flat_table_whose_entries_the_steps_stride_over(fun):
 def test_errors_that_cancel_in_one_check_show_in_another(hidden):
     """Here x* is the sum of the inputs. One entry is plainly wrong, and two others err in opposite directions."""
     near = SimpleNamespace(distance=8.0, noise=1e-12, shift=np.sum, tolerance=SimpleNamespace(rtol=1e-10))
-    near.at = lambda rtol: near
+    near.at, near.ending = lambda rtol: near, SimpleNamespace(was_stiff=False)
     vector, weights = np.ones(8), uneven_weights(8)
     vector[[0, hidden, 7]] += 0.01 / weights[0], -0.01 / weights[hidden], 0.1
     found = Review(near, vector, np.ones(8), 2e-6).replacements(is_cheap=True)
@@ -256,3 +256,13 @@ def test_quadrature_finds_a_jump_anywhere(jump):
 def test_quadrature_of_noise_is_given_up():
     rng, turns = np.random.default_rng(0), iter(range(50, -1, -1))
     assert simpson(lambda t: rng.random(1), [(0, 1)], np.full(1, 1e-8), lambda: next(turns) > 0) is None
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("intervals", [1000, 1100])
+def test_the_errors_of_stiff_runs_do_not_fail_a_right_adjoint(intervals):
+    fun, jac, start = heat(intervals)
+    plain, with_gradient = (
+        solve_blowup_ivp(fun, (0, 1), start, "Radau", jac=jac, rtol=1e-7, gradient=wanted) for wanted in (False, True)
+    )
+    assert with_gradient.nfev < 6 * plain.nfev
