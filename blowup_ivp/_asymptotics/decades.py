@@ -24,6 +24,8 @@ LAPSE = 10.0
 OUTLASTING = 2.0
 # Over two crossings near the horizon a bounded component's peak has stopped rising; a logarithm's has not.
 STILL_GROWING = 1.02
+# One that nears its limit as a low power of s is still rising too, but by under this share of its rise before.
+SLOWING = 0.25
 # A solution that overflows has log |y| fitted between these levels and its end,
 LOG_LEVELS = (100.0, 250.0)
 # and the two fits must agree to this share of s.
@@ -69,7 +71,7 @@ class DecadeCrossings(PerMember):
         self.growth: Each = 0.0
         self._rise: Each = math.nan  # of log |slope| over the last gap
         self._gap_per_rise: Each = math.nan
-        self._peaks = (peak, peak)  # at the last two crossings
+        self._peaks = (peak, peak, peak)  # at the last three crossings
         self._levels = (LogSize(math.nan, -math.inf, math.nan),) * len(LOG_LEVELS)
 
     @property
@@ -92,7 +94,7 @@ class DecadeCrossings(PerMember):
         self.growth = where(shrinking, self.growth + fmin(fabs(rise - depth), rise), 0.0)
         self.s = where(shrinking, divide(self.gap, expm1(depth)), math.inf)
         self.next_slope, self.gap = CROSSING_RISE * steepest, 0.0
-        self._rise, self._gap_per_rise, self._peaks = rise, gap_per_rise, (self._peaks[1], peak)
+        self._rise, self._gap_per_rise, self._peaks = rise, gap_per_rise, (*self._peaks[1:], peak)
 
     def note_size(self, size: LogSize) -> None:
         """Keep the last crossing below each of the `LOG_LEVELS`."""
@@ -102,8 +104,9 @@ class DecadeCrossings(PerMember):
         )
 
     def still_growing(self, peak: Array) -> Array:
-        """Which components have set new records over the last two crossings."""
-        growing: Array = peak > STILL_GROWING * self._peaks[0]
+        """Which components have set new records over the last two crossings, at a pace that is not dying away."""
+        earlier, then, _ = self._peaks
+        growing: Array = (peak > STILL_GROWING * then) & (peak - then > SLOWING * (then - earlier))
         return growing
 
     def beyond_overflow(self, end: LogSize) -> tuple[Each, Each]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
+from .._asymptotics.criteria import LAPSED
 from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import STEADY
 from .._common.arrays import TINY, any_of, is_component, largest
@@ -29,6 +30,9 @@ NOISE_SHARE = 1e-3
 # slope, since the solution's own variation would pass for more.
 QUANTISATION_STEPS = 100.0
 COARSEST_QUANTISATION = 1e-5
+# A slope that has lapsed, as a stiff one does at rest, is largely noise. That blurs x* only if no livelier component
+# keeps the time, and the approach has raised the slope by this many factors of e.
+REVIVING_GAIN = 1.0
 
 
 class RoundOff(PerMember):
@@ -85,7 +89,9 @@ class RoundOff(PerMember):
         self.level, self.is_noisy = where(fit.converging, self.level, 0.0), any_of(felt > negligible)
         if not some(fit.converging) or not (np.count_nonzero(felt) or some(self.level > 0)):
             return
-        follows_law = ((state.power > SINGULAR_POWER) & (state.drift < STEADY)) | is_component(state.dominant, size)
+        is_singular, is_active = state.power > SINGULAR_POWER, size > LAPSED * state.top_speed
+        follows_law = (is_singular & (state.drift < STEADY)) | is_component(state.dominant, size)
+        follows_law &= is_active | (no(any_of(is_singular & is_active)) & (fit.gain > REVIVING_GAIN))
         blur = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
         self.level = where(fit.converging, fmax(blur, self.level), 0.0)
         if len(size) > 1:  # what blurs x* shakes every singular component

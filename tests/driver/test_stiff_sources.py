@@ -1,10 +1,11 @@
-"""A stiff system that is driven by a term with a pole, where Radau's steps must not pass through it."""
+"""Verdicts on diffusion with a source that is singular, or nearly so."""
 
 import math
 
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.integrate import quad
 
 from blowup_ivp import solve_blowup_ivp
 
@@ -67,3 +68,32 @@ def test_a_law_that_turns_milder_just_before_the_pole(seed):
         return matrix @ y + mode * abs(x_star - x) ** -0.5
 
     is_found(solve_blowup_ivp(fun, (0, 1.5 * x_star), mode, jac=matrix, rtol=1e-6), 0.5, x_star)
+
+
+@pytest.mark.parametrize(("n", "gap"), [(4, 2e-3), (8, 1e-2), (12, 5e-4), (24, 1.372e-4)])
+def test_the_noise_of_components_at_rest_proves_no_quench_of_their_neighbour(n, gap):
+    matrix, _ = diffusion(n)
+
+    def fun(x, y):  # the last term keeps y below 1 - gap
+        return matrix @ y + 5 / (1 - y) ** 2 * (1 - (gap / (1 - y)) ** 2)
+
+    result = solve_blowup_ivp(fun, (0, 0.2), np.zeros(n), rtol=1e-6, jac_sparsity=matrix)
+    assert result.outcome == "completed"
+    assert result.y.max() == pytest.approx(1 - gap, abs=1e-4)
+
+
+@pytest.mark.thorough
+def test_the_noise_of_a_steady_state_is_no_singularity():
+    matrix, mode = diffusion(1000)
+    result = solve_blowup_ivp(
+        lambda x, y: matrix @ y + 2.79 * np.exp(y), (0, 100), 0 * mode, rtol=1e-9, jac_sparsity=matrix
+    )
+    assert (result.outcome, "singular" in result.message) == ("completed", False)
+
+
+@pytest.mark.parametrize("load", [2.0, 3.1, 4.7, 5.9])
+def test_two_nodes_that_quench_together_stay_bounded(load):
+    matrix, _ = diffusion(2)
+    result = solve_blowup_ivp(lambda x, y: matrix @ y + load / (1 - y) ** 3, (0, 5), [0.0, 0.0])
+    is_found(result, 0.75, quad(lambda y: 1 / (load / (1 - y) ** 3 - 9 * y), 0, 1, epsabs=0, epsrel=1e-13)[0])
+    assert result.y_star == pytest.approx([1, 1], abs=1e-2)
