@@ -24,8 +24,9 @@ LAPSE = 10.0
 OUTLASTING = 2.0
 # Over two crossings near the horizon a bounded component's peak has stopped rising; a logarithm's has not.
 STILL_GROWING = 1.02
-# One that nears its limit as a low power of s is still rising too, but by under this share of its rise before.
-SLOWING = 0.25
+# One that nears its limit as a low power of s is still rising too, but by under the first of these shares of its rise
+# before. Unlike one in the lull of a slow oscillation, it also moves by under the second of that for a factor of e.
+SLOWING, SPENT = 0.25, 0.02
 # A solution that overflows has log |y| fitted between these levels and its end,
 LOG_LEVELS = (100.0, 250.0)
 # and the two fits must agree to this share of s.
@@ -103,10 +104,14 @@ class DecadeCrossings(PerMember):
             for level, kept in zip(LOG_LEVELS, self._levels, strict=True)
         )
 
-    def still_growing(self, peak: Array) -> Array:
-        """Which components have set new records over the last two crossings, at a pace that is not dying away."""
+    def still_growing(self, peak: Array, change: Array) -> Array:
+        """Which components have set new records over the last two crossings, at a pace that is not dying away.
+
+        `change` is |slope| times s.
+        """
         earlier, then, _ = self._peaks
-        growing: Array = (peak > STILL_GROWING * then) & (peak - then > SLOWING * (then - earlier))
+        dies_away = (peak - then <= SLOWING * (then - earlier)) & (change < SPENT * (peak - then))
+        growing: Array = (peak > STILL_GROWING * then) & ~dies_away
         return growing
 
     def beyond_overflow(self, end: LogSize) -> tuple[Each, Each]:

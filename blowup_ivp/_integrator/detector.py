@@ -214,18 +214,18 @@ class SingularityDetector(PerMember):
         state = kernel.components()
         last = _powers(state, here)
         when(self._best_noise == math.inf, _Detector._set_best, self, last, math.inf)
-        law = read_law(self._best, last, self.decades.still_growing(state.peak), blurred)
+        law = read_law(self._best, last, self.decades.still_growing(state.peak, abs(state.slope) * here.fit.s), blurred)
         self._conclude(state, here, here.fit.s, s_error, law, state.dominant, blurred)
 
     def prove_from_best(self, kernel: Kernel, here: Approach) -> None:
         """For an approach whose last fits are worthless."""
         state, best = kernel.components(), self._best
-        law = read_law(best, best, self.decades.still_growing(state.peak), True)
+        law = read_law(best, best, self.decades.still_growing(state.peak, abs(best.slope) * best.s), True)
         self._conclude(state, here, self._last_s, self._last_s, law, best.dominant, True)
 
     def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each, is_far: bool = False) -> None:
         state = kernel.components()
-        unbounded = self.decades.still_growing(state.peak)
+        unbounded = self.decades.still_growing(state.peak, abs(state.slope) * s)
         if is_far:  # beside a component that overflows, the records of one that grows as a power hardly move
             rate = np.sign(state.y) * state.slope / state.peak
             unbounded = unbounded | ((rate * s > STILL_RISING) & (rate * here.travelled > 1 / STILL_RISING))

@@ -31,8 +31,8 @@ NOISE_SHARE = 1e-3
 QUANTISATION_STEPS = 100.0
 COARSEST_QUANTISATION = 1e-5
 # A slope that has lapsed, as a stiff one does at rest, is largely noise. That blurs x* only if no livelier component
-# keeps the time, and the approach has raised the slope by this many factors of e.
-REVIVING_GAIN = 1.0
+# keeps the time, and the approach has raised the slope by this many factors of e. Noise alone can give half as much.
+REVIVING_GAIN = 0.3
 
 
 class RoundOff(PerMember):

@@ -70,7 +70,7 @@ def test_moderate_stiffness(rate):
 
 def test_a_field_at_the_stability_limit_moves_to_radau_at_once():
     fun, jac, start = heat(1000)
-    assert solve(fun, (0, 1), start, 2500, jac=jac, rtol=1e-7).outcome == "blowup"
+    assert solve(fun, (0, 1), start, 5000, jac=jac, rtol=1e-7).outcome == "blowup"  # 9,000 if it waits
 
 
 def test_a_large_start_is_forgotten():

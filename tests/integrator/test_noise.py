@@ -144,3 +144,14 @@ def test_a_coefficient_that_feels_each_ulp_of_x():
 def test_single_precision_that_overflows_before_x_is_resolved():
     result = solve_blowup_ivp(lambda x, y: np.float32([y[1], 6 * y[0] ** 2]), (0, 2), [1.0, 2.0])
     assert abs(result.x_star - 1) <= result.x_star_error < 1e-4
+
+
+def test_a_lull_in_slowly_oscillating_growth_is_no_limit():
+    def limit(phase):
+        def fun(x, y):  # y[1] swings about as far as s ** -0.2
+            return [y[0] ** 2, y[0] ** 1.2 * np.cos(0.25 * np.log(y[0]) + phase)]
+
+        return solve_blowup_ivp(fun, (0, 2), [1.0, 0.0]).y_star[1]
+
+    # It may have set no record at all since the last but one crossing.
+    assert np.isinf([limit(phase) for phase in np.linspace(0, math.pi, 20, endpoint=False)]).sum() >= 17
