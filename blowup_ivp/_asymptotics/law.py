@@ -113,7 +113,7 @@ def read_law(best: Powers, last: Powers, still_growing: Array, blurred: Mask) ->
     """
     log_band, n = where(blurred, BLURRED_LOG_BAND, 0.0), len(best.y)
     by_component = *best[:5], last.y, last.slope, still_growing
-    shared = best.dominant, best.s, best.step_depth, best.depth, last.s, log_band
+    shared = best.dominant, best.s, best.step_depth, best.depth, last.s, last.depth, log_band
     if best.y.ndim == 1 and n <= READ_SINGLY and type(best.s) is not np.ndarray:
         rows = zip(range(n), *map(np.ndarray.tolist, by_component), strict=False)
         laws = np.array([_read_component(*(row + shared)) for row in rows])
@@ -136,6 +136,7 @@ def _read_component(
     step_depth: Each,
     depth: Each,
     last_s: Each,
+    last_depth: Each,
     log_band: Each,
 ) -> tuple[Each, Each, Each, Each]:
     is_dominant = component == dominant
@@ -143,7 +144,7 @@ def _read_component(
     steady = (drift < STEADY * fmax(fitted, 1.0)) | is_dominant
     moves = (change > VISIBLE_CHANGE * fabs(y)) | is_dominant
     by_power = diverges(fitted, fmax(drift, last_drift), depth)  # noise may cancel the drift of one step
-    unbounded = moves & where(steady, by_power, still_growing & (depth > SUSTAINED))
+    unbounded = moves & where(steady, by_power, still_growing & (last_depth > SUSTAINED))
 
     power = where(fabs(fitted - 1) < LOG_BAND, 1.0, fitted)
     exponent = power - 1

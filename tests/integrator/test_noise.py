@@ -155,3 +155,11 @@ def test_a_lull_in_slowly_oscillating_growth_is_no_limit():
 
     # It may have set no record at all since the last but one crossing.
     assert np.isinf([limit(phase) for phase in np.linspace(0, math.pi, 20, endpoint=False)]).sum() >= 17
+
+
+def test_a_spiral_that_grows_at_a_fixed_x_is_unbounded():
+    def fun(x, y):  # its radius is s ** -0.5
+        s = abs(1 - x)
+        return [s**-2, (0.5 * y[1] - 10 * y[2]) / s, (10 * y[1] + 0.5 * y[2]) / s]
+
+    assert np.isinf(solve_blowup_ivp(fun, (0, 1.7), [1, math.cos(4.67), math.sin(4.67)]).y_star).all()
