@@ -220,7 +220,8 @@ class SingularityDetector(PerMember):
     def prove_from_best(self, kernel: Kernel, here: Approach) -> None:
         """For an approach whose last fits are worthless."""
         state, best = kernel.components(), self._best
-        law = read_law(best, best, self.decades.still_growing(state.peak, abs(best.slope) * best.s), True)
+        reached = best._replace(depth=criteria.depth_of(self._last_s, here.travelled))
+        law = read_law(best, reached, self.decades.still_growing(state.peak, abs(best.slope) * best.s), True)
         self._conclude(state, here, self._last_s, self._last_s, law, best.dominant, True)
 
     def _prove_without_law(self, kernel: Kernel, here: Approach, s: Each, s_error: Each, is_far: bool = False) -> None:
