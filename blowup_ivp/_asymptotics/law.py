@@ -50,6 +50,8 @@ VISIBLE_CHANGE = 1e-13
 EXPLAINED_CHANGE = 10.0
 # A quench's limit is zero if it is this small beside the last change, which is all that we resolve.
 ZERO_LIMIT = 1e-4
+# Stands in for a logarithm's exponent of zero. With `ALMOST_ZERO`, a large s over it would overflow.
+LOG_EXPONENT = EPS**4
 # Up to this many components are quicker read one at a time, as floats.
 READ_SINGLY = 6
 
@@ -85,7 +87,7 @@ def snapped(power: Array) -> Array:
 
 def extrapolate(y: Array, slope: Array, s: Each, power: Array, depth: Each) -> tuple[Array, Array]:
     """The state and slope that the law predicts where s has shrunk by ``exp(-depth)``."""
-    exponent = power - 1 + EPS**4
+    exponent = power - 1 + LOG_EXPONENT
     return y + slope * s * (np.expm1(exponent * depth) / exponent), slope * np.exp(power * depth)
 
 
@@ -201,7 +203,7 @@ class SingularPoint(NamedTuple):
         """Shape (n,) for a scalar u; and (n, m) for m points of one problem, or one for each member."""
         (_, y, slope), (_, _, limit, power) = self.point, self.law
         many = y.ndim == 1 and np.ndim(u) == 1
-        exponent = power - 1 + EPS**4
+        exponent = power - 1 + LOG_EXPONENT
         growth = exponent * (np.asarray(u)[:, None] if many else u)
         state: Array = y + slope * (self.s / exponent) * np.expm1(growth)
         if np.count_nonzero(is_finite := np.isfinite(limit)):  # from its limit, one that tends to zero keeps its digits

@@ -1,6 +1,5 @@
 """Arrays of components: shape (n,) for one problem, and (n, k) for a batch of k."""
 
-import math
 import sys
 from collections.abc import Callable, MutableSequence
 from typing import TypeAlias, cast
@@ -31,13 +30,6 @@ def is_sparse(matrix: object) -> bool:
 def doubles(values: Array) -> MutableSequence[float]:
     """The memory of a 1-D array, through which an item is set quickest."""
     return values.data  # type: ignore[return-value]
-
-
-def all_finite(values: Array) -> bool:
-    """A few real values are quicker tested as floats."""
-    if values.size <= SMALL_SYSTEM and values.ndim == 1 and values.dtype.kind == "f":
-        return all(map(math.isfinite, values.tolist()))
-    return bool(np.isfinite(values).all())
 
 
 def take(values: Array, component: Count) -> Each:

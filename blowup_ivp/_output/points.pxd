@@ -11,7 +11,6 @@ cdef class Points:
 
     cdef void _make_room(self, Py_ssize_t rows)
     cpdef void append(self, double x, double xi, y)
-    @cython.locals(first=Py_ssize_t)
     cdef void append_floats(self, double x, double xi, double* y)
     cdef void prepare(self, Py_ssize_t component, double value)
     @cython.locals(first=Py_ssize_t)

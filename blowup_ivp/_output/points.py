@@ -39,9 +39,8 @@ class Points:
         self.commit(x, xi)
 
     def append_floats(self, x: float, xi: float, y: Floats) -> None:
-        first = self._count * self._width + 2
         for i in range(self._width - 2):
-            self._numbers[first + i] = y[i]
+            self.prepare(i, y[i])
         self.commit(x, xi)
 
     def prepare(self, component: int, value: float) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._asymptotics.law import SingularPoint
+from .._asymptotics.law import LOG_EXPONENT, SingularPoint
 from .._common.arrays import EPS, Array
 from .._common.each import LOG_HUGE, Each, fabs, fmax, log
 from .points import Points
@@ -44,12 +44,12 @@ def append_tail(
     """The same samples in plain floats, for a small system. Gives the last xi; see `SingularPoint.state`."""
     (position, y, slope), law, s = singular.point, singular.law, float(singular.s)
     components = list(zip(y.tolist(), slope.tolist(), law.limit.tolist(), law.power.tolist(), strict=False))
-    x, beyond, xi, u, tiny = float(position.x), float(position.beyond), xi0, 0.0, EPS * EPS * EPS * EPS
+    x, beyond, xi, u = float(position.x), float(position.beyond), xi0, 0.0
     while u < depth:
         u += TAIL_SPACING
         for i in range(len(components)):
             start, speed, limit, power = components[i]
-            exponent = power - 1 + tiny
+            exponent = power - 1 + LOG_EXPONENT
             if exponent * u > LOG_HUGE:
                 return xi
             if limit - limit == 0:

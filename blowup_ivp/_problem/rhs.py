@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy import float64, ndarray
 
-from .._common.arrays import HUGE, Array, all_finite, as_real, doubles
+from .._common.arrays import HUGE, Array, as_real, doubles
 from .._common.each import Each
 from .._common.scipy_private import BreakdownError
 from .problem import Problem
@@ -117,7 +117,7 @@ class RightHandSide(FloatSlopes):
             self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
         else:
             self.f0 = self.slope(np.float64(self.span.start), self.first_state)
-        self.is_finite_at_start = all_finite(self.f0) and all_finite(problem.y0)
+        self.is_finite_at_start = not np.count_nonzero(self.f0 * 0 * problem.y0)
         if self.first_state.tobytes() != problem.y0.tobytes():
             self.written = abs(self.first_state - problem.y0).astype(problem.y0.dtype)
 
