@@ -14,7 +14,14 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError, ExecError, PlatformError
 
 SOURCES = sorted(str(path.with_suffix(".py")) for path in Path("blowup_ivp").rglob("*.pxd"))
-DIRECTIVES = {"language_level": 3, "annotation_typing": False, "infer_types": True, "cdivision": True}
+DIRECTIVES = {
+    "language_level": 3,
+    "annotation_typing": False,
+    "infer_types": True,
+    "cdivision": True,
+    # Each solve has its own objects, and no module has mutable state, so the GIL protects nothing.
+    "freethreading_compatible": True,
+}
 
 
 class AllOrNone(build_ext):

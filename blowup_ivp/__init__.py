@@ -17,7 +17,7 @@ from ._output.result import BlowupResult, Singularity
 from ._paper.g import arc_length
 from ._stepping.rk4 import RK4
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "RK4",

@@ -70,6 +70,10 @@ def tangent(x, y):
     return 1 + y * y
 
 
+def pendulum(x, y):
+    return [y[1], -np.sin(y[0])]
+
+
 def kepler(x, u):
     cube = (u[0] ** 2 + u[1] ** 2) ** 1.5
     return [u[2], u[3], -u[0] / cube, -u[1] / cube]

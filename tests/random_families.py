@@ -20,26 +20,37 @@ SETTINGS = [
     *({"method": name} for name in ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")),
 ]
 # The steppers that rightly give up on a family, or take minutes.
-STIFF = dict.fromkeys(["stiff_follower", "coordinate_pole", "plateau"], ("RK23", "RK45", "DOP853"))
+STIFF = dict.fromkeys(
+    ["stiff_follower", "coordinate_pole", "plateau", "stiff_bursts_in_single_precision"], ("RK23", "RK45", "DOP853")
+)
+STIFF["stiff_bursts_in_single_precision"] += ("LSODA",)
 
 
 def family(draw):
+    """Register a function that draws a case, under its own name."""
     FAMILIES[draw.__name__] = draw
     return draw
 
 
 def member(name, number, seed=0):
+    """Return the case with this number in the family, which is the same on every call."""
     return FAMILIES[name](np.random.default_rng([seed, number, *name.encode()]))
 
 
 def grade(case, result):
-    """One of: right; short, for a bar under the error; none, for no verdict; wrong, by verdict or by ten bars."""
+    """Return the grade of a result, which is "right" if it has the case's outcome and its bar covers the error of x*.
+
+    The grade is "short" if the error is up to ten times the bar, "none" if the result gives no verdict, and "wrong" if
+    it gives another verdict or the error is larger still.
+    """
     if result.outcome != case.outcome:
         return "none" if result.outcome in ("failed", "budget") else "wrong"
     if case.x_star is None:
         return "right"
     error = abs(result.x_star - case.x_star) - case.known_to * case.distance
-    return "right" if error <= result.x_star_error else "short" if error <= 10 * result.x_star_error else "wrong"
+    if error <= result.x_star_error:
+        return "right"
+    return "short" if error <= 10 * result.x_star_error else "wrong"
 
 
 def solve(case, **options):
@@ -47,6 +58,7 @@ def solve(case, **options):
 
 
 def decades(rng, low, high):
+    """Draw a number of two digits whose logarithm is uniform between these powers of ten."""
     return float(f"{10 ** rng.uniform(low, high):.2g}")
 
 
@@ -55,7 +67,7 @@ def between(rng, low, high):
 
 
 def singular(rng, name, fun, y0, x_star, outcome="blowup", known_to=1e-13):
-    """Its span ends between 1% and 1,000% past x*."""
+    """Return a singular case whose span ends between 1% and 1,000% past x*."""
     return Case(name, fun, (0.0, float(x_star * (1 + decades(rng, -2, 1)))), y0, x_star, outcome, known_to=known_to)
 
 
@@ -95,7 +107,7 @@ def autonomous(rng):
 
 
 def separable(rng, name, a, area, last=1e3):
-    """y' = a(x) F(y), where `area` is the integral of a > 0."""
+    """Draw a case y' = a(x) F(y), where `area` is the integral of a > 0 and x* lies before `last`."""
     law, f, y0, life, outcome = autonomous(rng)
     x_star = root(lambda x: area(x) - life, 0, last)
     return singular(rng, f"{law}, {name}", lambda x, y: a(x) * f(y), [y0], x_star, outcome)
@@ -191,7 +203,7 @@ def offset(rng):
 
 @family
 def offset_quench(rng):
-    """Past it the slope has either sign, and the whole motion may be within the tolerance."""
+    """Past it the slope has either sign, and the whole change of y may be within the tolerance."""
     c, q = decades(rng, 1, 5), int(rng.integers(1, 4))
     return singular(rng, f"c={c} q={q}", lambda x, y: -((y - c) ** -float(q)), [c + 1], 1 / (q + 1), "quench", 1e-10)
 
@@ -400,3 +412,135 @@ def coordinate_pole(rng):
         return [1 + y[0] ** 2, (1 - y[1]) / ((x - at) ** 2 + floor)]
 
     return singular(rng, f"floor={floor} at={at}", fun, [0.0, 0.0], math.pi / 2)
+
+
+# Regular problems that look singular, and singular ones whose approach ends before the horizon.
+
+
+def in_single_precision(fun):
+    return lambda x, y: np.asarray(fun(np.float32(x), y.astype(np.float32)), np.float32)
+
+
+@family
+def rebound(rng):
+    """A bubble with a trace of gas, whose least radius follows from its energy integral."""
+    radius, exponent = decades(rng, -9, -2), rng.choice([4.0, 4.2, 5.0])
+    gas = (exponent - 3) / 3 * radius ** (exponent - 3)
+
+    def fun(x, y):
+        return [y[1], (gas * y[0] ** -exponent - 1 - 1.5 * y[1] ** 2) / y[0]]
+
+    return regular(f"radius={radius} exponent={exponent}", fun, (0.0, between(rng, 1, 1.6)), [1.0, 0.0])
+
+
+@family
+def pericentre(rng):
+    """A fall in the plane that misses its centre, in a frame that is turned by some angle."""
+    momentum, angle = decades(rng, -4.5, -2), between(rng, 0, 1.5)
+    c, s = math.cos(angle), math.sin(angle)
+
+    def fun(x, y):
+        return [y[2], y[3], *(-y[:2] / math.hypot(y[0], y[1]) ** 3)]
+
+    # It ends soon after, since a loose stepper's errors at the pericentre leave it in a tiny orbit.
+    end = PI * (2 - momentum**2) ** -1.5 + 300 * momentum**3
+    return regular(f"momentum={momentum} angle={angle}", fun, (0.0, end), [c, s, -s * momentum, c * momentum])
+
+
+@family
+def cusp(rng):
+    """The slope is bounded, and has an infinite derivative at a value of x or of y."""
+    power, height, place = decades(rng, -1.6, -0.3), between(rng, 0.3, 0.9), between(rng, 0.5, 3)
+    shape = rng.integers(3)
+    fun = [
+        lambda x, y: 1 + height * np.sign(y - place) * abs(y - place) ** power,
+        lambda x, y: 1.2 - height * abs(y - place) ** power,
+        lambda x, y: 2 - abs(x - 0.4) ** power + 0 * y,
+    ][shape]
+    return regular(f"shape {shape}, {power}, {height} at {place}", fun, (0.0, 1.0), [place - 0.1])
+
+
+@family
+def peak_in_single_precision(rng):
+    width, power, place = decades(rng, -4, -1.5), rng.choice([0.25, 0.5, 1]), between(rng, 0.5, 2)
+    name = f"width={width} power={power} at {place}"
+    if rng.random() < 0.5:
+        fun = in_single_precision(lambda x, y: ((place - y) ** 2 + width**2) ** -power)
+        return regular(f"{name} in y", fun, (0.0, 2 * place ** (2 * power + 1)), [0.0])
+    fun = in_single_precision(lambda x, y: ((place - x) ** 2 + width**2) ** -power + 0 * y)
+    return regular(f"{name} in x", fun, (0.0, 2 * place), [0.0])
+
+
+@family
+def resonance(rng):
+    """The Poisson kernel, whose denominator cancels to between 500 and 1e9 times its rounding."""
+    gap, frequency = decades(rng, -6.3, -3), between(rng, 0.5, 3)
+    r = 1 - gap
+
+    def fun(x, y):
+        return [(1 - r * r) / (1 + r * r + 2 * r * np.cos(frequency * x))]
+
+    return regular(f"gap={gap} frequency={frequency}", fun, (0.0, 2 * PI / frequency), [0.0])
+
+
+@family
+def levelling_off(rng):
+    """A blow-up or a quench that a small constant softens, at any log distance short of the horizon."""
+    shape, place = rng.integers(4), rng.choice([0.0, 1.0])
+    e = decades(rng, -18 if shape < 2 or not place else -10, -2)
+    fun, y0 = [
+        (lambda x, y: y * y / (1 + e * y * y), 1.0),
+        (lambda x, y: 1 / (np.exp(-y) + e), 0.0),
+        (lambda x, y: -1 / (abs(y - place) + e), place + 1),
+        (lambda x, y: -(((y - place) ** 2 + e * e) ** -0.25), place + 1),
+    ][shape]
+    return regular(f"shape {shape}, e={e} at {place}", fun, (0.0, between(rng, 1.1, 2)), [y0])
+
+
+@family
+def stiff_bursts_in_single_precision(rng):
+    if rng.random() < 0.5:
+        mu = decades(rng, 2, 3.3)
+        fun = in_single_precision(lambda x, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]])
+        return regular(f"van der Pol, {mu}", fun, (0.0, mu), [2.0, 0.0])
+    saturation, use = between(rng, 0.02, 0.06), decades(rng, -2.3, -1.7)
+
+    def ignition(x, y):
+        rate = y[1] * np.exp(y[0] / (1 + saturation * y[0]))
+        return [rate - 0.5 * y[0], -use * rate]
+
+    return regular(f"ignition, {saturation} {use}", in_single_precision(ignition), (0.0, 5.0), [0.0, 1.0])
+
+
+@family
+def singular_in_single_precision(rng):
+    case = [plain, fixed_pole, fall, mixed_exponents][rng.integers(4)](rng)
+    return replace(case, name=f"{case.name}, in single precision", fun=in_single_precision(case.fun), known_to=1e-4)
+
+
+@family
+def weak_singularity(rng):
+    """Its power is so low that rounding ends the approach before the slope has grown much."""
+    power, place, constant = between(rng, 0.1, 0.3), between(rng, 0.5, 3), rng.choice([0.0, 0.5, -0.3])
+    name = f"power={power} at {place}, plus {constant}"
+    if rng.random() < 0.5:
+        return singular(
+            rng, f"{name} in x", lambda x, y: abs(place - x) ** -power + constant + 0 * y, [0.0], place, "quench"
+        )
+    life = integral(lambda gap: 1 / (gap**-power + constant), 0, 1e-6, 1)
+    return singular(
+        rng, f"{name} in y", lambda x, y: abs(place - y) ** -power + constant, [place - 1], life, "quench", 1e-10
+    )
+
+
+@family
+def short_of_the_origin(rng):
+    power, end = between(rng, 0.5, 6), decades(rng, -40, -10) * rng.choice([-1, 1])
+    return regular(f"x^-{power} to {end}", lambda x, y: -power * y / x, (math.copysign(1, end), end), [1.0])
+
+
+@family
+def softened_zero_over_zero(rng):
+    """y falls as |x - c| ** k and rises again, where a small constant keeps `fun` finite."""
+    k, c, e = between(rng, 0.5, 3), between(rng, 0.5, 2), decades(rng, -6, -2)
+    return regular(f"k={k} c={c} e={e}", lambda x, y: k * y * (x - c) / ((x - c) ** 2 + e * e), (0.0, 2 * c), [1.0])

@@ -1,4 +1,4 @@
-"""Inputs for the mechanics on plain floats, from those for arrays."""
+"""Convert a fit of arrays into its form on plain floats, so that tests can give both forms the same input."""
 
 from blowup_ivp._asymptotics.scalar_fit import ScalarFit
 

@@ -20,7 +20,7 @@ OUTPUT = r"```text\n(.*?)```"
 
 
 def steady(output):
-    """Without what tuning may change: counts of calls, error bars, and the digits that go with them."""
+    """Return the output without what tuning may change: counts of calls, error bars, and their digits."""
     output = re.sub(r"(\S+) \(error about \S+\)", lambda found: f"{float(found[1]):.6g}", output)
     return re.sub(r"\d+ calls, ([a-z ]+ at x = )(\S+)", lambda found: f"{found[1]}{float(found[2]):.2g}", output)
 
@@ -39,7 +39,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def _log_is_printed():
-    """As by `logging.basicConfig`, which does nothing under pytest."""
+    """Print the log as `logging.basicConfig` would, since that does nothing under pytest."""
 
     class Printer(logging.Handler):
         def emit(self, record):
@@ -56,7 +56,7 @@ def _log_is_printed():
 @pytest.mark.filterwarnings("ignore:::distributed", "ignore:::tornado", "ignore::ResourceWarning")
 @pytest.mark.usefixtures("_log_is_printed")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, capsys):
+def test_each_code_block_prints_what_its_page_shows(page, capsys):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     blocks = re.findall(r"```python\n(.*?)```\n\n" + OUTPUT, text, re.DOTALL)
     assert len(blocks) == text.count("```python")
@@ -67,7 +67,7 @@ def test_pages(page, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
+def test_each_link_leads_to_a_file_and_heading(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists()
@@ -77,7 +77,7 @@ def test_links(page):
 
 
 @pytest.mark.parametrize("name", blowup_ivp.__all__)
-def test_docstrings(name):
+def test_each_public_name_has_a_working_example_and_is_in_the_reference(name):
     public = getattr(blowup_ivp, name)
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(public), {}, name, None, None)
     failures, tried = doctest.DocTestRunner().run(example)
@@ -102,7 +102,7 @@ def test_each_option_of_a_batch_has_its_default():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
-def test_examples(script, capsys):
+def test_each_example_prints_what_the_manual_shows(script, capsys):
     text = (DOCS / "examples.md").read_text(encoding="utf-8")
     (output,) = re.findall(rf"/{script.name}\) prints:\n\n" + OUTPUT, text, re.DOTALL)
     runpy.run_path(str(script), run_name="__main__")

@@ -1,1 +1,1 @@
-"""The public functions, their validation and the plot."""
+"""The public functions: their signatures and documentation, and the checks of their arguments."""

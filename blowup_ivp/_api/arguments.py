@@ -1,4 +1,8 @@
-"""Turn arguments as people type them into clean ones, or say at once what is wrong."""
+"""Convert the arguments of the public functions from the forms that people type, or say at once what is wrong.
+
+The `name` that many functions here take is that of the user's argument, for the error message. The options of the
+stepper are handled in `keywords`.
+"""
 
 import inspect
 import math
@@ -17,9 +21,10 @@ from .._problem.problem import Problem
 from .._problem.span import Span
 from .._problem.user_functions import as_numbers, real_number, under_callers_errstate
 
-# Output is held twice while it is joined, and is not checked against the memory below this many bytes.
+# Output is held this many times over while it is joined.
 OUTPUT_COPIES = 2
-SURELY_FITS = 10**8
+# Output of up to this many bytes surely fits, so the system is not asked for its memory.
+SURELY_FITTING_BYTES = 10**8
 
 
 class OptionWarning(UserWarning):
@@ -32,14 +37,16 @@ class TooLargeError(ValueError, MemoryError):
 
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("blowup_ivp."):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, OptionWarning, stacklevel=level)
 
 
 def physical_memory() -> float:
-    """In bytes; infinite where the system does not say."""
+    """Return the machine's memory in bytes, or infinity where the system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -47,14 +54,17 @@ def physical_memory() -> float:
 
 
 def check_memory(size: int, what: str, remedy: str) -> None:
-    """`size` is that of the result, in bytes."""
-    if size > SURELY_FITS and OUTPUT_COPIES * size > (memory := physical_memory()):
+    """Raise if a result of `size` bytes would not fit into memory. `what` and `remedy` go into the message."""
+    if size <= SURELY_FITTING_BYTES:
+        return
+    memory = physical_memory()
+    if OUTPUT_COPIES * size > memory:
         needed = f"{OUTPUT_COPIES * size / 1e9:,.0f} GB"
         raise TooLargeError(f"{what} would need {needed}, and there are {memory / 1e9:,.0f} GB of memory. {remedy}")
 
 
 def numeric(name: str, value: object, allow_complex: bool = False) -> Array:
-    """An array of numbers; if they are real, with no NaN."""
+    """Return the value as an array of numbers. Unless `allow_complex` is set, they must be real and not NaN."""
     array = as_numbers(value)
     if array is None or (array.dtype.kind == "c" and not allow_complex):
         raise TypeError(
@@ -66,7 +76,8 @@ def numeric(name: str, value: object, allow_complex: bool = False) -> Array:
 
 
 def number(name: str, value: object) -> float:
-    if type(value) is int or (type(value) is float and value == value):
+    """Return the value as one float, which may be infinite but not NaN."""
+    if type(value) is int or (type(value) is float and not math.isnan(value)):
         return float(value)
     array = numeric(name, value)
     if array.size != 1:
@@ -75,12 +86,14 @@ def number(name: str, value: object) -> float:
 
 
 def finite_number(name: str, value: object) -> float:
-    if not math.isfinite(result := number(name, value)):
+    result = number(name, value)
+    if not math.isfinite(result):
         raise ValueError(f"`{name}` is {value!r}; it must be finite.")
     return result
 
 
 def whole_number(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """Return the value as an int from `low` to `high`, both included. A float such as 1e6 is accepted."""
     result = number(name, value)
     if not (low <= result <= high and result.is_integer()):
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
@@ -89,12 +102,14 @@ def whole_number(name: str, value: object, low: int, high: float = math.inf) -> 
 
 
 def flag(name: str, value: object) -> bool:
+    """Return the value as a bool. None and real numbers are accepted, as solve_ivp accepts them."""
     if not (value is False or value is True or value is None or real_number(value) is not None):
         raise TypeError(f"`{name}` is {reprlib.repr(value)}; it must be True or False.")
     return bool(value)
 
 
 def make_span(x_span: Any, t_span: Any = None) -> Span:
+    """Return the span that the user gave under either of its names."""
     if (x_span is None) == (t_span is None):
         raise TypeError("Give exactly one of `x_span` and its other name, `t_span`.")
     x_span = t_span if x_span is None else x_span
@@ -110,13 +125,15 @@ def make_span(x_span: Any, t_span: Any = None) -> Span:
 
 
 def make_state(y0: object, order: int, is_batch: bool = False) -> Array:
+    """Return the initial state as a new float or complex array: of shape (n,), or (n, ...) for a batch."""
     if y0 is None:
         raise TypeError("`y0` is missing; give the initial state.")
     state = numeric("y0", y0, allow_complex=True)
-    state = state if state.ndim else state.reshape(1)
+    if state.ndim == 0:
+        state = state.reshape(1)
     if state.ndim > 1 and not is_batch:
         raise ValueError(f"`y0` has shape {state.shape}; it must have shape (n,). Flatten it.")
-    if np.count_nonzero(state != state):  # an infinite one may be a singular start
+    if np.count_nonzero(state != state):  # only NaN is refused, since infinity may be a singular start
         raise ValueError(f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}.")
     if len(state) % order:
         raise ValueError(
@@ -127,7 +144,8 @@ def make_state(y0: object, order: int, is_batch: bool = False) -> Array:
 
 
 def make_args(args: Any) -> tuple[object, ...]:
-    if isinstance(args, dict):
+    """Return the extra arguments of `fun` as a tuple. A dict is refused, since its values would be lost."""
+    if isinstance(args, dict) and args:
         raise TypeError(f"`args` is {reprlib.repr(args)}; it must be a tuple of the values, in order.")
     try:
         return () if args is None else (*args,)
@@ -135,14 +153,28 @@ def make_args(args: Any) -> tuple[object, ...]:
         raise TypeError(f"Supplied 'args' cannot be unpacked. Make `args` a tuple: args=({args!r},).") from None
 
 
+def _names_a_parameter(keys: Collection[object], fun: Callable[..., object]) -> bool:
+    """Return whether any of the keys is the name of a parameter of `fun`."""
+    try:
+        return any(name in keys for name in inspect.signature(fun).parameters)
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return False
+
+
 def make_function(fun: object) -> Callable[..., object]:
+    """Return `fun` as it is to be called: under the caller's handling of floating-point errors."""
     if not callable(fun):
         raise TypeError(f"`fun` is {reprlib.repr(fun)}; it must be a function fun(x, y).")
     return under_callers_errstate(fun)
 
 
 def make_problem(fun: object, span: Span, y0: object, order: object, args: Any, vectorized: object = False) -> Problem:
-    fun, order = make_function(fun), whole_number("order", order, 1)
+    """Check the arguments that define one initial value problem, and return it."""
+    fun = make_function(fun)
+    order = whole_number("order", order, 1)
+    # solve_ivp passes the keys of a dict, and so do we, unless it was plainly meant to give keyword arguments.
+    if isinstance(args, dict) and not _names_a_parameter(args, fun):
+        args = tuple(args)
     problem = Problem(fun, span, make_state(y0, order), order, make_args(args), flag("vectorized", vectorized))
     if span.start == span.end and np.isinf(problem.y0).any():
         raise ValueError(f"All components of the initial state `y0` must be finite. It is {reprlib.repr(y0)}.")
@@ -150,6 +182,7 @@ def make_problem(fun: object, span: Span, y0: object, order: object, args: Any, 
 
 
 def make_t_eval(t_eval: object, span: Span, bytes_per_point: int) -> Array | None:
+    """Return the points of `t_eval`, if they are in order within the span, and their output fits into memory."""
     if t_eval is None:
         return None
     if isinstance(t_eval, Sequence | np.ndarray):
@@ -164,12 +197,14 @@ def make_t_eval(t_eval: object, span: Span, bytes_per_point: int) -> Array | Non
         raise ValueError(
             f"`t_eval` holds {points[outside][0]}, which is not within `x_span`, {(span.start, span.end)}."
         )
-    if ((points[1:] <= points[:-1]) if span.direction > 0 else (points[1:] >= points[:-1])).any():
+    out_of_order = points[1:] <= points[:-1] if span.direction > 0 else points[1:] >= points[:-1]
+    if out_of_order.any():
         raise ValueError("`t_eval` is not properly sorted; it must run strictly from the span's start to its end.")
     return points
 
 
 def make_events(events: object) -> Sequence[ScalarFunction] | None:
+    """Return the events as a list of functions, or None if the argument was not given."""
     if events is None:
         return None
     functions = [events] if callable(events) else events

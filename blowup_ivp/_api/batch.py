@@ -15,16 +15,15 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from .._batch.answers import BlowupBatchResult
-from .._batch.chunk import Chunk
-from .._batch.events import FamilyEvent, classify
+from .._batch.chunk import Chunk, Map, solve_chunks
+from .._batch.events import FamilyEvent, classify_event
 from .._batch.family import Family
 from .._batch.load import CHUNK_VALUES
 from .._batch.resets import check_signature
 from .._batch.trials import classify_fun
-from .._batch.workers import Map, solve_chunks
 from .._common.arrays import Array
 from .._common.extras import progress_bar
-from .._common.types import BatchKeywords, ComplexLike, Function, RealArray, RealLike, Whole
+from .._common.types import BatchKeywords, ComplexLike, Function, RealArray, RealLike, ScalarFunction, Whole
 from .._continuation.chain import solve_chain
 from .._driver.runs import Runs
 from .._output.events import goes_on
@@ -37,19 +36,19 @@ from .._problem.span import Span
 from .._problem.user_functions import OUT_OF_RANGE, first_derivatives, stands_for_nan
 from .._starts.solve import first_evaluation, is_singular
 from . import arguments, keywords
-from .dispatch import _jacobian_beside, _solve
+from .dispatch import jacobian_past_singular_start, solve_segment
 from .signatures import plain_signature
 
 T = TypeVar("T")
 
 # With a plain `fun`, Python's cost for each step of an array is hidden by this many members.
-PLAIN_MEMBERS = 1000
-# A chunk's values at `t_eval` are held several times over while they are made.
-CHUNK_OUTPUT = 2_000_000
+PLAIN_CHUNK_MEMBERS = 1000
+# A chunk has at most this many values at `t_eval`, since they are held several times over while they are made.
+CHUNK_OUTPUT_VALUES = 2_000_000
 # Members solved singly go in about this many chunks, for balance and a smooth progress bar,
-SINGLE_CHUNKS = 64
+FALLBACK_CHUNK_COUNT = 64
 # and at most this many, about a second's work, in each.
-MAX_SINGLES = 256
+MAX_FALLBACK_CHUNK_MEMBERS = 256
 # `fun` is taken to be wrong, and not just unlucky, if it raises for this many members across the batch.
 SAMPLED_MEMBERS = 16
 # A member's outcome, message, x*, its error and the like, in bytes.
@@ -172,8 +171,8 @@ def solve_blowup_batch(
     ----------------
     rtol : float or array_like, optional
         The relative tolerance. By default it is 1e-10, for a batch of any size, and it is never looser than
-        1e-6 unless `check` is False. A member that fails or leaves a doubt is solved again with the
-        tolerances of `solve_blowup_ivp`.
+        1e-6 unless `check` is False. A member with no resets that fails at this tolerance, or spends its
+        budget, is solved again with the tolerances of `solve_blowup_ivp`.
     atol : float or array_like, optional
         The absolute tolerance. By default it is 1e-13, or 1e-6 if you give `rtol`.
     solver, method, g : optional
@@ -218,44 +217,68 @@ def solve_blowup_batch(
         if name in options:
             raise TypeError(f"A batch takes no `{name}`; use solve_blowup_ivp for each member that needs it.")
     span = arguments.make_span(x_span, t_span)
-    points, functions = arguments.make_t_eval(t_eval, span, 8), arguments.make_events(events)
-    family, shape = _make_family(fun, span, y0, order, params, args, vectorized, 0 if points is None else len(points))
-    named = (
-        options.pop("method", "nonlocal"),
-        options.pop("g", None),
-        options.pop("solver", None),
-        options.pop("max_nfev", None),
+    points = arguments.make_t_eval(t_eval, span, bytes_per_point=8)
+    event_functions = arguments.make_events(events)
+    point_count = 0 if points is None else len(points)
+    family, shape = _make_family(fun, span, y0, order, params, args, vectorized, point_count)
+    checked_options = keywords.make_options(
+        span,
+        family.y0,
+        family.order,
+        method=options.pop("method", "nonlocal"),
+        g=options.pop("g", None),
+        solver=options.pop("solver", None),
+        max_nfev=options.pop("max_nfev", None),
+        given=options,
     )
-    checked = keywords.make_options(span, family.y0, family.order, *named, options)
     with np.errstate(all="ignore"):
-        members = np.flatnonzero(~np.isnan(family.y0).any(axis=0))
-        members = members[np.linspace(0, len(members) - 1, min(SAMPLED_MEMBERS, len(members))).astype(int)]
-        _for_some(members, partial(_check_member, family, checked))
-        if family.takes_columns and len(members):
-            family = classify_fun(family, members)
-        if family.mixes_columns:
-            arguments.warn(_MIXES_COLUMNS)
-        for fn in (functions or ()) if len(members) else ():
-            check_signature(fn, family.member(members[0]))
-        sorted_events = [
-            _for_some(members, partial(classify, fn, family)) or FamilyEvent(fn, False, True) for fn in functions or ()
-        ]
+        family, family_events = _try_functions(family, checked_options, event_functions or ())
 
-    whole = Chunk(0, family, checked, points, sorted_events, _solve_member, uuid.uuid4().hex)
+    whole = Chunk(
+        start=0,
+        family=family,
+        options=checked_options,
+        t_eval=points,
+        events=family_events,
+        solve_one=_solve_member,
+        token=uuid.uuid4().hex,
+    )
     whole = replace(whole, usual_size=_usual_size(whole))
-    answers, wanted = whole.blank(), arguments.flag("progress", progress)
-    size = _chunk_size(whole, workers, wanted) if chunk_size is None else chunk_size
+    answers = whole.blank()
+    shows_progress = arguments.flag("progress", progress)
+    size = _chunk_size(whole, workers, shows_progress) if chunk_size is None else chunk_size
     size = arguments.whole_number("chunk_size", size, 1)
     solved = solve_chunks([whole.part(i, i + size) for i in range(0, len(family), size)], workers)
     with (
-        progress_bar(total=len(family), unit="problem") if wanted else contextlib.nullcontext() as bar,
+        progress_bar(total=len(family), unit="problem") if shows_progress else contextlib.nullcontext() as bar,
         contextlib.closing(solved),
     ):
         for start, part in solved:
             answers.insert(start, part)
             if bar is not None:
                 bar.update(len(part.x))
-    return answers.result(shape, points is not None, functions is not None)
+    return answers.result(shape, has_points=points is not None, has_events=event_functions is not None)
+
+
+def _try_functions(
+    family: Family, options: Options, events: Sequence[ScalarFunction]
+) -> tuple[Family, list[FamilyEvent]]:
+    """Try the user's functions on a sample of the members, and raise if one works for none of them.
+
+    Return the family and its events, with what the trials have shown of how each function can be called.
+    """
+    solvable = np.flatnonzero(~np.isnan(family.y0).any(axis=0))
+    if not len(solvable):
+        return family, [FamilyEvent(event, takes_columns=False, takes_one_state=True) for event in events]
+    sample = solvable[np.linspace(0, len(solvable) - 1, min(SAMPLED_MEMBERS, len(solvable))).astype(int)]
+    _first_success(sample, partial(_check_member, family, options))
+    if family.takes_columns:
+        family = classify_fun(family, sample)
+    if family.mixes_columns:
+        arguments.warn(_MIXES_COLUMNS)
+    for event in events:
+        check_signature(event, family.member(sample[0]))
+    return family, [_first_success(sample, partial(classify_event, event, family)) for event in events]
 
 
 def _make_family(
@@ -266,10 +289,11 @@ def _make_family(
     params: Iterable[ArrayLike],
     args: object,
     vectorized: object,
-    points: int,
+    point_count: int,
 ) -> tuple[Family, tuple[int, ...]]:
-    """The members in a row, and the shape K."""
-    fun, order = arguments.make_function(fun), arguments.whole_number("order", order, 1)
+    """Broadcast the starts and the parameters, and return the members in a row with the shape K of the results."""
+    fun = arguments.make_function(fun)
+    order = arguments.whole_number("order", order, 1)
     try:
         if isinstance(params, dict | str) or (isinstance(params, np.ndarray) and params.ndim < 2):
             raise TypeError
@@ -278,6 +302,7 @@ def _make_family(
         raise ValueError(
             f"`params` is {reprlib.repr(params)}; it must be a tuple of arrays or numbers, as in params=(values,)."
         ) from None
+    # A large array of starts is not copied until it is known that the batch fits into memory.
     given = y0 if isinstance(y0, np.ndarray) and y0.ndim > 1 else _make_starts(y0, order)
     shapes = [p.shape for p in values] + [given.shape[1:]]
     try:
@@ -287,8 +312,12 @@ def _make_family(
             f"`params` and the later axes of `y0` must broadcast against each other, but have shapes {shapes}."
         ) from None
     n, count = len(given), math.prod(shape)
-    size = count * (MEMBER_BYTES + 8 * len(values) + 8 * n * (4 + points) * (1 + np.iscomplexobj(given)))
-    what = f"A batch of {count:,} members" + (f", each at the {points:,} points of `t_eval`," if points else "")
+    state_bytes = 8 * n * (1 + np.iscomplexobj(given))
+    # Each member has y, y_star, exponent and amplitude, and a state at each point.
+    size = count * (MEMBER_BYTES + 8 * len(values) + state_bytes * (4 + point_count))
+    what = f"A batch of {count:,} members" + (
+        f", each at the {point_count:,} points of `t_eval`," if point_count else ""
+    )
     arguments.check_memory(size, what, "Solve a part of `params` at a time.")
 
     starts = _make_starts(given, order)
@@ -296,11 +325,21 @@ def _make_family(
     flat = tuple(np.broadcast_to(p, shape).reshape(count) for p in values)
     columns = np.broadcast_to(starts, (n, *shape)).reshape(n, count)
     takes_columns = arguments.flag("vectorized", vectorized)
-    return Family(fun, span, columns, order, flat, arguments.make_args(args), takes_columns, not takes_columns), shape
+    family = Family(
+        fun=fun,
+        span=span,
+        y0=columns,
+        order=order,
+        params=flat,
+        args=arguments.make_args(args),
+        takes_columns=takes_columns,
+        takes_one_state=not takes_columns,
+    )
+    return family, shape
 
 
 def _make_starts(y0: object, order: int) -> Array:
-    """NaN is refused only in a start that all members share."""
+    """Return the starts as an array of shape (n, ...). NaN is refused only in a start that all members share."""
     given = None if y0 is None else arguments.numeric("y0", y0, allow_complex=True)
     if given is None or given.ndim < 2:
         return arguments.make_state(y0, order, is_batch=True)
@@ -308,20 +347,19 @@ def _make_starts(y0: object, order: int) -> Array:
     return np.where(is_nan, np.nan, arguments.make_state(np.where(is_nan, 0, given), order, is_batch=True))
 
 
-def _for_some(members: Array, action: Callable[[int], T]) -> T | None:
-    """What the action gives for the first member for which it works. Raises if it works for none."""
+def _first_success(members: Array, action: Callable[[int], T]) -> T:
+    """Return what the action gives for the first member for which it works, or else raise its first exception."""
     errors = []
     for i in members.tolist():
         try:
             return action(i)
         except Exception as error:
             errors.append(error)
-    if errors:
-        raise errors[0]
-    return None
+    raise errors[0]
 
 
 def _check_member(family: Family, options: Options, i: int) -> None:
+    """Raise if `fun`, `jac` or `g` is wrong at the start of member i, as a single solve would."""
     if family.takes_columns:
         # More columns than components, so that no wrong shape can pass for the right one.
         some = family.subset(np.full(min(len(family.y0), SAMPLED_MEMBERS) + 1, i))
@@ -340,26 +378,44 @@ def _check_member(family: Family, options: Options, i: int) -> None:
 
 
 def _solve_member(problem: Problem, options: Options, request: Request, work: Work) -> list[Solution]:
-    """The pieces of a single solve. Its result would not hold the last point beside those of `t_eval`."""
+    """Solve one member for the fallback solver, and return its segments.
+
+    A `BlowupResult` would not do, since it does not hold the last point beside those of `t_eval`.
+    """
     rhs = first_evaluation(problem, work)
-    jacobian = _jacobian_beside(rhs, options) if is_singular(rhs) else keywords.make_jacobian(rhs, options)
-    for fn in () if is_singular(rhs) else request.events or ():
-        fn(problem.span.start, problem.y0.copy(), *problem.args)  # later on, a domain error counts as NaN
+    events = request.events or ()
+    if is_singular(rhs):
+        jacobian = jacobian_past_singular_start(rhs, options)
+    else:
+        jacobian = keywords.make_jacobian(rhs, options)
+        for event in events:  # let it raise now, since later on a domain error counts as NaN
+            event(problem.span.start, problem.y0.copy(), *problem.args)
     runs = Runs(rhs, jacobian, options, request)
-    return solve_chain(runs, _solve) if any(map(goes_on, request.events or ())) else [_solve(runs)]
+    return solve_chain(runs, solve_segment) if any(map(goes_on, events)) else [solve_segment(runs)]
 
 
 def _usual_size(whole: Chunk) -> int:
-    """Of a chunk in an array."""
+    """Return how many members a chunk of the vectorized solver has by default, with one worker."""
     family = whole.family
-    output = 0 if whole.t_eval is None else family.y0.size * len(whole.t_eval)
-    plain = 0 if family.takes_columns else len(family) / PLAIN_MEMBERS
-    return math.ceil(len(family) / math.ceil(max(family.y0.size / CHUNK_VALUES, output / CHUNK_OUTPUT, plain, 1)))
+    output_values = 0 if whole.t_eval is None else family.y0.size * len(whole.t_eval)
+    chunks_for_state = family.y0.size / CHUNK_VALUES
+    chunks_for_output = output_values / CHUNK_OUTPUT_VALUES
+    chunks_for_plain_fun = 0 if family.takes_columns else len(family) / PLAIN_CHUNK_MEMBERS
+    chunk_count = math.ceil(max(chunks_for_state, chunks_for_output, chunks_for_plain_fun, 1))
+    return math.ceil(len(family) / chunk_count)
 
 
 def _chunk_size(whole: Chunk, workers: int | Map, shows_progress: bool) -> int:
+    """Return how many members go into a chunk if the user does not say."""
     count = len(whole.family)
-    if not whole.is_together:
-        return min(max(count // SINGLE_CHUNKS, 1), MAX_SINGLES) if shows_progress or workers != 1 else MAX_SINGLES
-    processes = 1 if callable(workers) else (os.cpu_count() or 1) if workers == -1 else workers
+    if not whole.is_vectorized:
+        if workers == 1 and not shows_progress:
+            return MAX_FALLBACK_CHUNK_MEMBERS
+        return min(max(count // FALLBACK_CHUNK_COUNT, 1), MAX_FALLBACK_CHUNK_MEMBERS)
+    if callable(workers):
+        processes = 1
+    elif workers == -1:
+        processes = os.cpu_count() or 1
+    else:
+        processes = workers
     return min(whole.usual_size, math.ceil(count / processes))

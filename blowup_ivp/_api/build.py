@@ -1,4 +1,4 @@
-"""How the package was installed."""
+"""`is_compiled`: tell the user whether the inner loops were compiled when the package was installed."""
 
 from .._problem.rhs import IS_COMPILED
 

@@ -1,14 +1,17 @@
-"""Signatures as `help` should show them."""
+"""Give the public functions signatures that `help` and the manual can show legibly."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def plain_signature(function: F) -> F:
-    """Show names and defaults only. The docstring gives the types in words, and the overloads to checkers."""
+    """Make a function's signature show names and defaults only.
+
+    Its docstring gives the types in words, and its overloads give them to type checkers.
+    """
     parameters = [
         parameter.replace(annotation=inspect.Parameter.empty)
         for parameter in inspect.signature(function).parameters.values()

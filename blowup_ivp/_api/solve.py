@@ -1,4 +1,4 @@
-"""`solve_blowup_ivp`: its signature, and the sorting of its arguments."""
+"""`solve_blowup_ivp`, the main entry point: check its arguments, and pass the problem to `dispatch`."""
 
 import contextlib
 import math
@@ -9,7 +9,19 @@ import numpy as np
 from typing_extensions import Unpack
 
 from .._common.extras import progress_bar
-from .._common.types import ComplexLike, Function, G, Keywords, Method, Real, RealArray, RealLike, StepperLike, Whole
+from .._common.types import (
+    ComplexLike,
+    Function,
+    G,
+    Keywords,
+    Method,
+    Real,
+    RealArray,
+    RealLike,
+    StepperLike,
+    UnknownArray,
+    Whole,
+)
 from .._output.result import BlowupResult
 from .._problem.options import Request
 from .._problem.span import Span
@@ -21,6 +33,16 @@ from .signatures import plain_signature
 _POSITIONAL = ("t_eval", "dense_output", "events", "vectorized", "args")
 
 
+@overload
+def solve_blowup_ivp(
+    fun: Function,
+    x_span: RealArray,
+    y0: UnknownArray,
+    order: Whole | StepperLike = 1,
+    method: Method | StepperLike = "nonlocal",
+    g: G = None,
+    **options: Unpack[Keywords],
+) -> BlowupResult[Any]: ...
 @overload
 def solve_blowup_ivp(  # type: ignore[overload-overlap]
     fun: Function,
@@ -41,6 +63,17 @@ def solve_blowup_ivp(
     g: G = None,
     **options: Unpack[Keywords],
 ) -> BlowupResult[np.complex128]: ...
+@overload
+def solve_blowup_ivp(
+    fun: Function,
+    *,
+    t_span: RealArray,
+    y0: UnknownArray,
+    order: Whole = 1,
+    method: Method | StepperLike = "nonlocal",
+    g: G = None,
+    **options: Unpack[Keywords],
+) -> BlowupResult[Any]: ...
 @overload
 def solve_blowup_ivp(  # type: ignore[overload-overlap]
     fun: Function,
@@ -131,6 +164,7 @@ def solve_blowup_ivp(
         Whether `fun` takes y of shape (n, k), as in solve_ivp. The default is False.
     args : tuple, optional
         Extra arguments for `fun`, `g`, `jac`, `dfdx`, the events and their resets. By default there are none.
+        As in solve_ivp, any iterable is unpacked; but a dict whose keys name parameters of `fun` is refused.
     max_nfev : int, optional
         The most calls of `fun` that the whole solve may make. By default there is no limit while x advances
         toward a finite end, and one of 200,000 on an infinite span.
@@ -226,14 +260,21 @@ def solve_blowup_ivp(
     >>> print(result.exponent.round(6), result.amplitude.round(6))
     [1. 2.] [1. 1.]
     """
+    # A stepper in the place of `order` means that the call has solve_ivp's positional arguments.
     if type(order) is not int and keywords.is_stepper(order):
         if not isinstance(method, str) and not keywords.is_stepper(method):
-            named = (t_eval, dense_output, events, vectorized, args)
-            is_flag = isinstance(g, int | np.bool_)
-            given = (method, g if is_flag else dense_output, *positional)
-            t_eval, dense_output, events, vectorized, args, *_ = *given, *named[len(given) :]
-            method, g, positional = "nonlocal", None if is_flag else g, given[len(named) :]
-        order, solver = 1, keywords.make_stepper(order, solver)[1]
+            # Then `method` holds t_eval, and `g` holds dense_output if it is a flag.
+            g_is_flag = isinstance(g, int | np.bool_)
+            by_position = (method, g if g_is_flag else dense_output, *positional)
+            by_keyword = (t_eval, dense_output, events, vectorized, args)
+            values = by_position + by_keyword[len(by_position) :]
+            t_eval, dense_output, events, vectorized, args = values[: len(by_keyword)]
+            positional = by_position[len(by_keyword) :]
+            method = "nonlocal"
+            if g_is_flag:
+                g = None
+        _, solver = keywords.make_stepper(order, solver)
+        order = 1
     elif isinstance(order, str):
         raise ValueError(
             f"`order` is {order!r}; it must be a whole number, or one of {list(keywords.STEPPERS)}. "
@@ -244,21 +285,25 @@ def solve_blowup_ivp(
 
     span = arguments.make_span(x_span, t_span)
     problem = arguments.make_problem(fun, span, y0, order, args, vectorized)
-    checked = keywords.make_options(
+    checked_options = keywords.make_options(
         span, problem.y0, problem.order, method, g, solver, max_nfev, options | {"check": check}
     )
-    points = arguments.make_t_eval(t_eval, span, problem.y0.nbytes + 16)  # y, t and xi
-    dense, functions = arguments.flag("dense_output", dense_output), arguments.make_events(events)
+    points = arguments.make_t_eval(t_eval, span, problem.y0.nbytes + 16)  # the bytes of y, t and xi
+    dense = arguments.flag("dense_output", dense_output)
+    event_functions = arguments.make_events(events)
     gradient = arguments.flag("gradient", gradient)
     if not arguments.flag("progress", progress):
-        return solve_problem(problem, checked, Request(points, dense, functions), gradient)
-    with _progress(span) as report:
-        return solve_problem(problem, checked, Request(points, dense, functions, report), gradient)
+        return solve_problem(problem, checked_options, Request(points, dense, event_functions), gradient)
+    with _progress_reporter(span) as report:
+        return solve_problem(problem, checked_options, Request(points, dense, event_functions, report), gradient)
 
 
 @contextlib.contextmanager
-def _progress(span: Span) -> Iterator[Callable[[float], None]]:
-    """A bar over the span. It starts again with each run, and stops short at a singularity."""
+def _progress_reporter(span: Span) -> Iterator[Callable[[float], None]]:
+    """Show a bar over the span, and yield the function that moves it to a distance from the start.
+
+    The bar starts again with each run, and stops short at a singularity.
+    """
     length = abs(span.end - span.start)
     layout = "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}]" if 0 < length < math.inf else "{n:.6g} [{elapsed}]"
     with progress_bar(total=length if length < math.inf else None, bar_format=layout, miniters=0) as bar:

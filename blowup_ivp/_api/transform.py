@@ -1,4 +1,4 @@
-"""`transform`: the paper's system, for any integrator."""
+"""`transform`: give the user the paper's transformed system, to solve with any integrator."""
 
 from collections.abc import Iterable
 from typing import Any, Generic, overload
@@ -29,19 +29,22 @@ class TransformedSystem(Generic[Scalar]):
     z0: Vector[Scalar]
 
     def __init__(self, rhs: RightHandSide, transformation: Transformation) -> None:
-        self._rhs, self._transformation = rhs, transformation
+        self._rhs = rhs
+        self._transformation = transformation
         self.xi0 = transformation.xi0
         self.z0 = np.append(rhs.span.start, rhs.problem.y0)
 
     def fun(self, xi: float, z: ArrayLike) -> Vector[Scalar]:
         """The derivative of ``z = [x, *y]``, shape (1 + n,), with respect to the new variable."""
-        problem, t = self._rhs.problem, self._transformation.differential
+        problem = self._rhs.problem
+        t = self._transformation.differential  # the variable t = y', or None for a nonlocal transformation
         state = np.asarray(z, dtype=problem.y0.dtype)
         x, y = state[0].real, state[1:]
         with np.errstate(all="ignore"):
             f = self._rhs.slope(x, y) if np.isfinite(x) else y * np.nan
             if t is None or problem.order > 1 or problem.is_complex:
-                slope, rate = f, self._transformation.rate(x, y, f)
+                slope = f
+                rate = self._transformation.rate(x, y, f)
             else:  # the paper writes the independent variable itself wherever y' appears
                 slope = f.copy()
                 slope[t.index] = xi
@@ -149,10 +152,11 @@ def transform(
     if not len(problem.y0):
         raise ValueError("`y0` is empty; give at least one initial value.")
     given = {"jac": jac, "dfdx": dfdx, "component": component} if method == "differential" else {"jac": jac}
-    options = keywords.make_options(span, problem.y0, problem.order, method, g, None, None, given)
+    options = keywords.make_options(span, problem.y0, problem.order, method, g, solver=None, max_nfev=None, given=given)
     with np.errstate(all="ignore"):
         rhs = RightHandSide(problem, Work(), bounded=False)
         transformation = make_transformation(rhs, keywords.make_jacobian(rhs, options), options)
-        if not 0 < transformation.sign * transformation.rate(span.start, problem.y0, rhs.f0) < np.inf:
+        first_rate = transformation.sign * transformation.rate(span.start, problem.y0, rhs.f0)
+        if not 0 < first_rate < np.inf:
             raise ValueError(transformation.breakdown(span.start))
     return TransformedSystem(rhs, transformation)

@@ -1,4 +1,8 @@
-"""The answers of a batch: as they are filled in, and as the user gets them."""
+"""Collect the answers of a batch, and turn them into the `BlowupBatchResult` that the user gets.
+
+The vectorized solver and the fallback solver write into the `Answers` of their chunk, and `solve_blowup_batch` joins
+those.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,10 +22,13 @@ from .._output.ending import OUTCOMES as OUTCOME_OF_CAUSE
 from .._output.ending import Cause
 from .._output.result import summary
 from .family import Family
-from .loop import Ended
-from .store import Hits, Store, padded
+from .loop import RunEnd
+from .output import Store, padded_hits
+from .watch import Hits
 
-OUTCOMES = list(Outcome)
+# `Answers` holds each outcome as its place in this list.
+OUTCOME_LIST = list(Outcome)
+# The fields that only a singular member has.
 LAW_FIELDS = "x_star", "x_star_error", "y_star", "exponent", "amplitude"
 
 
@@ -84,28 +91,35 @@ class BlowupBatchResult(Generic[Scalar]):
     checked_to: NDArray[np.float64]
 
     def __repr__(self) -> str:
-        asked_for: list[str] = [name for name in ("y_eval", "t_events") if getattr(self, name) is not None]
+        asked_for: list[str] = [name for name in ("y_eval", "t_events") if vars(self).get(name) is not None]
         return summary(vars(self), ["outcome", "x_star", "x_star_error", "x", "y", *asked_for, "single_solves"])
 
 
 class Answers:
-    """For the k members of a family, along the last axis. An outcome is its place in `OUTCOMES`."""
+    """The fields of a `BlowupBatchResult` for the k members of a family, which lie along the last axis.
 
-    _FIELDS = (*LAW_FIELDS, "outcome", "message", "x", "y", "nfev", "checked_to", "single")
+    Every member begins as a failure at its start. There is room for this many `points` of `t_eval`, and for this many
+    `events`.
+    """
+
+    _FIELDS = (*LAW_FIELDS, "outcome", "message", "x", "y", "nfev", "checked_to", "is_single")
 
     def __init__(self, family: Family, points: int, events: int) -> None:
         shape, dtype, k = family.y0.shape, family.y0.dtype, len(family)
-        self.outcome = np.full(k, OUTCOMES.index(Outcome.FAILED), np.int8)
+        self.outcome = np.full(k, OUTCOME_LIST.index(Outcome.FAILED), np.int8)
         self.message = np.empty(k, object)
         self.x_star, self.x_star_error = np.full(k, np.nan), np.full(k, np.nan)
         self.x, self.y = np.full(k, family.span.start), np.array(family.y0, order="C")
         self.y_star, self.amplitude = np.full(shape, np.nan, dtype), np.full(shape, np.nan, dtype)
         self.exponent = np.full(shape, np.nan)
-        self.single, self.nfev, self.checked_to = np.zeros(k, bool), np.zeros(k, np.int64), self.x.copy()
+        self.is_single = np.zeros(k, bool)  # whether the fallback solver took the member
+        self.nfev = np.zeros(k, np.int64)
+        self.checked_to = self.x.copy()
         self.y_eval = np.full((*shape, points), np.nan, dtype)
-        self.hits: list[list[Hits]] = [[] for _ in range(events)]  # each member's are in order
+        self.hits: list[list[Hits]] = [[] for _ in range(events)]  # by event, and in order for each member
 
     def insert(self, start: int, part: "Answers") -> None:
+        """Copy in the answers of a chunk, whose first member has the index `start`."""
         members = slice(start, start + len(part.x))
         for name in self._FIELDS:
             getattr(self, name)[..., members] = getattr(part, name)
@@ -116,58 +130,73 @@ class Answers:
     def result(
         self, shape: tuple[int, ...], has_points: bool, has_events: bool
     ) -> BlowupBatchResult[np.float64] | BlowupBatchResult[np.complex128]:
-        n, found = len(self.y), [padded(hits, self.y) for hits in self.hits]
-        status = np.array([status_of(outcome) for outcome in OUTCOMES], np.int8)[self.outcome]
-        fields = {name: getattr(self, name) for name in self._FIELDS if name != "single"}
+        """Return the user's result, with the members arranged in the given `shape`."""
+        n = len(self.y)
+        found = [padded_hits(hits, self.y) for hits in self.hits]
+        status = np.array([status_of(outcome) for outcome in OUTCOME_LIST], np.int8)[self.outcome]
+        fields = {name: getattr(self, name) for name in self._FIELDS if name != "is_single"}
         fields.update(
-            outcome=np.array([outcome.value for outcome in OUTCOMES])[self.outcome], status=status, success=status >= 0
+            outcome=np.array([outcome.value for outcome in OUTCOME_LIST])[self.outcome],
+            status=status,
+            success=status >= 0,
         )
         return BlowupBatchResult(
             **{name: values.reshape((*values.shape[:-1], *shape)) for name, values in fields.items()},
             y_eval=self.y_eval.reshape(n, *shape, self.y_eval.shape[-1]) if has_points else None,
             t_events=[x.reshape((*shape, *x.shape[1:])) for x, _ in found] if has_events else None,
             y_events=[y.reshape((*shape, *y.shape[1:])) for _, y in found] if has_events else None,
-            single_solves=int(self.single.sum()),
+            single_solves=int(self.is_single.sum()),
         )
 
-    def fill(self, members: Array, settled: Array, ended: Ended, error: Array, store: Store) -> None:
-        """From a solution of these members in an array, for those that it has settled."""
+    def fill(self, members: Array, settled: Array, ended: RunEnd, error: Array, store: Store) -> None:
+        """Take from a solution of the vectorized solver the answers of the members that it has `settled`.
+
+        `settled`, `ended`, the `error` of x* and the `store` have an entry for each of `members`.
+        """
         family, ending = store.family, ended.ending
         for cause, outcome in (OUTCOME_OF_CAUSE | {Cause.NOT_FINITE: Outcome.FAILED}).items():
             some = np.flatnonzero(settled & (ending.cause == cause))
-            index, x = members[some], np.asarray(ending.position.x)[some]
-            self.outcome[index], self.x[index], self.checked_to[index] = OUTCOMES.index(outcome), x, x
+            index = members[some]
+            x = np.asarray(ending.position.x)[some]
+            self.outcome[index] = OUTCOME_LIST.index(outcome)
+            self.x[index] = self.checked_to[index] = x
             self.y[:, index] = family.native(ended.y[:, some])
             if cause == Cause.NOT_FINITE:
-                self.message[index] = ended.complaint[some]
+                self.message[index] = ended.error_message[some]
+            elif cause <= Cause.EVENT:  # these messages do not mention x
+                self.message[index] = messages.of(cause, math.nan)
             else:
-                self.message[index] = (
-                    messages.of(cause, math.nan) if cause <= Cause.EVENT else [messages.of(cause, one) for one in x]
-                )
+                self.message[index] = [messages.of(cause, one) for one in x]
         self.y_eval[:, members[settled]] = store.y_eval[:, settled]
-        for hits, found in zip(self.hits, store.hits, strict=True):
-            hits += [(members[index[settled[index]]], x[settled[index]], y[:, settled[index]]) for index, x, y in found]
+        for hits, watch in zip(self.hits, store.events, strict=True):
+            for whose, x, y in watch.hits:
+                is_kept = settled[whose]
+                hits.append((members[whose[is_kept]], x[is_kept], y[:, is_kept]))
         some = np.flatnonzero(settled & (ending.cause == Cause.SINGULAR))
         if len(some) and ending.singular is not None:
             singular = ending.singular if len(some) == len(members) else select(ending.singular, some)
             self._fill_singular(members[some], singular, error[some], family)
 
     def _fill_singular(self, index: Array, singular: SingularPoint, error: Array, family: Family) -> None:
-        x_star, is_blowup = singular.position(family.span.direction), singular.is_blowup
+        """Fill in the verdict, x* and the growth law of the members at `index`."""
+        x_star = singular.position(family.span.direction)
+        is_blowup = singular.is_blowup
         for outcome, mask in ((Outcome.BLOWUP, is_blowup), (Outcome.QUENCH, ~is_blowup)):
-            self.outcome[index[mask]] = OUTCOMES.index(outcome)
+            self.outcome[index[mask]] = OUTCOME_LIST.index(outcome)
             self.message[index[mask]] = messages.IN_BRIEF[outcome]
-        self.x_star[index], self.x_star_error[index], self.checked_to[index] = x_star.x, error, x_star.x
+        self.x_star[index] = self.checked_to[index] = x_star.x
+        self.x_star_error[index] = error
         self.y_star[:, index], self.exponent[:, index], self.amplitude[:, index] = singular.describe(family.is_complex)
         self.x[index], self.y[:, index] = last_point(singular, family)
 
 
 def last_point(singular: SingularPoint, family: Family) -> tuple[Each, Array]:
-    """x and y a few floats short of x*, as in a single solve, unless that would overflow."""
+    """Return x and y a few floats short of x*, as in a single solve, or the last step's if y would overflow there."""
     span = family.span
     x_star = singular.position(span.direction)
-    depth = np.fmax(np.log(singular.s / (4 * EPS * np.maximum(np.abs(x_star.x), span.travelled(x_star)))), 0.0)
-    y = singular.state(depth)
+    resolution = 4 * EPS * np.maximum(np.abs(x_star.x), span.travelled(x_star))
+    log_distance = np.fmax(np.log(singular.s / resolution), 0.0)
+    y = singular.state(log_distance)
     finite = np.isfinite(y).all(axis=0)
-    x = singular.point.position.moved(singular.distance(depth * finite), span.direction).x
+    x = singular.point.position.moved(singular.distance(log_distance * finite), span.direction).x
     return x, family.native(np.where(finite, y, singular.point.y))

@@ -1,8 +1,13 @@
-"""Arrays of components: shape (n,) for one problem, and (n, k) for a batch of k."""
+"""Operations over the components of a state, for one problem and for a batch alike, and the limits of floats.
+
+A state has shape (n,) in a single solve, and (n, k) in a batch of k members. A reduction over the components gives
+one value for each problem, in the sense of `each`. The steppers and the singularity detector are written with
+these.
+"""
 
 import sys
 from collections.abc import Callable, MutableSequence
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +16,7 @@ from .each import Array as Array
 from .each import Count, Each, Mask
 
 Matrix: TypeAlias = "Array | sparse.csc_array[np.float64]"
+"""A dense or sparse Jacobian."""
 Slopes: TypeAlias = Callable[[Each, Array], Array]
 """A right-hand side: the derivative of a real state along the direction of travel."""
 
@@ -23,17 +29,17 @@ SMALL_SYSTEM = 16
 
 
 def is_sparse(matrix: object) -> bool:
-    """SciPy's own test narrows the type to one that has no methods."""
+    """Return whether a matrix is sparse. SciPy's own test would narrow its type to one that has no methods."""
     return sparse.issparse(matrix)
 
 
 def doubles(values: Array) -> MutableSequence[float]:
-    """The memory of a 1-D array, through which an item is set quickest."""
+    """Return the memory of a 1-D float array, through which an item is set quicker than through the array."""
     return values.data  # type: ignore[return-value]
 
 
 def take(values: Array, component: Count) -> Each:
-    """One component of each problem."""
+    """Return the value of the given component, which may be a different one in each problem."""
     if values.ndim == 1:
         value: float = values.item(int(component))
         return value
@@ -42,7 +48,7 @@ def take(values: Array, component: Count) -> Each:
 
 
 def largest(values: Array) -> Each:
-    """The maximum over each problem's components; NaN if any is."""
+    """Return the maximum over each problem's components, or NaN if any of them is NaN."""
     if values.ndim == 1:
         value: float = values.item(values.argmax())  # quicker than max
         return value
@@ -50,54 +56,66 @@ def largest(values: Array) -> Each:
     return top
 
 
-any_of = cast(Callable[[Array], Mask], largest)
-"""Whether a mask holds for any of each problem's components."""
+def any_of(mask: Array) -> Mask:
+    """Return whether a boolean array is true in any of each problem's components."""
+    if mask.ndim == 1:
+        holds: bool = mask.item(mask.argmax())  # quicker than any
+        return holds
+    by_member: Array = mask[0] if len(mask) == 1 else np.maximum.reduce(mask)
+    return by_member
 
 
 def total(values: Array) -> Each:
-    """The sum over each problem's components, in an order that does not depend on the other problems."""
-    return float(values.sum()) if values.ndim == 1 else sum(values[1:], values[0])
+    """Return the sum over each problem's components, added in an order that does not depend on the other problems."""
+    if values.ndim == 1:
+        return float(values.sum())
+    by_member: Array = sum(values[1:], start=values[0])
+    return by_member
 
 
 def argmax(values: Array) -> Count:
-    """The component at which each problem has its maximum."""
+    """Return the index of each problem's largest component."""
     if values.ndim == 1:
         return int(values.argmax())
-    # NumPy's is slow along a short axis.
+    # NumPy's argmax is slow along a short axis.
     index: Array = (values[-1] > values[0]).astype(np.intp) if len(values) <= 2 else values.argmax(axis=0)
     return index
 
 
 def leading(values: Array, like: Array) -> Array:
-    """A 1-D array as a new first axis that broadcasts against ``like``."""
+    """Reshape a 1-D array so that it runs along a new first axis when it is broadcast against `like`."""
     return values.reshape((-1,) + (1,) * like.ndim)
 
 
 def is_component(component: Count, like: Array) -> Array:
-    """A mask shaped like ``like`` that marks one component of each problem."""
+    """Return a mask that broadcasts against `like`, and is true in the given component of each problem."""
     mask: Array = leading(np.arange(len(like)), like[0]) == component
     return mask
 
 
 def combine(weights: Array, rows: Array) -> Array:
-    """A weighted sum of rows. In a batch its rounding, unlike BLAS's, is the same for every member."""
-    total: Array
+    """Return the sum of ``weights[i] * rows[i]``, where each row is a state, as for the stages of a Runge-Kutta
+    step.
+
+    In a batch the rounding, unlike that of BLAS, is the same for every member.
+    """
+    weighted_sum: Array
     if rows.ndim == 2:
-        total = weights.dot(rows)
+        weighted_sum = weights.dot(rows)
     elif rows[0].size == 1:  # einsum would sum a lone value in another order
-        total = combine(weights, np.repeat(rows, 2, axis=2))[:, :1]
+        weighted_sum = combine(weights, np.repeat(rows, 2, axis=2))[:, :1]
     else:
-        total = np.einsum("s,snk->nk", weights, rows)
-    return total
+        weighted_sum = np.einsum("s,snk->nk", weights, rows)
+    return weighted_sum
 
 
 def transform(matrix: Array, rows: Array) -> Array:
-    """`combine` for each row of the matrix."""
+    """Return the product of a matrix with a stack of states, rounded as by `combine`."""
     return matrix.dot(rows) if rows.ndim == 2 else np.array([combine(weights, rows) for weights in matrix])
 
 
 def as_real(values: Array) -> Array:
-    """Complex components as pairs of real rows; real ones unchanged."""
+    """Return a state with each complex component split into its real and imaginary part. A real state is unchanged."""
     if values.dtype.kind != "c":
         return values
     pairs = np.empty((2 * len(values), *values.shape[1:]))
@@ -106,7 +124,7 @@ def as_real(values: Array) -> Array:
 
 
 def as_complex(pairs: Array) -> Array:
-    """The inverse of `as_real`; an infinite part leaves its partner alone."""
+    """Return the complex state that `as_real` has split. An infinite part does not turn the other part into NaN."""
     values = np.empty((len(pairs) // 2, *pairs.shape[1:]), complex)
     values.real, values.imag = pairs[0::2], pairs[1::2]
     return values

@@ -1,7 +1,8 @@
 """Turn NumPy's ComplexWarning into an exception, for one thread and a short while.
 
-``warnings.catch_warnings`` would replace the filters of every thread, and make each warning that was to
-show once show again. This adds one filter that matches in no other thread, and takes it out again.
+A detour round a pole (`_continuation.detour`) uses this to notice a `fun` that discards imaginary parts.
+``warnings.catch_warnings`` would replace the filters of every thread, and make each warning that was to show once
+show again. This module adds one filter that matches in no other thread, and takes it out again.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ Registry: TypeAlias = dict[object, object]
 
 
 class _InThread:
-    """Stands for the pattern of a filter's message."""
+    """A stand-in for the message pattern of a warning filter, which matches only in the thread that made it."""
 
     def __init__(self) -> None:
         self._thread = threading.get_ident()
@@ -28,25 +29,37 @@ class _InThread:
         return threading.get_ident() == self._thread
 
 
-def _shown(fun: object) -> list[tuple[Registry, object]]:
-    """Where Python has noted that it has shown this warning, and so would not consult the filters again."""
-    modules = (module for module in sys.modules.copy().values() if type(module) is ModuleType)  # none that is lazy
-    namespaces = (getattr(fun, "__globals__", {}), *map(vars, modules))
-    registries = filter(None, (namespace.get("__warningregistry__") for namespace in namespaces))
-    return [(registry, key) for registry in registries for key in list(registry) if key[1:2] == (ComplexWarning,)]
+def _records_of_shown_warnings(fun: object) -> list[tuple[Registry, object]]:
+    """Return the registry and the key of each record that a ComplexWarning has already been shown.
+
+    Where Python finds such a record, it does not consult the filters again.
+    """
+    # A subclass of ModuleType may be a lazy module, which a look at its attributes would load.
+    modules = [module for module in sys.modules.copy().values() if type(module) is ModuleType]
+    namespaces = [getattr(fun, "__globals__", {}), *map(vars, modules)]
+    records = []
+    for namespace in namespaces:
+        registry = namespace.get("__warningregistry__")
+        if registry:
+            records += [(registry, key) for key in list(registry) if key[1:2] == (ComplexWarning,)]
+    return records
 
 
 @contextlib.contextmanager
 def raising_complex_warnings(fun: object) -> Iterator[None]:
+    """Make a ComplexWarning raise in this thread, even one that `fun` has given before."""
     # From Python 3.14 the filters in force may be those of a context.
     filters = cast(list[object], getattr(warnings, "_get_filters", lambda: warnings.filters)())
-    entry = ("error", _InThread(), ComplexWarning, None, 0)
-    filters.insert(0, entry)
-    shown = [(registry, key) for registry, key in _shown(fun) if registry.pop(key, None)]
+    error_filter = ("error", _InThread(), ComplexWarning, None, 0)
+    filters.insert(0, error_filter)
+    removed_records = []
+    for registry, key in _records_of_shown_warnings(fun):
+        if registry.pop(key, None):
+            removed_records.append((registry, key))
     try:
         yield
     finally:
-        for registry, key in shown:
+        for registry, key in removed_records:
             registry[key] = True
         with contextlib.suppress(ValueError):  # `fun` may have reset the filters
-            filters.remove(entry)
+            filters.remove(error_filter)

@@ -1,7 +1,28 @@
-"""Arithmetic on a quantity that has one value per problem: a float for one, an array for a batch.
+"""Arithmetic on quantities that have one value for each problem, so that the same code serves one problem and a
+batch.
 
-Every decision of the method is written once with these, and serves both. They follow NumPy's rules
-for NaN and infinity, where Python's floats would raise.
+A batch solves k problems, its *members*, side by side. A quantity such as the step size is a float in a single
+solve, and an array of shape (k,) in a batch. Its type is `Each`; `Count` and `Mask` are the same for integers and
+truth values. In a batch, a scalar is also allowed, and means that all members have that value.
+
+Operators and comparisons work on both forms already. This module supplies the rest:
+
+    for one problem only         for one problem or a batch
+    a and b, a or b, not a       a & b, a | b, no(a)
+    x if a else y                where(a, x, y), which evaluates both x and y
+    min(x, y), math.log(x)       fmin(x, y), log(x)
+    if a: costly work            if some(a): costly work, and then `where`
+    if a: change an object       members.when(a, ...)
+
+The functions give NaN or infinity, as NumPy does, where Python's floats would raise.
+
+>>> import numpy as np
+>>> def next_step(h, error):
+...     return where(error > 1, h / 2, h)
+>>> next_step(1.0, 3.0)
+0.5
+>>> next_step(1.0, np.array([3.0, 0.1])).tolist()
+[0.5, 1.0]
 """
 
 import math
@@ -14,15 +35,22 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Each: TypeAlias = float | Array
-"""A scalar, or an array of shape (k,). In a batch, a scalar stands for every member."""
+"""One real number for each problem, such as its step size: a float, or a float array of shape (k,)."""
 Count: TypeAlias = int | Array
+"""One integer for each problem, such as the index of a component: an int, or an integer array of shape (k,)."""
 Mask: TypeAlias = bool | Array
+"""One truth value for each problem, such as whether its step failed: a bool, or a boolean array of shape (k,)."""
 Fields = TypeVar("Fields", bound=tuple[Each, ...])
 
-INF, NAN = float("inf"), float("nan")
-fabs = cast(Callable[[Each], Each], abs)  # of a union, type checkers make `abs` an object
-new = tuple.__new__  # makes a named tuple from a tuple, in half the time of its own constructor
-LOG_HUGE = 709.78  # exp overflows above this
+INF = float("inf")
+NAN = float("nan")
+# The exponential function overflows above this argument.
+LOG_HUGE = 709.78
+
+# The built-in `abs`, under a type of its own: type checkers take the `abs` of a union for a plain object.
+fabs = cast(Callable[[Each], Each], abs)
+# ``new(Point, (a, b, c))`` is ``Point(a, b, c)``, in half the time of a named tuple's own constructor.
+new = tuple.__new__
 
 
 @overload
@@ -34,6 +62,7 @@ def where(condition: Mask, if_true: Count, if_false: Count) -> Count: ...  # typ
 @overload
 def where(condition: Mask, if_true: Each, if_false: Each) -> Each: ...
 def where(condition: Mask, if_true: Each, if_false: Each) -> Each:
+    """Return `if_true` for the problems in which the condition holds, and `if_false` for the others."""
     if condition is True:
         return if_true
     if condition is not False and isinstance(condition, ndarray):
@@ -42,39 +71,42 @@ def where(condition: Mask, if_true: Each, if_false: Each) -> Each:
 
 
 def where_each(condition: Mask, if_true: Fields, if_false: Fields) -> Fields:
-    """`where` for each field of two named tuples."""
+    """Return a named tuple in which `where` has chosen each field from one of two such tuples."""
     if not isinstance(condition, ndarray):
         return if_true if condition else if_false
     return new(type(if_true), [np.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)])
 
 
 def some(condition: Mask) -> bool:
-    """Whether the condition holds for any problem."""
+    """Return whether the condition holds for at least one problem."""
     if condition is True or condition is False:
         return condition
     return bool(np.count_nonzero(condition) if isinstance(condition, ndarray) else condition)
 
 
 def no(condition: Mask) -> Mask:
-    """Logical negation; ``~True`` is -2."""
+    """Return the logical negation of a mask. The operator ``~`` would not do, since ``~True`` is -2."""
     if condition is True or condition is False:
         return not condition
     return ~condition if isinstance(condition, ndarray) else not condition
 
 
 def fmin(a: Each, b: Each) -> Each:
+    """Return the smaller of two values, ignoring one that is NaN."""
     if isinstance(a, float) and isinstance(b, float):
         return a if a < b or b != b else b
     return np.fmin(a, b)
 
 
 def fmax(a: Each, b: Each) -> Each:
+    """Return the larger of two values, ignoring one that is NaN."""
     if isinstance(a, float) and isinstance(b, float):
         return a if a > b or b != b else b
     return np.fmax(a, b)
 
 
 def divide(a: Each, b: Each) -> Each:
+    """Return ``a / b``, which is infinite or NaN where b is zero."""
     if isinstance(b, float) and b == 0:
         return a * INF
     return a / b
@@ -106,11 +138,15 @@ def expm1(a: Each) -> Each:
 
 def log(a: Each) -> Each:
     if isinstance(a, float):
-        return math.log(a) if a > 0 else -INF if a == 0 else NAN
+        if a > 0:
+            return math.log(a)
+        return -INF if a == 0 else NAN
     return np.log(a)
 
 
 def log1p(a: Each) -> Each:
     if isinstance(a, float):
-        return math.log1p(a) if a > -1 else -INF if a == -1 else NAN
+        if a > -1:
+            return math.log1p(a)
+        return -INF if a == -1 else NAN
     return np.log1p(a)

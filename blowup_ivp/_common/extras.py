@@ -1,10 +1,12 @@
-"""Optional dependencies, imported on use."""
+"""Import the optional dependencies, for plots, proofs, workers and progress bars, when they are first used."""
 
 import importlib
+from types import ModuleType
 from typing import Any
 
 
-def require(module: str, extra: str, feature: str) -> Any:
+def require(module: str, extra: str, feature: str) -> ModuleType:
+    """Import a module, or raise an ImportError that says which `extra` to install for this `feature`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -15,4 +17,5 @@ def require(module: str, extra: str, feature: str) -> Any:
 
 
 def progress_bar(**options: object) -> Any:
+    """Return a tqdm progress bar with these options."""
     return require("tqdm", "progress", "progress=True").tqdm(**options)

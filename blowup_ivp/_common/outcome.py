@@ -1,4 +1,4 @@
-"""How a solve can end."""
+"""The ways in which a solve can end, as every result reports them in `outcome` and `status`."""
 
 from enum import Enum
 from typing import Literal
@@ -45,7 +45,7 @@ class Outcome(str, Enum):
 
 
 def status_of(outcome: Outcome) -> Literal[-1, 0, 1]:
-    """solve_ivp's status, in which a singularity counts as a terminal event."""
+    """Return solve_ivp's `status` for an outcome. A singularity counts as a terminal event."""
     if outcome is Outcome.COMPLETED:
         return 0
     return 1 if outcome in (Outcome.EVENT, Outcome.BLOWUP, Outcome.QUENCH) else -1

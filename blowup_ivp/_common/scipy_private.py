@@ -1,4 +1,8 @@
-"""Everything that we take from SciPy beyond its documented interface."""
+"""Everything that the package takes from SciPy beyond its documented interface.
+
+The steppers in `_stepping` get their coefficients here, and reach into SciPy's steppers only through these
+functions. So a change of SciPy's internals is mended in this one file.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -19,13 +23,20 @@ __all__ = ["MESSAGES", "METHODS", "OdeResult", "group_columns"]
 # Before SciPy 1.16, LSODA wants `lband` spare rows under a packed Jacobian; since then it refuses them.
 LSODA_PADS_BANDS = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
 RUNGE_KUTTA = (RK23, RK45, DOP853)
-RK_SAFETY, RK_MIN_FACTOR, RK_MAX_FACTOR = float(rk.SAFETY), float(rk.MIN_FACTOR), float(rk.MAX_FACTOR)
+
+# SciPy's Runge-Kutta steppers take this share of the step that the error estimate allows,
+RK_SAFETY = float(rk.SAFETY)
+# and change the step size by a factor between these two.
+RK_MIN_FACTOR = float(rk.MIN_FACTOR)
+RK_MAX_FACTOR = float(rk.MAX_FACTOR)
 
 # DOP853's tableau, with the step's end as a thirteenth stage.
 DOP853_NODES: Array = np.append(DOP853.C, 1.0)
 DOP853_WEIGHTS: Array = np.pad(np.vstack([DOP853.A, DOP853.B]), ((0, 0), (0, 1)))
-DOP853_FIFTH: Array = DOP853.E5
-DOP853_THIRD: Array = DOP853.E3
+# The weights of its error estimates of orders five and three.
+DOP853_ERROR_5: Array = DOP853.E5
+DOP853_ERROR_3: Array = DOP853.E3
+# The three extra stages of its dense output, and the map from all stages to that polynomial's coefficients.
 DOP853_DENSE_NODES: Array = DOP853.C_EXTRA
 DOP853_DENSE_WEIGHTS: Array = DOP853.A_EXTRA
 DOP853_DENSE_MATRIX: Array = DOP853.D
@@ -36,29 +47,35 @@ RADAU_T: Array = radau.T
 RADAU_TI: Array = radau.TI
 RADAU_MU: float = radau.MU_REAL
 RADAU_COMPLEX_MU: complex = radau.MU_COMPLEX
-RADAU_ERROR: Array = radau.E
-RADAU_DENSE: Array = radau.P
+RADAU_ERROR: Array = radau.E  # the weights of the error estimate
+RADAU_DENSE: Array = radau.P  # maps the stages to the coefficients of the dense output
 
 
 class BreakdownError(Exception):
-    """One of SciPy's steppers cannot go on."""
+    """Raised when one of SciPy's steppers cannot go on."""
 
 
 def last_stages_apart(stepper: Any) -> tuple[Array, Array]:
-    """Two stages of RK45 share its step's end. Gives the difference of their states over h, and of their slopes."""
+    """Return the differences between the two stages that RK45 has at the end of its last step.
+
+    The first is the difference of their states, divided by the step size, and the second that of their slopes.
+    """
     slopes = stepper.K
-    return (stepper.B - np.append(stepper.A[-1], 0.0)) @ slopes[:-1], slopes[-1] - slopes[-2]
+    weight_differences = stepper.B - np.append(stepper.A[-1], 0.0)
+    return weight_differences @ slopes[:-1], slopes[-1] - slopes[-2]
 
 
 def call_directly(stepper: Any, fun: Callable[[float, Array], Array]) -> None:
-    """Spare a stepper its own counting and casting, which `fun` does already, where that is safe."""
+    """Make a stepper call `fun` without SciPy's wrappers, where that is safe. `fun` counts and casts for itself."""
     if type(stepper) in RUNGE_KUTTA and not stepper.vectorized:
         stepper.fun = fun
     elif type(stepper) is LSODA and not stepper.vectorized:
         vars(stepper)["_lsoda_solver"].f = fun
 
 
-class _Raising:
+class _RaisingMessages:
+    """A stand-in for LSODA's table of warning texts, which raises when a text is looked up."""
+
     def get(self, *_: object) -> str:
         raise BreakdownError
 
@@ -66,8 +83,8 @@ class _Raising:
 def silence(stepper: Any) -> None:
     """Keep a stepper from warning of a failure that we recover from. A filter would not be thread-safe."""
     if isinstance(stepper, LSODA):
-        # It looks up the text of its warning here.
-        vars(stepper)["_lsoda_solver"]._integrator.messages = _Raising()
+        # LSODA looks up the text of its warning here.
+        vars(stepper)["_lsoda_solver"]._integrator.messages = _RaisingMessages()
     elif type(stepper) in (Radau, BDF) and isinstance(stepper.J, np.ndarray):
 
         def factorise(matrix: Array) -> tuple[Array, Array]:
@@ -80,21 +97,24 @@ def silence(stepper: Any) -> None:
 
 
 def release(stepper: OdeSolver | None) -> None:
-    """Free the memory of one of SciPy's steppers now; its closures would keep it until a collection."""
+    """Free the memory of one of SciPy's steppers now; its closures would keep it until a garbage collection."""
     if type(stepper) in METHODS.values():
         vars(stepper).clear()
 
 
 def later_segment(stepper: type[OdeSolver] | None) -> tuple[bool, ...]:
-    """The extra argument, if any, with which solve_ivp makes this stepper's `OdeSolution`."""
-    wanted = stepper in (BDF, LSODA) and "alt_segment" in inspect.signature(OdeSolution).parameters
-    return (True,) if wanted else ()
+    """Return the extra arguments with which solve_ivp makes the `OdeSolution` of this stepper.
+
+    For BDF and LSODA, newer SciPy passes ``alt_segment=True``: a point between two steps belongs to the later one.
+    """
+    takes_later_segment = stepper in (BDF, LSODA) and "alt_segment" in inspect.signature(OdeSolution).parameters
+    return (True,) if takes_later_segment else ()
 
 
 def is_breakdown(error: Exception) -> bool:
-    """Whether a stepper raised this because its algebra met a non-finite or singular matrix.
+    """Return whether a stepper raised this error because its algebra met a non-finite or singular matrix.
 
     In older SciPy, LSODA also raises if `fun` has used another LSODA meanwhile.
     """
-    signs = ("infs or NaNs", "exactly singular", "only a single problem")
-    return isinstance(error, BreakdownError) or any(sign in str(error) for sign in signs)
+    known_wordings = ("infs or NaNs", "exactly singular", "only a single problem")
+    return isinstance(error, BreakdownError) or any(wording in str(error) for wording in known_wordings)

@@ -1,4 +1,7 @@
-"""Round a pole on a half circle in complex x, if the solution is single-valued there."""
+"""Carry the solution round a singular point on a half circle in complex x, and measure whether it is single-valued.
+
+`poles` chooses the circles and judges the landings, and `pole_errors` takes a second solution round the same circles.
+"""
 
 import math
 from dataclasses import replace
@@ -20,12 +23,13 @@ from .._stepping.stiffness import outermost_eigenvalue
 
 # An arc takes a few hundred calls. One that takes this many has met something, and a smaller one may not.
 MAX_ARC_CALLS = 20_000
-# An oscillation grows exponentially off the real axis, and errors made there return as the square of that.
-MAX_SWELL = 100.0
+# An oscillation grows exponentially off the real axis, and errors made there return as the square of that growth.
+# So an arc is refused if a component on it exceeds its size at the ends by this factor.
+MAX_GROWTH_ON_ARC = 100.0
 # `fun` is differenced over this share of the state and of the radius, in a real and an imaginary direction.
-# The two agree to this share for an analytic one, far above truncation and rounding.
-ANALYTIC_STEP = 1e-5
-ANALYTIC_MISMATCH = 1e-6
+ANALYTICITY_STEP_SHARE = 1e-5
+# For an analytic `fun` the two differences agree to this share, which is far above truncation and rounding.
+ANALYTICITY_RTOL = 1e-6
 
 
 class NotComplexError(Exception):
@@ -33,7 +37,9 @@ class NotComplexError(Exception):
 
 
 class Circle(NamedTuple):
-    """A circle about a singular point, by the two places where it meets the real axis."""
+    """A circle about a singular point, given by the x at which a detour leaves the real axis and that where it
+    lands.
+    """
 
     departure: float
     landing: float
@@ -44,85 +50,106 @@ class Circle(NamedTuple):
 
 
 class Landing(NamedTuple):
-    y: Array  # of the user's type
-    mismatch: Array  # of the two halves of the circle
-    size: Array  # of each component
+    """The solution at the far end of a circle."""
+
+    y: Array  # the mean of the states that the upper and lower halves give, real or complex as the user's is
+    mismatch: Array  # the difference of those two states, which is zero for a single-valued solution
+    size: Array  # the scale of each component, against which its mismatch is measured
 
     @property
     def defect(self) -> float:
+        """Return the largest relative mismatch of a component."""
         return float(abs(self.mismatch / self.size).max())
 
 
-def _slope(problem: Problem, x: complex, y: Array) -> Array:
+class _ArcEnd(NamedTuple):
+    """The complex state at the end of one half of a circle, and the scale of each of its components."""
+
+    y: Array
+    size: Array
+
+
+def _complex_slope(problem: Problem, x: complex, y: Array) -> Array:
+    """Return the slope at a complex x and y, without counting the call."""
     state = y[:, None] if problem.vectorized else y
     return derivatives(problem.fun(np.complex128(x), state, *problem.args), state, problem.order).ravel()
 
 
 def is_analytic(runs: Runs, x: float, y: Array, radius: float) -> bool:
-    """Whether `fun` meets the Cauchy-Riemann equations at a point, along one direction that moves everything."""
-    problem, span = runs.rhs.problem, runs.span
-    dx = span.direction * radius
-    dy = (abs(y) + abs(runs.rhs.slope(x, y)) * radius) * (1.5 + np.cos(np.arange(len(y)) ** 2.0))
-    values = []
+    """Return whether `fun` meets the Cauchy-Riemann equations at (x, y), along a direction that moves all of them.
+
+    Raise `NotComplexError` if it cannot take complex values.
+    """
+    problem = runs.rhs.problem
+    dx = runs.span.direction * radius
+    uneven = 1.5 + np.cos(np.arange(len(y)) ** 2.0)
+    dy = (abs(y) + abs(runs.rhs.slope(x, y)) * radius) * uneven
+    slopes = []
     with raising_complex_warnings(problem.fun):
-        for step in ANALYTIC_STEP * np.array([0, 2, 1 + 1j, 1 - 1j]):  # about a centre that is inside the span
+        # Two central differences, about a centre that is one step inside the span.
+        for step in ANALYTICITY_STEP_SHARE * np.array([0, 2, 1 + 1j, 1 - 1j]):
             runs.rhs.work.spend()
             try:
-                values.append(_slope(problem, x + step * dx, y + step * dy))
+                slopes.append(_complex_slope(problem, x + step * dx, y + step * dy))
             except BudgetSpentError:
                 raise
-            except Exception as error:  # it works for real values
+            except Exception as error:  # `fun` works for real values, so the complex ones are the cause
                 raise NotComplexError(f"{type(error).__name__}: {error}") from error
-    along_real, along_imaginary = values[1] - values[0], (values[2] - values[3]) / 1j
-    size = np.abs(values).max(axis=0)
-    return bool(
-        (
-            abs(along_real - along_imaginary)
-            <= ANALYTIC_MISMATCH * (abs(along_real) + ANALYTIC_STEP * size) + 100 * EPS * size.max()
-        ).all()
-    )
+    along_real = slopes[1] - slopes[0]
+    along_imaginary = (slopes[2] - slopes[3]) / 1j
+    size = np.abs(slopes).max(axis=0)
+    rounding = 100 * EPS * size.max()
+    allowed = ANALYTICITY_RTOL * (abs(along_real) + ANALYTICITY_STEP_SHARE * size) + rounding
+    return bool((abs(along_real - along_imaginary) <= allowed).all())
 
 
 def spectral_radius(runs: Runs, circle: Circle, y: Array) -> float:
-    """That of the Jacobian where a circle departs."""
+    """Return the spectral radius of the Jacobian at the departure of a circle, where the state is y."""
     real = as_real(y)
     scale = abs(real) + abs(runs.rhs(circle.departure, real)) * circle.radius
-    return abs(outermost_eigenvalue(runs.rhs, circle.departure, real, np.where(scale > 0, scale, scale.max())))
+    scale = np.where(scale > 0, scale, scale.max())
+    return abs(outermost_eigenvalue(runs.rhs, circle.departure, real, scale))
 
 
 def go_round(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: float = 1.0) -> Landing | None:
-    """The state across the circle, by both halves, flattened to this `height`; None if either cannot be followed.
+    """Carry the state y across a circle by both halves. Return None if either cannot be followed.
 
-    For a real state the lower half is the mirror image of the upper.
+    A `height` under 1 flattens the circle to an ellipse with that ratio of axes.
     """
-    upper = _arc(runs, circle, y, tolerance, height)
+    upper = _follow_arc(runs, circle, y, tolerance, height)
     if upper is None:
         return None
-    end, size = upper
-    if not runs.rhs.problem.is_complex:
-        return Landing(end.real.copy(), 2 * end.imag, size)
-    lower = _arc(runs, circle, y, tolerance, -height)
-    return lower and Landing((end + lower[0]) / 2, end - lower[0], size)
+    if not runs.rhs.problem.is_complex:  # the lower half is the mirror image of the upper
+        return Landing(y=upper.y.real.copy(), mismatch=2 * upper.y.imag, size=upper.size)
+    lower = _follow_arc(runs, circle, y, tolerance, -height)
+    if lower is None:
+        return None
+    return Landing(y=(upper.y + lower.y) / 2, mismatch=upper.y - lower.y, size=upper.size)
 
 
-def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: float) -> tuple[Array, Array] | None:
-    """The state at the end of one half, and each component's size there."""
-    problem, (low, high) = runs.rhs.problem, sorted(circle)
-    centre, offset = (circle.departure + circle.landing) / 2, (circle.departure - circle.landing) / 2
+def _follow_arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: float) -> _ArcEnd | None:
+    """Integrate along one half of a circle, with the angle as the independent variable. Return None on failure."""
+    problem = runs.rhs.problem
+    low, high = sorted(circle)
+    centre = (circle.departure + circle.landing) / 2
+    offset = (circle.departure - circle.landing) / 2
 
-    def by_angle(angle: float, state: Array) -> Array:
+    def slope_by_angle(angle: float, state: Array) -> Array:
         along, across = offset * math.cos(angle), offset * math.sin(angle)
-        x = complex(min(max(centre + along, low), high), height * across)
-        return _slope(problem, x, state) * complex(-across, height * along)
+        real_x = min(max(centre + along, low), high)  # rounding must not take it out of the span
+        dx_by_angle = complex(-across, height * along)
+        return _complex_slope(problem, complex(real_x, height * across), state) * dx_by_angle
 
     # The two parts of a component share its size: each passes through zero, and that is no reason for short steps.
-    atol = (tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)) + tolerance.rtol * abs(y).repeat(2) / 2
+    atol = tolerance.atol if problem.is_complex else tolerance.atol.repeat(2)
+    atol = atol + tolerance.rtol * abs(y).repeat(2) / 2
     sparsity = {name: value for name, value in runs.options.jacobian.items() if name != "jac"}
     with raising_complex_warnings(problem.fun):
         try:
             # An endless span sets no least number of steps, which only a run that gives a verdict needs.
-            rhs = RightHandSide(Problem(by_angle, Span(0.0, math.inf), y.astype(complex)), runs.rhs.work, checked=False)
-            tolerance = replace(tolerance, atol=atol, holds_motion=False)
+            on_arc = Problem(slope_by_angle, Span(0.0, math.inf), y.astype(complex))
+            rhs = RightHandSide(on_arc, runs.rhs.work, checked=False)
+            tolerance = replace(tolerance, atol=atol, limits_error_by_increment=False)
             run = Runs(rhs, Jacobian(rhs, sparsity), Options(tolerance), Request()).new(tolerance)
             run.until(math.pi)
             while not (run.cause or run.trouble) and run.calls < MAX_ARC_CALLS:
@@ -131,7 +158,11 @@ def _arc(runs: Runs, circle: Circle, y: Array, tolerance: Tolerance, height: flo
             raise NotComplexError(f"{type(error).__name__}: {error}") from error
     if run.cause != Cause.ARRIVED:
         return None
+
     state = run.kernel.components()
-    # A component that is only the rounding of others has no size of its own.
-    size = np.maximum(abs(y), abs(as_complex(state.y))) + abs(as_complex(state.allowed)) / tolerance.rtol + TINY
-    return None if (abs(as_complex(state.peak)) > MAX_SWELL * size).any() else (as_complex(state.y), size)
+    end = as_complex(state.y)
+    # A component that is only the rounding of others has no size of its own, so it takes that of its allowed error.
+    size = np.maximum(abs(y), abs(end)) + abs(as_complex(state.allowed)) / tolerance.rtol + TINY
+    if (abs(as_complex(state.peak)) > MAX_GROWTH_ON_ARC * size).any():
+        return None
+    return _ArcEnd(end, size)

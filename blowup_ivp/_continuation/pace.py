@@ -1,18 +1,21 @@
-"""Whether singularities and resets come so fast that the end of the span is out of reach."""
+"""Decide whether singularities and resets come so fast that the end of the span is out of reach.
+
+`segment_loop` asks before each new segment, so that a solve returns even if, say, a ball bounces infinitely often.
+"""
 
 import math
 
 from .._common.arrays import EPS
 from .._problem.span import Span
 
-# They pile up if they are within this many errors, or ulps, of each other.
-PILED_UP = 10.0
-# The end is out of reach if, at the pace of this many, the span holds this many more;
-PACE_SAMPLE = 1000
-HOPELESS_COUNT = 1e6
-# unless they took this many times as long as those before them, as in a burst that is dying down.
-SLOWING = 1.01
-
+# Restarts pile up if they are within this many errors, or ulps, of each other.
+PILE_UP_ERRORS = 10.0
+# The pace is measured over this many restarts.
+RESTARTS_PER_PACE = 1000
+# The end is out of reach if, at that pace, the span holds this many more,
+HOPELESS_RESTART_COUNT = 1e6
+# unless those restarts took this many times as long as the ones before them, as in a burst that is dying down.
+LEAST_SLOWING_RATIO = 1.01
 _PILED_UP = (
     "The {} pile up near x = {:.10g}, so the end of the span cannot be reached. Check `reset`, or give "
     "`terminal` a count."
@@ -24,32 +27,51 @@ _TOO_MANY = (
 
 
 class Pace:
-    """`coinciding` is how many may fall on one point by chance, as when the neurons of a network fire together."""
+    """Keeps in `places` the x of each restart of a chain, and says when to give up.
 
-    def __init__(self, span: Span, coinciding: int, is_limited: bool, noun: str) -> None:
-        self._span, self._coinciding, self._is_limited, self._noun = span, coinciding, is_limited, noun
+    `may_coincide` is how many restarts may fall on one point by chance, as when the neurons of a network fire together.
+    A solve `is_limited` if a count or `max_nfev` will end it anyway. `noun` names the restarts in a message.
+    """
+
+    def __init__(self, span: Span, may_coincide: int, is_limited: bool, noun: str) -> None:
+        self._span = span
+        self._may_coincide = may_coincide
+        self._is_limited = is_limited
+        self._noun = noun
         self.places: list[float] = []
 
     @property
     def gap(self) -> float:
-        """The mean of the last few, which are too many to be short by chance."""
-        places = [self._span.start, *self.places[-2 - self._coinciding :]][-2 - self._coinciding :]
-        return abs(places[-1] - places[0]) / (len(places) - 1)
+        """Return the mean of the last few gaps between restarts, which are too many to be short by chance."""
+        count = self._may_coincide + 2
+        recent = [self._span.start, *self.places[-count:]][-count:]
+        return abs(recent[-1] - recent[0]) / (len(recent) - 1)
 
     def add(self, x: float, error: float, least_gap: float | None = None) -> str | None:
-        """Gives the reason to give up, if there is one.
+        """Record a restart at x, which has this error. Return the reason to give up as a sentence, or None.
 
         An event that comes back to the zero that it was left on has a `least_gap`, below which it has not left it.
         """
-        places = self.places
-        places.append(x)
-        back, error = (self._coinciding + 1, error) if least_gap is None else (1, least_gap)
-        if len(places) > back and abs(x - places[-1 - back]) <= PILED_UP * (error + back * EPS * abs(x)):
+        self.places.append(x)
+        if least_gap is None:
+            piles_up = self._are_unresolved(self._may_coincide + 1, error)
+        else:
+            piles_up = self._are_unresolved(1, least_gap)
+        if piles_up:
             return _PILED_UP.format(self._noun, x)
-        if self._is_limited or len(places) <= 2 * PACE_SAMPLE or math.isinf(self._span.end):
+        if self._is_limited or len(self.places) <= 2 * RESTARTS_PER_PACE or math.isinf(self._span.end):
             return None
-        middle = places[-1 - PACE_SAMPLE]
-        last, before = abs(x - middle), abs(middle - places[-1 - 2 * PACE_SAMPLE])
-        to_come = PACE_SAMPLE * abs(self._span.end - x) / (last + EPS * abs(x))
-        is_hopeless = to_come > HOPELESS_COUNT and last <= SLOWING * before
-        return _TOO_MANY.format(len(places), self._noun, x, to_come) if is_hopeless else None
+        middle = self.places[-1 - RESTARTS_PER_PACE]
+        recent_length = abs(x - middle)
+        earlier_length = abs(middle - self.places[-1 - 2 * RESTARTS_PER_PACE])
+        count_to_come = RESTARTS_PER_PACE * abs(self._span.end - x) / (recent_length + EPS * abs(x))
+        if count_to_come > HOPELESS_RESTART_COUNT and recent_length <= LEAST_SLOWING_RATIO * earlier_length:
+            return _TOO_MANY.format(len(self.places), self._noun, x, count_to_come)
+        return None
+
+    def _are_unresolved(self, gaps: int, resolution: float) -> bool:
+        """Return whether the last so many gaps together are too short to tell from this resolution and rounding."""
+        if len(self.places) <= gaps:
+            return False
+        x = self.places[-1]
+        return abs(x - self.places[-1 - gaps]) <= PILE_UP_ERRORS * (resolution + gaps * EPS * abs(x))

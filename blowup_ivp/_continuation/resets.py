@@ -1,4 +1,8 @@
-"""Call the user's `reset` functions, and give a second solution the same resets."""
+"""Call the user's `reset` functions, and give a second solution the same resets.
+
+Each is called exactly once at each occurrence of the solution that is returned. The second solution, which measures
+the errors, gets a `PrivateCopy` of it. Where no copy gives the same states, it gets a replay of those.
+"""
 
 import reprlib
 from collections import deque
@@ -11,50 +15,56 @@ from .._common.arrays import Array
 from .._output.events import reset_of
 from .._problem.problem import Problem
 from .._problem.user_functions import as_numbers, first_call
-from .side_effects import reachable_state
+from .private_copy import NotPrivateError, PrivateCopy
 
 
 class Reset(Protocol):
+    """The resets of a problem's events, as a chain applies them."""
+
     def __call__(self, event: int, x: float, y: Array) -> Array:
-        """The state after the reset of the event with this index."""
+        """Return the state after the reset of the event with this index."""
 
 
-class _Call(NamedTuple):
+class _ResetCall(NamedTuple):
+    """One call of a reset, with the states before and after it."""
+
     x: float
     before: Array
     after: Array
 
 
 def new_state(reset: Callable[..., object], problem: Problem, x: float, y: Array) -> Array:
-    """What `reset` returns, checked."""
+    """Call a reset and return its state in the type of ``y0``. Raise an error that names `reset` if that is no
+    state.
+    """
     returned = first_call("reset", reset, x, y.copy(), problem.args)
     state = as_numbers(returned)
     if state is None or (state.dtype.kind == "c" and not problem.is_complex):
-        raise TypeError(f"{_shown(returned, x)}; it must return the new state, as numbers of the kind in `y0`.")
+        raise TypeError(f"{_quoted(returned, x)}; it must return the new state, as numbers of the kind in `y0`.")
     if np.atleast_1d(state).shape != y.shape:
         raise ValueError(
-            f"{_shown(returned, x)}, of shape {state.shape}; it must return the whole state, of shape {y.shape}."
+            f"{_quoted(returned, x)}, of shape {state.shape}; it must return the whole state, of shape {y.shape}."
         )
     if np.isnan(state).any():
         raise ValueError(
-            f"{_shown(returned, x)}; the new state must not hold NaN, so give a value to each component that is "
+            f"{_quoted(returned, x)}; the new state must not hold NaN, so give a value to each component that is "
             "infinite in y_star."
         )
     return state.astype(problem.y0.dtype).reshape(-1)
 
 
-def _shown(returned: object, x: float) -> str:
+def _quoted(returned: object, x: float) -> str:
+    """Return the opening of an error message, which quotes what a reset returned."""
     return f"`reset` returned {reprlib.repr(returned)} at x = {x:.10g}"
 
 
 class Resets:
-    """A `Reset` that calls the user's functions, and remembers what they gave."""
+    """A `Reset` that calls the user's functions, and remembers what they gave. It is false if no event has a reset."""
 
     def __init__(self, problem: Problem, events: Sequence[object]) -> None:
         self._problem = problem
         self._functions = {i: reset for i, fn in enumerate(events) if (reset := reset_of(fn)) is not None}
-        self._calls: dict[int, list[_Call]] = {i: [] for i in self._functions}
-        self._has_side_effects = False
+        self._calls: dict[int, list[_ResetCall]] = {i: [] for i in self._functions}
 
     def __bool__(self) -> bool:
         return bool(self._functions)
@@ -64,32 +74,32 @@ class Resets:
         return any(self._calls.values())
 
     def __call__(self, event: int, x: float, y: Array) -> Array:
-        reset, calls = self._functions[event], self._calls[event]
-        # Looking costs as much as a piece of the solution, so it is done at the calls numbered 1, 2, 4, 8, ...
-        looks = not self._has_side_effects and not len(calls) & (len(calls) + 1)
-        before = reachable_state(reset, *self._problem.args) if looks else None
-        after = new_state(reset, self._problem, x, y)
-        if looks and reachable_state(reset, *self._problem.args) != before:
-            self._has_side_effects = True
-        calls.append(_Call(x, y, after))
+        after = new_state(self._functions[event], self._problem, x, y)
+        self._calls[event].append(_ResetCall(x, y, after))
         return after
 
-    def are_repeatable(self) -> bool:
-        """Whether they may be called again. To be asked once the solution is complete, so that it is not disturbed."""
-        try:
-            return not self._has_side_effects and all(
-                np.array_equal(new_state(self._functions[i], self._problem, x, before), after)
-                for i, calls in self._calls.items()
-                for x, before, after in calls
-            )
-        except Exception:  # it worked for these arguments before, so it has memory
-            return False
+    def copied(self) -> Reset | None:
+        """Return a `Reset` that calls private copies, or None unless those reproduce every call so far.
 
-    def repeated(self) -> Reset:
-        return lambda event, x, y: new_state(self._functions[event], self._problem, x, y)
+        They do not if a reset is random, or if its result depends on the calls before it.
+        """
+        copies = {event: PrivateCopy(reset, self._problem.args) for event, reset in self._functions.items()}
+
+        def reset(event: int, x: float, y: Array) -> Array:
+            return new_state(copies[event], self._problem, x, y)
+
+        try:
+            reproduces = all(
+                np.array_equal(reset(event, call.x, call.before), call.after)
+                for event, calls in self._calls.items()
+                for call in calls
+            )
+        except (Exception, NotPrivateError):
+            return None
+        return reset if reproduces else None
 
     def replayed(self) -> Reset:
-        """With no call: each gives the state that it gave before, plus the difference of its arguments.
+        """Return a `Reset` that gives each state that was given before, plus the difference of its arguments.
 
         It raises IndexError at an occurrence that the first solution did not have.
         """

@@ -1,4 +1,4 @@
-"""The result of a search for a critical value."""
+"""This module defines the result that `find_critical` returns, and writes its message."""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +6,16 @@ from typing import Generic
 
 from .._common.types import Scalar
 from .._output.result import BlowupResult, summary
-from .search import Found
+from .fate import Fate, UserFate, describe_fates
+from .search import SearchResult
+
+# A message names at most this many third fates, so that it stays readable if every trial has a different one.
+MAX_LISTED_THIRD_FATES = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CriticalResult(Generic[Scalar]):
-    """What `find_critical` returns.
+    """The result of `find_critical` holds the critical value, its error, and a solution on each side.
 
     Attributes
     ----------
@@ -41,33 +45,57 @@ class CriticalResult(Generic[Scalar]):
     message: str
 
     def __repr__(self) -> str:
-        sides = {name: f"<BlowupResult: {getattr(self, name).outcome}>" for name in ("below", "above")}
+        sides = {name: f"<BlowupResult: {getattr(self, name).get('outcome')}>" for name in ("below", "above")}
         return summary(vars(self) | sides, ["message", "value", "error", "below", "above", "nfev"])
 
 
 def to_its_error(value: float, error: float) -> str:
-    """The value with the digits that its error leaves, and one more."""
+    """Format a value with the digits that its error leaves certain and one more, but from 3 to 17 in all."""
     digits = math.log10(abs(value)) - math.log10(error) + 2 if value else 1
     return f"{value:.{int(min(max(digits, 3), 17))}g}"
 
 
-def message_of(found: Found) -> str:
-    bracket, error = found.bracket, found.error
-    words = [
-        f"The fate changes from {bracket.low.fate} to {bracket.high.fate} as p rises through "
-        f"{to_its_error(bracket.middle, error)} (error about {error:.1e})."
+def search_message(found: SearchResult) -> str:
+    """Return the message that says which fates meet at the critical value, and what widened its error."""
+    bracket = found.bracket
+    third_fates: list[Fate] = []
+    for trial in bracket.between:
+        if trial.fate not in third_fates:
+            third_fates.append(trial.fate)
+    low_name, high_name, *third_names = describe_fates([bracket.low.fate, bracket.high.fate, *third_fates])
+
+    sentences = [
+        f"The fate changes from {low_name} to {high_name} as p rises through "
+        f"{to_its_error(bracket.middle, found.error)} (error about {found.error:.1e})."
     ]
-    if bracket.between:
-        fates = " and ".join(dict.fromkeys(str(trial.fate) for trial in bracket.between))
-        first, last = (to_its_error(bracket.between[i].p, error / 100) for i in (0, -1))
-        where = f"at p = {first}" if first == last else f"from p = {first} to {last}"
-        words.append(
-            f"Between the two it is {fates}, {where}, which the error covers. To locate one edge of that, put an "
-            "end of `bracket` inside it."
-        )
-    if not found.is_settled:
-        words.append(
+    if third_fates:
+        sentences.append(_third_fate_sentences(found, third_names))
+    if len(third_fates) > 1 and all(isinstance(fate, UserFate) for fate in third_fates):
+        sentences.append("Or make `fate` return only two values, as a comparison does.")
+    if not found.tolerances_agree:
+        sentences.append(
             "Even the tightest solves disagree on the place, which the error covers: the problem is very "
             "sensitive, or `fun` is noisy."
         )
-    return " ".join(words)
+        if isinstance(bracket.low.fate, UserFate):
+            sentences.append(
+                "Or `fate` depends on where the steps fall, as a maximum of `result.y` does, and then the true "
+                "error may be larger. Test an event or the last value instead."
+            )
+    return " ".join(sentences)
+
+
+def _third_fate_sentences(found: SearchResult, names: list[str]) -> str:
+    """Return the part of the message that names the third fates and says where they lie."""
+    listed = " and ".join(names[:MAX_LISTED_THIRD_FATES])
+    if len(names) > MAX_LISTED_THIRD_FATES:
+        listed += f" and {len(names) - MAX_LISTED_THIRD_FATES} more"
+
+    # The edges get two more digits than the critical value, since they lie within its error.
+    first = to_its_error(found.bracket.between[0].p, found.error / 100)
+    last = to_its_error(found.bracket.between[-1].p, found.error / 100)
+    place = f"at p = {first}" if first == last else f"from p = {first} to {last}"
+    return (
+        f"Between the two it is {listed}, {place}, which the error covers. To locate one edge of that, put an "
+        "end of `bracket` inside it."
+    )

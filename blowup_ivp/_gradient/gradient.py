@@ -1,4 +1,4 @@
-"""The gradient of x*: a quick estimate, a check of it, and careful differences if that fails.
+"""Compute the gradient of x* for ``gradient=True``: a quick estimate, a check, and careful differences if that fails.
 
 The quick estimate takes one more run for each input if there are few, and the adjoint if there are many.
 """
@@ -18,26 +18,29 @@ from .._output.solution import Solution
 from .._problem.options import Request
 from .._problem.rhs import BudgetSpentError
 from .adjoint import Adjoint
-from .extrapolation import Estimate
-from .neighbours import Neighbours, largest_term, quick_differences, reach
-from .parameters import Parameters
-from .review import Review
+from .neighbours import Neighbours, largest_term, quick_differences, step_scales
+from .parameters import Parameters, input_scales
+from .review import DerivativeEstimate, GradientReview
 
 # The adjoint costs about as many runs as this on a small system, and so is for more inputs.
-FEW_INPUTS = 32
-# The accuracy that is aimed at, as a share of the largest term: this many rtol, but no finer than the next.
-TOLERANCES, FINEST = 30.0, 2e-6
+MAX_INPUTS_WITHOUT_ADJOINT = 32
+# The error that is aimed at, as a share of the largest term, is this many times rtol.
+GRADIENT_ERROR_RTOLS = 30.0
+# That target is never smaller than this.
+LEAST_GRADIENT_ERROR = 2e-6
 # Runs that are differenced are this much tighter than a loose solve, so that their errors leave that accuracy.
-TIGHTER = 1e-2
-# A gradient whose error is over this many times that says so, and one whose error is over this share is NaN.
-WORTH_SAYING, USELESS = 10.0, 1e-3
-# The adjoint passes its check with errors this many times the aim, since they add up over its many terms.
-ADJOINT_LEEWAY = 10.0
+DIFFERENCED_RTOL_FACTOR = 1e-2
+# The message reports an error that is over this many times the target.
+REPORTED_ERROR_FACTOR = 10.0
+# A derivative whose error is over this share of the largest term is NaN.
+USELESS_DERIVATIVE_ERROR_SHARE = 1e-3
+# The adjoint passes its check with errors this many times the target, since they add up over its many terms.
+ADJOINT_ERROR_FACTOR = 10.0
 # Every run starts with a step of this share of |x* - x0|. Our usual choice jumps where an input leaves zero.
 # The second is tried if the first run stalls, as one may by chance in the rounding before a fixed singularity.
-FIRST_STEPS = 1e-2, 3e-3
+GRADIENT_FIRST_STEP_SHARES = 1e-2, 3e-3
 # A message lists this many inputs, and counts the rest.
-LISTED = 4
+MAX_LISTED_INPUTS = 4
 
 _NO_BUDGET = "The calls of `fun` that `max_nfev` allows ran out before its gradient was found."
 _NOT_FOUND_AGAIN = "Its gradient is NaN: the runs for it did not find the singularity again. Give a tighter `rtol`."
@@ -57,8 +60,9 @@ _COARSE = "Its gradient is good to only about {:.0e} of the largest term, since 
 
 
 def solve_with_gradient(runs: Runs, solve: Callable[[Runs], Solution]) -> tuple[Solution, Gradient | None]:
-    """The gradient is None unless the solution ends at a singularity."""
-    n, parameters = len(runs.rhs.problem.y0), Parameters(runs.rhs)
+    """Return the solution that `solve` gives, and the gradient of its x*, which is None unless it has one."""
+    n = len(runs.rhs.problem.y0)
+    parameters = Parameters(runs.rhs)
     if not runs.jacobian.affordable:
         raise ValueError(
             f"gradient=True needs the Jacobian, and with {n:,} states in `y0` a dense one is too large. Give a sparse "
@@ -68,67 +72,98 @@ def solve_with_gradient(runs: Runs, solve: Callable[[Runs], Solution]) -> tuple[
     if solution.ending.cause != Cause.SINGULAR:
         return solution, None
     try:
-        vector, notes = _gradient(runs, solution, parameters)
+        gradient, notes = _gradient(runs, solution, parameters)
     except BudgetSpentError:
         return solution.noting(_NO_BUDGET), None
-    return replace(solution, notes=(*solution.notes, *notes)), Gradient(vector[:n], parameters.beside_args(vector[n:]))
+    by_input = Gradient(gradient[:n], parameters.beside_args(gradient[n:]))
+    return replace(solution, notes=(*solution.notes, *notes)), by_input
 
 
 def _gradient(runs: Runs, solution: Solution, parameters: Parameters) -> tuple[Array, list[str]]:
-    """By all inputs, with sentences for the message."""
-    y0, tolerance = runs.rhs.problem.y0, accuracy.first_tolerance(runs.options)
-    scale = np.append(np.where(y0 == 0, abs(y0).max() or 1.0, abs(y0)), parameters.scale)
-    is_few, rtol = len(scale) <= FEW_INPUTS, min(tolerance.rtol, solution.rtol)
-    aim = max(TOLERANCES * rtol, FINEST)
-    tolerance = tolerance.at(min(rtol, max(TIGHTER * rtol, accuracy.ACCURATE_RTOL)) if is_few else rtol)
-    tolerance = replace(tolerance, has_floor=solution.has_floor)
+    """Return the derivatives of a singular solution's x* by all inputs, and sentences for the message."""
+    y0 = runs.rhs.problem.y0
+    scale = np.append(input_scales(y0), parameters.scale)
+    has_few_inputs = len(scale) <= MAX_INPUTS_WITHOUT_ADJOINT
+    tolerance = accuracy.first_tolerance(runs.options)
+    rtol = min(tolerance.rtol, solution.rtol)
+    target_error = max(GRADIENT_ERROR_RTOLS * rtol, LEAST_GRADIENT_ERROR)
+    differenced_rtol = min(rtol, max(DIFFERENCED_RTOL_FACTOR * rtol, accuracy.ACCURATE_RTOL))
+    tolerance = tolerance.at(differenced_rtol if has_few_inputs else rtol)
+    tolerance = replace(tolerance, has_adaptive_atol=solution.has_adaptive_atol)
+
+    # The problem is solved again just as its neighbours will be. Only the adjoint needs that run's output.
     distance = runs.span.travelled(accuracy.x_star_of(solution.ending, runs.span))
-    for share in FIRST_STEPS:
-        runs = Runs(
-            runs.rhs, runs.jacobian, replace(runs.options, first_step=float(share * distance)), Request(dense=True)
-        )
-        output = None if is_few else runs.output()
-        ending = runs.finish(
-            runs.new(tolerance, output), "solution for the gradient", accuracy.most_calls(solution.ending)
-        )
+    for share in GRADIENT_FIRST_STEP_SHARES:
+        options = replace(runs.options, first_step=float(share * distance))
+        runs = Runs(runs.rhs, runs.jacobian, options, Request(dense=True))
+        output = None if has_few_inputs else runs.output()
+        run = runs.new(tolerance, output)
+        ending = runs.finish(run, "solution for the gradient", accuracy.most_calls(solution.ending))
         if ending.cause == Cause.SINGULAR:
             break
     else:
         return scale * math.nan, [_NOT_FOUND_AGAIN]
-    near = Neighbours(runs, parameters, tolerance, ending)
+
+    neighbours = Neighbours(runs, parameters, tolerance, ending)
     if output is None:
         # Errors do not cancel between runs that step over a jump or iterate, and so call for longer steps.
         is_rough = ending.rejections > 1 or ending.was_stiff
-        is_fine = runs.options.tolerance_given and TOLERANCES * rtol < FINEST
-        vector = quick_differences(near, scale, is_central=bool(is_rough or is_fine))
-        review = Review(near, vector, scale, aim)
+        is_fine = runs.options.tolerance_given and GRADIENT_ERROR_RTOLS * rtol < LEAST_GRADIENT_ERROR
+        gradient = quick_differences(neighbours, scale, is_central=bool(is_rough or is_fine))
+        review = GradientReview(neighbours, gradient, scale, target_error)
     else:
         adjoint = Adjoint(runs, ending, output, tolerance, parameters)
-        vector = adjoint.gradient()
-        review = Review(near, vector, scale, ADJOINT_LEEWAY * aim)
-        allowed = aim * largest_term(near, vector, scale) / parameters.scale
-        if not review.is_confirmed and (refined := adjoint.refined(vector, allowed)) is not None:
-            vector, review = refined, Review(near, refined, scale, ADJOINT_LEEWAY * aim)
-    if (estimates := review.replacements(is_cheap=is_few)) is None:
+        gradient = adjoint.gradient()
+        review = GradientReview(neighbours, gradient, scale, ADJOINT_ERROR_FACTOR * target_error)
+        allowed = target_error * largest_term(neighbours, gradient, scale) / parameters.scale
+        refined = None if review.is_confirmed else adjoint.refined(gradient, allowed)
+        if refined is not None:
+            gradient = refined
+            review = GradientReview(neighbours, gradient, scale, ADJOINT_ERROR_FACTOR * target_error)
+
+    estimates = review.replacements(is_cheap=has_few_inputs)
+    if estimates is None:
         return scale * math.nan, [_TOO_MANY]
-    return _with_replacements(near, vector, scale, estimates, aim, parameters.names(len(y0)))
+    return _with_replacements(neighbours, gradient, scale, estimates, target_error, parameters.names(len(y0)))
 
 
 def _with_replacements(
-    near: Neighbours, vector: Array, scale: Array, estimates: dict[int, Estimate], aim: float, names: list[str]
+    neighbours: Neighbours,
+    gradient: Array,
+    scale: Array,
+    estimates: dict[int, DerivativeEstimate],
+    target_error: float,
+    names: list[str],
 ) -> tuple[Array, list[str]]:
+    """Return the `gradient` with the careful `estimates` put in, and sentences on those that are NaN or inaccurate."""
     if not estimates:
-        return vector, []
-    vector, errors = vector.copy(), np.zeros(len(vector))
+        return gradient, []
+    gradient = gradient.copy()
+    errors = np.zeros(len(gradient))
     for i, estimate in estimates.items():
-        vector[i], errors[i] = estimate.value, estimate.error
-    known = np.where(errors < abs(vector), vector, 0.0)
-    shares = errors * reach(near, known, scale) / largest_term(near, known, scale)
-    unknown = [i for i, estimate in estimates.items() if estimate.has_corner or not shares[i] <= USELESS]
-    vector[unknown], shares[unknown] = math.nan, 0.0
+        gradient[i], errors[i] = estimate.value, estimate.error
+    known = np.where(errors < abs(gradient), gradient, 0.0)
+    relative_errors = errors * step_scales(neighbours, known, scale) / largest_term(neighbours, known, scale)
+    unknown = [
+        i
+        for i, estimate in estimates.items()
+        if estimate.has_corner or not relative_errors[i] <= USELESS_DERIVATIVE_ERROR_SHARE
+    ]
+    gradient[unknown] = math.nan
+    relative_errors[unknown] = 0.0
+
     notes = []
     for text, has_corner in ((_CORNER, True), (_UNSETTLED, False)):
-        if listed := [names[i] for i in unknown if estimates[i].has_corner == has_corner]:
-            more = f" and {len(listed) - LISTED} more" * (len(listed) > LISTED)
-            notes.append(text.format(", ".join(listed[:LISTED]) + more))
-    return vector, notes + [_COARSE.format(shares.max())] * bool(shares.max() > WORTH_SAYING * aim)
+        affected = [names[i] for i in unknown if estimates[i].has_corner == has_corner]
+        if affected:
+            notes.append(text.format(_list_inputs(affected)))
+    if relative_errors.max() > REPORTED_ERROR_FACTOR * target_error:
+        notes.append(_COARSE.format(relative_errors.max()))
+    return gradient, notes
+
+
+def _list_inputs(names: list[str]) -> str:
+    """Return the first few `names` for a message, with a count of the rest."""
+    listed = ", ".join(names[:MAX_LISTED_INPUTS])
+    unlisted = len(names) - MAX_LISTED_INPUTS
+    return f"{listed} and {unlisted} more" if unlisted > 0 else listed

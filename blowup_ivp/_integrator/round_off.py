@@ -1,99 +1,147 @@
-"""When to measure the noise in `fun`, and how far it blurs x*."""
+"""Decide when a run measures the noise in `fun`, have its kernel allow for that, and find the round-off level.
 
-import math
+Noise that is not allowed for makes the error estimates fail, and the steps shrink without end. The *round-off level*
+is the uncertainty that the noise gives to x*, as a share of the distance s that is left. `Run` passes it to the
+step-size controller, and to the detector, which accepts a shorter approach where that is round-off limited.
+"""
 
 import numpy as np
 
-from .._asymptotics.change_of_variable import change_of_variable
-from .._asymptotics.criteria import LAPSED
+from .._asymptotics.criteria import LAPSED_SLOPE_SHARE
 from .._asymptotics.fit import SINGULAR_POWER
-from .._asymptotics.law import STEADY
-from .._common.arrays import TINY, any_of, is_component, largest
-from .._common.each import Count, Each, Mask, fmax, fmin, no, some, where
-from .._common.members import PerMember
+from .._asymptotics.law import STEADY_POWER_DRIFT
+from .._common.arrays import SMALL_SYSTEM, TINY, Array, any_of, is_component, largest
+from .._common.each import Count, Each, Mask, divide, fmax, fmin, no, some, where
+from .._common.members import PerMember, when
 from .._problem.options import Tolerance
 from .._stepping import noise
 from .._stepping.kernel import Kernel
-from .._stepping.step_size import GOLDEN
+from .._stepping.step_size import GOLDEN_RATIO_FRACTION
 from .._stepping.weights import NOISE_GAIN
 from .detector import Approach
+from .noise_estimate import NoiseEstimate, Sampling
+from .triggers import STEP_SHRINKAGE_FACTOR
 
-# Noise is measured whenever the steps have shrunk by this factor with no singularity to explain it: any
-# later, and they would be too short to show a quantisation.
-SHRINKAGE = 8.0
-# While there is noise, it is measured again after this many calls, or once the steps have grown by half that
-# factor, in case it has gone.
-NOISE_LASTS = 100
-# It matters if it takes this share of the allowed error.
-NOISE_SHARE = 1e-3
-# A slow run also looks for noise over this many steps. Only a slight one counts, below this share of the
-# slope, since the solution's own variation would pass for more.
-QUANTISATION_STEPS = 100.0
-COARSEST_QUANTISATION = 1e-5
-# A slope that has lapsed, as a stiff one does at rest, is largely noise. That blurs x* only if no livelier component
-# keeps the time, and the approach has raised the slope by this many factors of e. Noise alone can give half as much.
+# While there is noise, it is measured again after this many calls, or once the steps have grown by half of
+# `STEP_SHRINKAGE_FACTOR`, in case it has gone.
+CALLS_BETWEEN_NOISE_MEASUREMENTS = 100
+# Noise is negligible if it takes less than this share of the allowed error.
+NEGLIGIBLE_NOISE_SHARE = 1e-3
+# A slow run also looks for noise in a window of this many steps,
+WIDE_WINDOW_STEPS = 100.0
+# and for dense noise in a window of at most this many.
+DENSE_WINDOW_STEPS = 4.0
+# Those windows stay within this share of the size of the state, so that `fun` is called only near the solution.
+WINDOW_STATE_SHARE = 1e-2
+# A slope that has lapsed, as a stiff one does at rest, is largely noise. That makes x* uncertain only if no more active
+# component keeps the time, and the approach has raised the slope by this many factors of e. Noise alone can give half.
 REVIVING_GAIN = 0.3
+# In a large system, noise affects x* only through the slopes that are at least this share of the steepest singular one.
+TIMEKEEPING_SLOPE_SHARE = 0.1
 
 
 class RoundOff(PerMember):
-    """`level` is how far rounding blurs x* in the present approach, as a share of s. It never falls there."""
+    """Schedules a run's measurements of noise, and keeps the round-off `level`, which never falls in an approach."""
 
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance = tolerance
+        self._estimate = NoiseEstimate(tolerance)
         self.level: Each = 0.0
-        self.is_noisy: Mask = False  # by the last measurement
-        self._calls: Count = 0  # of the run, and the length of its step, at that time
-        self._h: Each = 0.0
+        self.calls_ruled_by_noise: Count = 0  # how many of the run's calls were made while `_noise_rules`
+
+        # These describe the last measurement.
+        self.is_noisy: Mask = False  # whether it found noise that is not negligible
+        self._noise_rules: Mask = False  # whether that far outweighed the tolerance in every component
+        self._measured_at_calls: Count = 0
+        self._measured_at_step: Each = 0.0  # the length of the run's step then
+
+    @property
+    def is_single_precision(self) -> Mask:
+        """Whether `fun` has been seen to compute in single precision."""
+        return self._estimate.is_single_precision
 
     def is_due(self, calls: Count, h: Each) -> Mask:
-        return self.is_noisy & ((calls > self._calls + NOISE_LASTS) | (2 * h > SHRINKAGE * self._h))
+        """Return whether noise that is being allowed for is to be measured again."""
+        is_old = calls > self._measured_at_calls + CALLS_BETWEEN_NOISE_MEASUREMENTS
+        have_steps_grown = 2 * h > STEP_SHRINKAGE_FACTOR * self._measured_at_step
+        return self.is_noisy & (is_old | have_steps_grown)
 
-    def measure(self, kernel: Kernel, here: Approach, calls: Count, h: Each, longest: Each, is_retry: bool) -> None:
-        """`h` is the length of the next step, and `longest` that of the longest of late.
+    def measure(self, kernel: Kernel, here: Approach, calls: Count, h: Each, longest: Each, is_retry: Mask) -> None:
+        """Measure the noise for a next step of length `h`, where the longest of late had the length `longest`.
 
         After steps have failed or shrunk, which `is_retry` says, noise that has been found before is kept.
         """
-        self._calls, self._h = calls, h
+        is_retry = is_retry & no(self.is_due(calls, h))
+        self._note_measurement(where(is_retry & self.is_noisy, self._measured_at_calls, calls), h)
+        share_of_s = (
+            1 - (GOLDEN_RATIO_FRACTION * calls % 1) / 2
+        )  # a window that missed the noise by chance is not tried again
         # Further out, a share of s could span several jumps of a table, which would pass for noise.
-        is_near = here.is_near
-        share = 1 - (GOLDEN * calls % 1) / 2  # a window that missed the noise by chance is not tried again
-        length = where(is_near, share * here.fit.s, fmin(longest, SHRINKAGE * h))
-        self._measure(kernel, here, h, length, share * is_near, math.inf, is_retry)
+        length_if_far = self._estimate.suitable_length(kernel, here, fmin(longest, STEP_SHRINKAGE_FACTOR * h))
+        length = where(here.is_near, share_of_s * here.fit.s, length_if_far)
+        self._measure(kernel, here, h, length, log_step=share_of_s * here.is_near, is_retry=is_retry, is_wide=False)
 
-    def measure_quantisation(self, kernel: Kernel, here: Approach, h: Each) -> None:
-        """Steps that each meet one stair of a quantised `fun` are too short to show it as noise."""
-        self._measure(kernel, here, h, QUANTISATION_STEPS / noise.WINDOW * h, 0.0, COARSEST_QUANTISATION, True)
+    def search_widely(self, kernel: Kernel, here: Approach, calls: Count, h: Each) -> None:
+        """Look for noise over many steps, since those that each meet one stair of a quantised `fun` do not show it."""
+        state = kernel.components()
+        nearby = WINDOW_STATE_SHARE * divide(largest(abs(state.y)), largest(abs(state.slope)))
+        longest = fmin(nearby, here.remaining / 2) / noise.WINDOW_STEP_SHARE
+        longest_if_dense = fmin(longest, self._estimate.longest_for_dense_noise(here))
+        self._note_measurement(calls, h)
+        wide_length = fmin(WIDE_WINDOW_STEPS * h / noise.WINDOW_STEP_SHARE, longest)
+        dense_length = fmin(DENSE_WINDOW_STEPS * h / noise.WINDOW_STEP_SHARE, longest_if_dense)
+        self._measure(kernel, here, h, wide_length, log_step=0.0, is_retry=True, is_wide=True)
+        self._measure(kernel, here, h, dense_length, log_step=0.0, is_retry=True, is_wide=False)
 
     def end_approach(self, ended: Mask) -> None:
+        """Reset `level` where the fits have stopped converging."""
         self.level = where(ended, 0.0, self.level)
 
+    def _note_measurement(self, calls: Count, h: Each) -> None:
+        self.calls_ruled_by_noise = self.calls_ruled_by_noise + self._noise_rules * (calls - self._measured_at_calls)
+        self._measured_at_calls = calls
+        self._measured_at_step = h
+
     def _measure(
-        self, kernel: Kernel, here: Approach, h: Each, length: Each, depth: Each, largest_share: float, is_retry: bool
+        self, kernel: Kernel, here: Approach, h: Each, length: Each, log_step: Each, is_retry: Mask, is_wide: bool
     ) -> None:
-        state, position, fit = kernel.components(), here.position, here.fit
+        """Update the estimate of the noise for steps of length `h`. The later arguments are as in a `Sampling`."""
+        state, tolerance = kernel.components(), self._tolerance
+        # The last step's allowed error may itself be mostly an allowance for noise.
+        requested_error = tolerance.atol + tolerance.rtol * abs(state.y)
+        allowed = np.minimum(state.allowed, requested_error)
+        negligible = NEGLIGIBLE_NOISE_SHARE * allowed / (NOISE_GAIN * fmin(length, h) + TINY)
+        sampling = Sampling(length, log_step, STEP_SHRINKAGE_FACTOR * h, negligible, is_wide, is_retry)
+        estimate = self._estimate.update(kernel, here, sampling)
+        keeps_old_noise = estimate < 0  # in no component, since the estimate has its own memory
+        felt = kernel.allow_for(estimate, length, keeps_old_noise)
+        self.is_noisy = any_of(felt > negligible)
+        self._noise_rules = self.is_noisy & no(any_of((h * felt < requested_error) & (state.slope != 0)))
+        self.end_approach(no(here.fit.converging))
+        if some(here.fit.converging) and (np.count_nonzero(felt) or some(self.level > 0)):
+            self._raise_level(kernel, here, felt, length)
+        when(no(self.is_noisy | here.is_near), RoundOff._forget_noise, self, kernel)
+
+    def _forget_noise(self, kernel: Kernel) -> None:
+        """Allow for no noise that is too slight to be measured again, since it would come to matter as steps grow.
+
+        This is not needed near x*, where the steps only shrink.
+        """
+        self._estimate.forget()
+        no_noise = np.zeros_like(kernel.state())
+        kernel.allow_for(no_noise, 0.0, no_noise > 0)
+
+    def _raise_level(self, kernel: Kernel, here: Approach, felt: Array, length: Each) -> None:
+        """Update `level` from the noise that is `felt` in each slope."""
+        state, fit = kernel.components(), here.fit
         size = abs(state.slope)
-        change = change_of_variable(state.y, state.slope, length, depth, state.power)
-        negligible = NOISE_SHARE * state.allowed / (NOISE_GAIN * fmin(length, h) + TINY)
-        found = noise.measure(kernel.rhs, kernel.rhs.span, position, change, negligible)
-        keeps, found = np.isnan(found) | is_retry, np.fmax(found, 0.0)
-        if np.count_nonzero(found):
-            is_harmless = found * length < self._tolerance.atol + self._tolerance.rtol * abs(state.y)
-            is_slight = found < noise.MOSTLY_NOISE * np.maximum(size, state.top_speed)
-            found = np.where((is_slight | is_harmless | here.is_near) & ~(found > largest_share * size), found, 0.0)
-        stairs = noise.of_x(kernel.rhs, kernel.rhs.span, position, state.y, length)
-        found = np.maximum(found, stairs)
-        if len(size) > 1 and some(spreads := any_of(found > negligible) & no(here.is_near | kernel.implicit)):
-            passed_on = noise.inherited(kernel.rhs, position.x, state.y, found * length * spreads)
-            found = np.maximum(found, passed_on)
-        felt = kernel.allow_for(found, length, keeps)
-        self.level, self.is_noisy = where(fit.converging, self.level, 0.0), any_of(felt > negligible)
-        if not some(fit.converging) or not (np.count_nonzero(felt) or some(self.level > 0)):
-            return
-        is_singular, is_active = state.power > SINGULAR_POWER, size > LAPSED * state.top_speed
-        follows_law = (is_singular & (state.drift < STEADY)) | is_component(state.dominant, size)
+        is_singular, is_active = state.power > SINGULAR_POWER, size > LAPSED_SLOPE_SHARE * state.top_speed
+        follows_law = (is_singular & (state.drift < STEADY_POWER_DRIFT)) | is_component(state.dominant, size)
         follows_law &= is_active | (no(any_of(is_singular & is_active)) & (fit.gain > REVIVING_GAIN))
-        blur = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
-        self.level = where(fit.converging, fmax(blur, self.level), 0.0)
-        if len(size) > 1:  # what blurs x* shakes every singular component
-            shaken = self.level * size * state.power
-            kernel.allow_for(np.where(shaken > felt, shaken, 0.0), length, keeps | True)
+        if len(size) > SMALL_SYSTEM:  # in a field, the parts that are little but noise do not keep the time
+            follows_law &= size >= TIMEKEEPING_SLOPE_SHARE * largest(size * is_singular)
+        level = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
+        self.level = where(fit.converging, fmax(level, self.level), 0.0)
+        if len(size) > 1:  # an uncertainty in x* is noise in the slope of every singular component
+            induced_noise = self.level * here.is_near * size * state.power
+            kernel.allow_for(np.where(induced_noise > felt, induced_noise, 0.0), length, size >= 0)

@@ -1,4 +1,7 @@
-"""Collect what the user asked for (points, events, dense output) from the steps of one run."""
+"""Collect what the user asked for (points, events, dense output) from the steps of one run.
+
+Each run whose output may become the answer has its own `OutputCollector`, which `assembly` reads at the end.
+"""
 
 import copy
 import math
@@ -19,35 +22,44 @@ from .._problem.span import Position
 from .event_log import EventLog
 from .interpolants import Frame, Interpolant
 from .points import Points, xi_step
-from .tail import append_tail, sample_tail, tail_depth
+from .tail import append_tail, sample_tail, tail_log_distance
 
-# The end of a solution that is no singularity is located to this many rtol of its distance, or to this.
-BOUNDARY_TOLERANCES, FINEST_BOUNDARY = 100.0, 1e-7
+# A boundary is an end of the solution that is no singularity. It is located to this many rtol of |x - x0|,
+BOUNDARY_RTOL_FACTOR = 100.0
+# but never to a smaller share of that distance than this.
+FINEST_BOUNDARY_ACCURACY = 1e-7
 
 
 class StepSource(Protocol):
-    """The last step of a kernel."""
+    """The last step of a kernel, as the output sees it."""
 
-    def state(self) -> Array: ...
+    def state(self) -> Array:
+        """Return the real state at the end of the step."""
 
-    def curve(self) -> StepCurve: ...
+    def curve(self) -> StepCurve:
+        """Return the interpolating curve of the step, which may cost calls of `fun`."""
 
 
 class Output(Protocol):
-    """What a run gives its steps to. Each method says whether a terminal event has ended the run."""
+    """The receiver of a transformed run's steps. Each method returns whether a terminal event has ended the run."""
 
     position: Position  # of the last point, or of that event
 
-    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> Mask: ...
+    def add_step(self, position: Position, h: Each, log_step: Each, source: StepSource) -> Mask:
+        """Record an accepted step to `position`, of size `h` in the new variable, over which ln s fell by
+        `log_step`.
+        """
 
-    def add_tail(self, singular: SingularPoint) -> Mask: ...
+    def add_tail(self, singular: SingularPoint) -> Mask:
+        """Record the rest of the solution up to x*, from its law."""
 
-    def end_at_boundary(self, accuracy: Each) -> Mask: ...
+    def end_at_boundary(self, accuracy: Each) -> Mask:
+        """Record the events that tend to zero within `accuracy` of the last point, where the solution ends."""
 
 
 def boundary_accuracy(rtol: float) -> float:
-    """As a share of |x - x0|."""
-    return max(BOUNDARY_TOLERANCES * rtol, FINEST_BOUNDARY)
+    """Return the accuracy to which a boundary of the solution is located, as a share of |x - x0|."""
+    return max(BOUNDARY_RTOL_FACTOR * rtol, FINEST_BOUNDARY_ACCURACY)
 
 
 def _joined(*parts: Array) -> Array:
@@ -55,45 +67,68 @@ def _joined(*parts: Array) -> Array:
 
 
 class OutputCollector:
-    """See `Output`. `xi0` labels the start."""
+    """The `Output` of a single problem. The reference solve and the paper's methods give it their steps by `add`.
+
+    `position`, `xi` and `y` are those of the last point. `points` holds the ends of the steps, `interpolants` the dense
+    output, and `events` the occurrences. The output is `watching` if it has events to look for, and it `is_plain` if
+    only the ends of real steps are wanted: the compiled step loops then write straight into `points`.
+    """
 
     def __init__(self, problem: Problem, request: Request, xi0: float = 0.0, start: Position | None = None) -> None:
-        self.problem, self.request, self._span = problem, request, problem.span
-        self.xi0 = xi0 = xi0 if request.xi0 is None else request.xi0
-        self.xi_scale = request.xi_scale or problem.span.direction
-        self.events = None if request.events is None else EventLog(request.events, problem, request.xi0 is None)
-        self.watching = self.events is not None and self.events.watching
-        self.position, self.xi, self.y = start or Position(problem.span.start, 0.0), xi0, problem.y0
-        self.interpolants: list[Interpolant] = []
-        self._keeps_steps, self._known_xi = request.t_eval is None, xi0
-        self.points = Points(problem.span.start, xi0, problem.y0)
-        self._blocks: list[tuple[Array, Array, Array]] = []  # x, xi and y at the points of t_eval
-        self._served = 0  # points of t_eval
-        self._looks_inside = request.dense or self.watching or request.t_eval is not None
+        """Begin at `start`, by default that of the span. Its xi is `xi0`, unless the request continues a segment."""
+        self.problem = problem
+        self.request = request
+        self._span = problem.span
         self._is_complex = problem.is_complex
-        # Only the steps' ends are wanted.
+        is_first_segment = request.xi0 is None
+        if request.xi0 is not None:
+            xi0 = request.xi0
+        self.xi0 = self._last_known_xi = xi0
+        self.xi_scale = request.xi_scale or problem.span.direction
+
+        self.position = start or Position(problem.span.start, 0.0)
+        self.xi = xi0
+        self.y = problem.y0
+
+        self.events = None if request.events is None else EventLog(request.events, problem, is_first_segment)
+        self.watching = self.events is not None and self.events.watching
+        self.interpolants: list[Interpolant] = []
+        self.points = Points(problem.span.start, xi0, problem.y0)
+        self._t_eval_blocks: list[tuple[Array, Array, Array]] = []  # x, xi and y, for each step with points of t_eval
+        self._t_eval_served = 0  # how many points those hold
+
+        self._keeps_steps = request.t_eval is None
+        self._looks_inside = request.dense or self.watching or request.t_eval is not None
         self.is_plain = not (self._looks_inside or self._is_complex or request.progress)
 
     @property
     def last_xi(self) -> float:
-        return self.xi if self.xi == self.xi else self._known_xi
+        """Return the xi of the last point at which it was known."""
+        return self._last_known_xi if math.isnan(self.xi) else self.xi
 
     def without_xi(self) -> "OutputCollector":
-        """A copy that goes on where the paper's parameter is not known, so that `t` ends with the paper's steps."""
+        """Return a copy that goes on where the paper's parameter is not known, so `t` ends with the paper's steps."""
         other = copy.copy(self)
-        other._keeps_steps, other.is_plain, other._known_xi, other.xi = False, False, self.xi, math.nan
+        other._keeps_steps = other.is_plain = False
+        other._last_known_xi = self.xi
+        other.xi = math.nan
         other.points = self.points.until(self._span.direction * math.inf, self._span.direction)
-        other._blocks, other.interpolants = self._blocks[:], self.interpolants[:]
-        other.events = self.events and self.events.copy()
+        other._t_eval_blocks = self._t_eval_blocks[:]
+        other.interpolants = self.interpolants[:]
+        other.events = None if self.events is None else self.events.copy()
         return other
 
     def until(self, x: float, y: Array) -> "OutputCollector":
-        """A copy that ends at one of its points."""
-        other, direction = copy.copy(self), self._span.direction
-        other.position, other.y = Position(x, 0.0), y
+        """Return a copy that ends at (x, y), which must be the end of one of the steps."""
+        direction = self._span.direction
+        other = copy.copy(self)
+        other.position = Position(x, 0.0)
+        other.y = y
         other.points = self.points.until(x, direction)
-        kept = ((block, direction * (x - block[0]) >= 0) for block in self._blocks)
-        other._blocks = [(xs[mask], xi[mask], states[:, mask]) for (xs, xi, states), mask in kept]
+        other._t_eval_blocks = []
+        for xs, xi, states in self._t_eval_blocks:
+            kept = direction * (x - xs) >= 0
+            other._t_eval_blocks.append((xs[kept], xi[kept], states[:, kept]))
         other.interpolants = [step for step in self.interpolants if direction * (x - step.frame.start.x) > 0]
         if self.events is not None:
             other.events = self.events.copy()
@@ -101,7 +136,10 @@ class OutputCollector:
         return other
 
     def add(self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]) -> bool:
-        """Record a step to `position`. `interpolate` may cost calls of `fun`, so it is called only if needed."""
+        """Record a step to `position`, and return whether a terminal event in it has ended the run.
+
+        `interpolate` may cost calls of `fun`, so it is called only if the inside of the step is needed.
+        """
         stopped = False
         if self._looks_inside:
             position, xi, y, stopped = self._look_inside(position, xi, y, interpolate)
@@ -113,82 +151,105 @@ class OutputCollector:
         return stopped
 
     def catch_up(self, beyond: float = 0.0) -> None:
-        """Take note of the steps that were put straight into `points`. The output must be plain."""
+        """Move to the last of the steps that a loop wrote straight into `points`. `beyond` is the remainder of its
+        x.
+        """
         x, self.xi, self.y = self.points.last()
         self.position = new(Position, (x, beyond))
 
-    def add_step(self, position: Position, h: Each, depth: Each, source: StepSource) -> bool:
-        """A step of the default method."""
+    def add_step(self, position: Position, h: Each, log_step: Each, source: StepSource) -> bool:
+        """Record a step of the default method, and return whether a terminal event has ended the run."""
         travelled, y = self._span.travelled(self.position), source.state()
-        xi = self.xi + self.xi_scale * xi_step(float(h), float(depth), float(travelled))
+        xi = self.xi + self.xi_scale * xi_step(float(h), float(log_step), float(travelled))
         y = self.problem.native(y) if self._is_complex else y
         return self.add(position, xi, y, lambda frame: Interpolant(source.curve(), 0.0, 1.0, frame))
 
     def add_tail(self, singular: SingularPoint) -> bool:
-        """Record the rest of the solution up to x*, from its law."""
-        start, direction = singular.point.position, self._span.direction
-        travelled, xi0 = self._span.travelled(start), self.xi
+        """Record the rest of the solution up to x*, from its law, and return whether a terminal event lies in it."""
+        travelled = self._span.travelled(singular.point.position)
         if self.events is not None and self.watching:
-            self.events.note_limit(float(singular.position(direction).x), self.problem.native(singular.law.limit))
-        depth, first = float(tail_depth(singular, travelled, self.watching)), 0.0
+            self.events.begin_tail(singular)
+        log_distance = float(tail_log_distance(singular, travelled, self.watching))
         xi_rate = float(self.xi_scale * (travelled + singular.s))
         if self._keeps_steps and not self._looks_inside and len(singular.point.y) <= MAX_FLOATS:
-            self.xi = append_tail(self.points, singular, depth, direction, xi0, xi_rate)
+            self.xi = append_tail(self.points, singular, log_distance, self._span.direction, self.xi, xi_rate)
             return False
-        for depths, states in sample_tail(singular, depth):
-            positions = start.moved(singular.distance(depths), direction)
-            labels, states = xi0 + xi_rate * depths, self.problem.native(states)
-            for x, beyond, xi, y, last in zip(
-                *(np.asarray(a).tolist() for a in (*positions, labels)), states.T, depths.tolist(), strict=True
-            ):
+        stopped = self._add_tail_from_arrays(singular, log_distance, xi_rate)
+        if not stopped and self.events is not None and self.watching:
+            self.events.end_tail()
+        return stopped
+
+    def _add_tail_from_arrays(self, singular: SingularPoint, log_distance: float, xi_rate: float) -> bool:
+        """Record each sample of the tail as a step, and return whether a terminal event has ended the run."""
+        xi0 = self.xi
+        previous_u = 0.0  # u is the log distance along the tail, and the parameter of its curve
+        for block, real_states in sample_tail(singular, log_distance):
+            positions = singular.point.position.moved(singular.distance(block), self._span.direction)
+            xs, remainders = (np.asarray(part).tolist() for part in positions)
+            xis = (xi0 + xi_rate * block).tolist()
+            states = self.problem.native(real_states).T
+            for x, beyond, xi, y, u in zip(xs, remainders, xis, states, block.tolist(), strict=True):
                 if self._looks_inside:
-                    if self.add(Position(x, beyond), xi, y, partial(Interpolant, singular, first, last)):
+                    if self.add(Position(x, beyond), xi, y, partial(Interpolant, singular, previous_u, u)):
                         return True
                 elif self._keeps_steps:
                     self.points.append(x, xi, y)
                     self.xi = xi
-                first = last
+                previous_u = u
         return False
 
     def end_at_boundary(self, accuracy: Each) -> bool:
-        """The solution goes no further, so fire the events that tend to zero here."""
+        """Record the events that tend to zero where the solution ends, and return whether one is terminal."""
         return self.events is not None and self.events.record_vanishing(float(self.position.x), self.y, float(accuracy))
 
     def columns(self) -> tuple[Array, Array, Array]:
-        """``t``, ``xi`` and ``y``."""
-        blocks, y0 = self._blocks, self.problem.y0
+        """Return ``t``, ``xi`` and ``y``: at the points of ``t_eval`` if it was given, or else at the steps' ends."""
         if self.request.t_eval is None:
             return self.points.columns()
+        blocks = self._t_eval_blocks
         if not blocks:
+            y0 = self.problem.y0
             return np.empty(0), np.empty(0), np.empty((len(y0), 0), y0.dtype)
-        xs, labels, states = blocks[0] if len(blocks) == 1 else map(_joined, *blocks)
-        return xs.copy() if len(blocks) == 1 else xs, labels, states
+        if len(blocks) == 1:
+            xs, xi, states = blocks[0]
+            return xs.copy(), xi, states  # `xs` is a view of the user's t_eval
+        xs, xi, states = map(_joined, *blocks)
+        return xs, xi, states
 
     def _look_inside(
         self, position: Position, xi: float, y: Array, interpolate: Callable[[Frame], Interpolant]
     ) -> tuple[Position, float, Array, bool]:
-        crossed = self.events.crossed(float(position.x), y) if self.events and self.watching else []
-        due = self._due(position)
-        if not (crossed or due > self._served or self.request.dense):
+        """Record the events, the points of ``t_eval`` and the interpolant of a step.
+
+        Return the position, xi and y of its end, and whether a terminal event has moved that end back.
+        """
+        may_hold_event = self.events is not None and self.events.advance(float(position.x), y)
+        reached = self._t_eval_reached(position)
+        if not (may_hold_event or reached > self._t_eval_served or self.request.dense):
             return position, xi, y, False
         interpolant = interpolate(Frame(self.position, self._span.direction, (self.xi, xi), self._is_complex))
-        root = self.events.record(crossed, interpolant) if self.events and crossed else None
-        if root is not None:
-            position, xi, y = interpolant.position_at(root), float(interpolant.xi_at(root)), interpolant.state(root)
-            interpolant, due = interpolant.until(root), self._due(position)
-        if due > self._served and self.request.t_eval is not None:
-            xs, self._served = self.request.t_eval[self._served : due], due
+        terminal_u = self.events.record(interpolant) if self.events and may_hold_event else None
+        if terminal_u is not None:
+            position = interpolant.position_at(terminal_u)
+            xi = float(interpolant.xi_at(terminal_u))
+            y = interpolant.state(terminal_u)
+            interpolant = interpolant.until(terminal_u)
+            reached = self._t_eval_reached(position)
+        if reached > self._t_eval_served and self.request.t_eval is not None:
+            xs = self.request.t_eval[self._t_eval_served : reached]
+            self._t_eval_served = reached
             u = interpolant.u_at(xs.astype(float, copy=False))
-            self._blocks.append((xs, np.asarray(interpolant.xi_at(u)), interpolant.state(u)))
+            self._t_eval_blocks.append((xs, np.asarray(interpolant.xi_at(u)), interpolant.state(u)))
         if self.request.dense:
             self.interpolants.append(interpolant)
-        return position, xi, y, root is not None
+        return position, xi, y, terminal_u is not None
 
-    def _due(self, position: Position) -> int:
-        """How many points of `t_eval` a step to `position` reaches."""
+    def _t_eval_reached(self, position: Position) -> int:
+        """Return how many points of ``t_eval`` lie at or before `position`."""
         t_eval = self.request.t_eval
         if t_eval is None:
             return 0
+        # A point that equals the float x is reached only if the remainder of the position is not negative.
         side: Literal["left", "right"] = "right" if (position.beyond >= 0) == (self._span.direction > 0) else "left"
         if self._span.direction > 0:
             return int(t_eval.searchsorted(np.float64(position.x), side))

@@ -1,4 +1,7 @@
-"""Dense output: the interpolants of a solution, looked up by x, by xi, or by the distance to x*."""
+"""Dense output: the interpolants of a solution, looked up by x, by xi, or by the distance s to x*.
+
+These are the ``sol`` and ``parametric_sol`` of a result. The adjoint in `_gradient` also looks states up by s.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, overload
@@ -12,21 +15,25 @@ from .._common.each import Each
 from .._common.scipy_private import later_segment
 from .._common.types import Matrix, Real, RealArray, Reals, Scalar, Vector
 from .._problem.span import Position
-from .interpolants import Frame, Interpolant, InX, OrdinaryInterpolant
+from .interpolants import Frame, Interpolant, InX, ReferenceInterpolant
 
-# A distance this little beyond the start is the start, given that x* has an error.
-START_SLACK = 1e-2
+# x* has an error, so an s that exceeds the length of the solution by up to this share still counts as its start.
+START_DISTANCE_SLACK = 1e-2
 
 
-def points_of(name: str, values: object) -> Array:
+def _as_points(name: str, values: object) -> Array:
+    """Return the user's argument of this name as floats, and refuse more than one dimension."""
     points = np.asarray(values, dtype=float)
     if points.ndim > 1:
         raise ValueError(f"`{name}` has shape {points.shape}; it must be a number or one-dimensional.")
     return points
 
 
-def gather(index: Array, evaluate: Callable[[int, Array], Array], out: Array) -> Array:
-    """Fill the columns of `out`, a part of the solution at a time; a negative index leaves its column alone."""
+def _fill_by_part(index: Array, evaluate: Callable[[int, Array], Array], out: Array) -> Array:
+    """Fill and return `out`, whose column j belongs to the part `index[j]` of the solution.
+
+    ``evaluate(part, columns)`` is called once for each part. A column with a negative index is left alone.
+    """
     order = np.argsort(index, kind="stable")
     parts, starts = np.unique(index[order], return_index=True)
     with np.errstate(all="ignore"):
@@ -37,6 +44,8 @@ def gather(index: Array, evaluate: Callable[[int, Array], Array], out: Array) ->
 
 
 class _Constant(DenseOutput):
+    """The dense output of a state that does not change."""
+
     def __init__(self, x: float, y: Array) -> None:
         super().__init__(x, x)
         self._y = y
@@ -46,31 +55,39 @@ class _Constant(DenseOutput):
 
 
 def standstill(x: float, xi: float, y: Array) -> Interpolant:
-    """The only interpolant of a solution that took no step."""
-    return OrdinaryInterpolant(InX(_Constant(x, y), 1.0), x, x, Frame(Position(x, 0.0), 1.0, (xi, xi), False))
+    """Return an interpolant of no length at (x, y), for a solution that took no step."""
+    frame = Frame(start=Position(x, 0.0), direction=1.0, xi_range=(xi, xi), is_complex=False)
+    return ReferenceInterpolant(InX(_Constant(x, y), 1.0), x, x, frame)
 
 
 class ByDistance:
-    """The solution up to a singularity, as a function of s."""
+    """The segment that ends at a singularity, as a function of the distance s to x*.
+
+    Its *parts* are its steps, counted back from the singular end, and then its tail. `starts` holds the s at which each
+    step begins, and `length` the s of the segment's start.
+    """
 
     def __init__(self, interpolants: Sequence[Interpolant], singular: SingularPoint) -> None:
         self._steps = [step for step in reversed(interpolants) if not isinstance(step.curve, SingularPoint)]
-        self._singular, self._is_complex = singular, interpolants[0].frame.is_complex
+        self._singular = singular
+        self._is_complex = interpolants[0].frame.is_complex
         # Summed from the singular end, so that the short steps keep their digits.
         self.starts: Array = singular.s + np.cumsum([step.distance(step.last) for step in self._steps])
         self.length = float(self.starts[-1])
 
     def part(self, s: Each) -> Each:
-        """The step that holds s, counted from the singular end; the tail comes after the last."""
-        return np.where(
-            s > self._singular.s, np.minimum(self.starts.searchsorted(s), len(self._steps) - 1), len(self._steps)
-        )
+        """Return the index of the part that holds each s."""
+        tail = len(self._steps)
+        step = np.minimum(self.starts.searchsorted(s), tail - 1)
+        return np.where(s > self._singular.s, step, tail)
 
     def at(self, s: Each, part: int | None = None) -> Array:
-        """For one s, or for several in the same part."""
-        part = int(self.part(s)) if part is None else part
+        """Return the state at one s, or at several that lie in the given part."""
+        if part is None:
+            part = int(self.part(s))
         if part < len(self._steps):
-            return self._steps[part].state(self._steps[part].locate(self.starts[part] - s))
+            step = self._steps[part]
+            return step.state(step.locate(self.starts[part] - s))
         y = self._singular.state(np.log(self._singular.s) - np.log(s))
         return as_complex(y) if self._is_complex else y
 
@@ -89,55 +106,70 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
         interpolants: Sequence[Interpolant],
         end: Position,
         approach: tuple[Sequence[Interpolant], SingularPoint] | None,
-        places: Sequence[float],
+        x_stars: Sequence[float],
         stepper: type[OdeSolver] | None,
     ) -> None:
-        """`places` holds each x*, and `approach` the piece before the last, if that ends the solution."""
+        """Join the steps of a solution that ends at `end`, and whose singular points are `x_stars`.
+
+        If the last of those ends the solution, `approach` holds the steps of the last segment and its singularity.
+        `stepper` is that of a reference solve, which decides the step that serves an x where two meet.
+        """
         first, last = interpolants[0], interpolants[-1]
-        self._direction, self._places = first.frame.direction, places
-        self._approach = approach and ByDistance(*approach)
+        self._direction = first.frame.direction
+        self._x_stars = x_stars
+        self._approach = None if approach is None else ByDistance(*approach)
         self._y0 = first.state(first.first)
         # An interpolant serves the floats that lie in it, and those too short to hold one serve none.
         breaks = [float(first.frame.start.x)]
-        serving: list[Any] = []
-        for step, (x, beyond) in zip(
-            interpolants, [*(step.frame.start for step in interpolants[1:]), end], strict=True
-        ):
-            reached = float(x) if beyond >= 0 else float(np.nextafter(x, -self._direction * np.inf))
-            if self._direction * (reached - breaks[-1]) > 0:
-                breaks.append(reached)
+        serving: list[DenseOutput] = []
+        step_ends = [*(step.frame.start for step in interpolants[1:]), end]
+        for step, (x, beyond) in zip(interpolants, step_ends, strict=True):
+            last_float = float(x) if beyond >= 0 else float(np.nextafter(x, -self._direction * np.inf))
+            if self._direction * (last_float - breaks[-1]) > 0:
+                breaks.append(last_float)
                 serving.append(step)
         if not serving:
-            breaks, serving = breaks * 2, [first]
+            breaks = breaks * 2
+            serving = [first]
         super().__init__(breaks, serving, *later_segment(stepper))
         self._last_break = breaks[-1]
         # An event may end the solution between two floats, which are far apart so near a singularity.
-        self._end = None if isinstance(last, OrdinaryInterpolant) else (end.x, last.state(last.last))
+        self._end = None if isinstance(last, ReferenceInterpolant) else (end.x, last.state(last.last))
 
     @overload  # type: ignore[override]
     def __call__(self, t: Real) -> Vector[Scalar]: ...
     @overload
     def __call__(self, t: RealArray) -> Matrix[Scalar]: ...
     def __call__(self, t: Any) -> Any:
-        """y at x = `t`: shape (n,) for a number, and (n, m) for m of them."""
-        x = points_of("t", t)
+        """Return y at x = `t`: shape (n,) for a number, and (n, m) for m of them."""
+        x = _as_points("t", t)
         with np.errstate(all="ignore"):
             y = self._at(x)
-        return np.where(np.isin(x, self._places)[..., None], np.nan, y.T).T if self._places else y
+        if not self._x_stars:
+            return y
+        is_singular = np.isin(x, self._x_stars)
+        return np.where(is_singular[..., None], np.nan, y.T).T
 
     def _at(self, x: Array) -> Array:
-        integrated: Any = super().__call__
+        """Return y at x from the interpolants, or from the law between the last of them and x*."""
+        interpolated: Any = super().__call__
         y: Array
         if self._approach is None:
-            y = integrated(x) if x.size else self._blank(0)
-            return y if self._end is None else np.where(x[..., None] == self._end[0], self._end[1], y.T).T
-        xs, y = np.atleast_1d(x), self._blank(x.size)
-        before = self._direction * (self._places[-1] - xs) > 0
-        covered = before & (self._direction * (self._last_break - xs) >= 0)
-        if covered.any():
-            y[:, covered] = integrated(xs[covered])
-        if (rest := before & ~covered).any():
-            y[:, rest] = self.before_singularity(abs(self._places[-1] - xs[rest]))
+            y = interpolated(x) if x.size else self._nan_states(0)
+            if self._end is None:
+                return y
+            end_x, end_y = self._end
+            return np.where(x[..., None] == end_x, end_y, y.T).T
+        xs = np.atleast_1d(x)
+        x_star = self._x_stars[-1]
+        y = self._nan_states(x.size)
+        before_x_star = self._direction * (x_star - xs) > 0
+        in_steps = before_x_star & (self._direction * (self._last_break - xs) >= 0)
+        if in_steps.any():
+            y[:, in_steps] = interpolated(xs[in_steps])
+        past_steps = before_x_star & ~in_steps
+        if past_steps.any():
+            y[:, past_steps] = self.before_singularity(abs(x_star - xs[past_steps]))
         return y if x.ndim else y[:, 0]
 
     @overload
@@ -171,17 +203,21 @@ class BlowupSolution(OdeSolution, Generic[Scalar]):
             raise ValueError(
                 "The solution ends at no singularity to measure `s` from; check `outcome`, and use sol(x)."
             )
-        given = points_of("s", s)
+        given = _as_points("s", s)
         distances = np.atleast_1d(given)
-        earlier = distances > approach.length * (1 + START_SLACK * (len(self._places) == 1))
-        index = np.where((distances > 0) & ~earlier, approach.part(distances), -1)
-        y = gather(index, lambda part, columns: approach.at(distances[columns], part), self._blank(len(distances)))
-        if len(self._places) > 1:
-            earlier &= distances <= abs(self._places[-1] - self.ts[0])
-            y[:, earlier] = self(self._places[-1] - self._direction * distances[earlier])
+        has_earlier_singularity = len(self._x_stars) > 1
+        slack = 0.0 if has_earlier_singularity else START_DISTANCE_SLACK
+        before_segment = distances > approach.length * (1 + slack)
+        index = np.where((distances > 0) & ~before_segment, approach.part(distances), -1)
+        y = self._nan_states(len(distances))
+        _fill_by_part(index, lambda part, columns: approach.at(distances[columns], part), y)
+        if has_earlier_singularity:  # so far from the last x*, x itself is accurate enough
+            x_star = self._x_stars[-1]
+            in_earlier_segment = before_segment & (distances <= abs(x_star - self.ts[0]))
+            y[:, in_earlier_segment] = self(x_star - self._direction * distances[in_earlier_segment])
         return y if given.ndim else y[:, 0]
 
-    def _blank(self, count: int) -> Array:
+    def _nan_states(self, count: int) -> Array:
         return np.full((len(self._y0), count), np.nan, self._y0.dtype)
 
 
@@ -193,6 +229,7 @@ class ParametricSolution(Generic[Scalar]):
         self._steps = [step for step in interpolants if not np.isnan(step.frame.xi_range[1])] or [first]
         self._y0 = first.state(first.first)
         xi = np.array([first.frame.xi_range[0], *(step.frame.xi_range[1] for step in self._steps)])
+        # With this sign xi rises, as a search needs.
         self._sign = -1.0 if xi[-1] < xi[0] else 1.0
         self._breaks = self._sign * xi
 
@@ -201,17 +238,19 @@ class ParametricSolution(Generic[Scalar]):
     @overload
     def __call__(self, xi: RealArray) -> tuple[Reals, Matrix[Scalar]]: ...
     def __call__(self, xi: Any) -> Any:
-        """x and y: a number and shape (n,) for a number, and shapes (m,) and (n, m) for m of them."""
-        given = points_of("xi", xi)
-        xi, breaks = np.atleast_1d(given), self._breaks
-        index = breaks[1:-1].searchsorted(self._sign * xi)
+        """Return x and y: a number and shape (n,) for a number, and shapes (m,) and (n, m) for m of them."""
+        given = _as_points("xi", xi)
+        xi = np.atleast_1d(given)
+        rising, breaks = self._sign * xi, self._breaks
         slack = 4 * EPS * abs(breaks[[0, -1]])
-        index[~((breaks[0] - slack[0] <= self._sign * xi) & (self._sign * xi <= breaks[-1] + slack[1]))] = -1
+        in_range = (breaks[0] - slack[0] <= rising) & (rising <= breaks[-1] + slack[1])
+        index = np.where(in_range, breaks[1:-1].searchsorted(rising), -1)
 
         def evaluate(i: int, columns: Array) -> Array:
             step = self._steps[i]
             u = step.u_at_xi(xi[columns])
             return np.vstack([step.x_at(u), step.state(u)])
 
-        z = gather(index, evaluate, np.full((1 + len(self._y0), len(xi)), np.nan, self._y0.dtype))
-        return (z[0].real, z[1:]) if given.ndim else (float(z[0, 0].real), z[1:, 0])
+        stacked = _fill_by_part(index, evaluate, np.full((1 + len(self._y0), len(xi)), np.nan, self._y0.dtype))
+        x, y = stacked[0].real, stacked[1:]
+        return (x, y) if given.ndim else (float(x[0]), y[:, 0])

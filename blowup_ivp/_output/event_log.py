@@ -1,4 +1,12 @@
-"""The events met along one run, found by solve_ivp's rules."""
+"""Find and record the events along one run of one problem, for its `OutputCollector`.
+
+Each step is handled in two stages, because its interpolant may cost calls of `fun`. `EventLog.advance` evaluates the
+events at the end of the step, and says whether any may have a zero in it. Only then does `EventLog.record` locate
+those zeros. An `EventWatch` does both for one event, and the log puts the zeros of all events in order.
+
+A plain event is found by solve_ivp's rule: it changes sign over the step. `event_rules` has the further rules for
+events with a reset, and for the end of a solution. `_batch.output` follows the same scheme on arrays.
+"""
 
 import copy
 import math
@@ -10,35 +18,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from .._common.arrays import EPS, TINY, Array, leading
-from .._common.each import Each, Mask, fabs
+from .._asymptotics.law import SingularPoint
+from .._common.arrays import EPS, TINY, Array
+from .._common.each import fabs
 from .._problem.problem import Problem
 from .._problem.user_functions import OUT_OF_RANGE, stands_for_nan
+from . import event_rules as rules
+from .event_rules import NO_SAMPLE, LimitValue, Sample
 from .events import BlowupEvent, Departure, Event, changes_sign, event_value, limit_and_direction, reset_of
-from .interpolants import Interpolant, OrdinaryInterpolant
+from .interpolants import Interpolant, ReferenceInterpolant
 
-# A finite limit is known to about this share of itself.
-LIMIT_ROUNDING = 1e-13
 # A stall is noticed within a few hundred steps, so this many reach back to before it.
 REMEMBERED_STEPS = 1000
-# An event's trend into the end of a solution is taken from this many times the accuracy of that end.
-TREND_BASE = 10.0
 # Two roots that are this many of the root finder's tolerances apart cannot be put in order.
-SAME_ROOT = 4.0
-# A return to the zero that a step began on is bracketed by trying these shares of the step.
-SHARES_OF_STEP = (0.25 ** np.arange(0.5, 26)).tolist()
-# Events that may recur are sampled at distances from the start that grow by this factor, which separates the first
-# three of any evenly spaced zeros. In the first step the samples begin at this share of it.
-SAMPLE_RATIO, FIRST_SAMPLE = 1.4, 1e-2
-# A missed reset changes all that follows, so a step is searched for a pair of zeros if the event would reach zero in
-# it at this many times its recent rate. One that is convex there needs no more than that rate.
-GRAZING_RATE = 3.0
-# An accurate step is too short for an event to turn twice between this many samples of it.
-SAMPLES_PER_STEP = 4
+SAME_ROOT_TOLERANCES = 4.0
 
 
 def value_at(fn: Callable[..., object], x: float, y: Array, args: tuple[object, ...]) -> float:
-    """An event's value; NaN for a state that is out of its range."""
+    """Return an event's value, or NaN for a state that is out of its range."""
     try:
         returned = fn(x, np.ascontiguousarray(y), *args)
     except OUT_OF_RANGE as error:
@@ -48,234 +45,134 @@ def value_at(fn: Callable[..., object], x: float, y: Array, args: tuple[object, 
     return event_value(returned)
 
 
-def vanishes_at_limit(value: Callable[[Array], Each], y_star: Array, last: Each, direction: float) -> Mask:
-    """Whether an event whose `last` value was not zero reaches zero at x*, as a touchdown at y = 0 does."""
-    nudged = y_star * (1 + LIMIT_ROUNDING * leading(np.cos(np.arange(len(y_star))), y_star[0]))
-    there = value(y_star)
-    rounding = fabs(value(nudged) - there)
-    return (
-        ((there == 0) | ((fabs(there) <= rounding) & (rounding < math.inf)))
-        & (fabs(last) > 0)
-        & (direction * last <= 0)
-    )
+class _InnerPoint(NamedTuple):
+    """A point of the solution inside a step, with the parameter u of the step's interpolant."""
 
-
-def tends_to_zero(old: Each, new: Each, distance: Each, since_hit: Each, accuracy: Each, direction: float) -> Mask:
-    """Whether an event that went from `old` to `new` over a distance would reach zero, afresh, within `accuracy`."""
-    is_near = fabs(new) * distance < accuracy * (fabs(old) - fabs(new))
-    return is_near & (old * direction <= 0) & (since_hit > TREND_BASE * accuracy)
+    u: float
+    x: float
+    y: Array
 
 
 class _Bracket(NamedTuple):
-    """Two values of u with a root between them."""
+    """Two values of u with a zero of an event between them."""
 
     first: float
     last: float
-    old: float  # the event's value at the first
+    first_value: float
 
 
-def _sample_distances(near: float, far: float) -> list[float]:
-    """For a step between these distances from the start of the run."""
-    lowest = max(near, FIRST_SAMPLE * far)
-    count = math.ceil(math.log(far / lowest, SAMPLE_RATIO)) if far > lowest else 0
-    return [far * (lowest / far) ** (k / count) - near for k in range(count - 1, 0, -1)]
+class _Root(NamedTuple):
+    """A zero of an event in a step."""
+
+    u: float
+    watch: "EventWatch"
+    bracket: _Bracket
 
 
-def _dip(
-    along: Callable[[float], float], first: float, last: float, old: float, new: float
-) -> tuple[float, float] | None:
-    """A u at which an event has another sign than at both ends of its step, and the value there."""
-    sign, u = math.copysign(1.0, old), np.linspace(first, last, SAMPLES_PER_STEP + 1).tolist()
-    heights = sign * np.array([old, *map(along, u[1:-1]), new])
-    # Between samples, a smooth function dips below the least of them by less than their second differences.
-    if not heights.min() < abs(np.diff(heights, 2)).max() < math.inf:
-        return None
-    least = int(heights.argmin())
-    if heights[least] < 0:
-        return u[least], sign * heights[least]
-    low, high = u[max(least - 1, 0)], u[min(least + 1, SAMPLES_PER_STEP)]
-    turn = minimize_scalar(
-        lambda share: sign * along(low + share * (high - low)),
-        bounds=(0, 1),
-        method="bounded",
-        options={"xatol": EPS**0.5},
-    )
-    return (float(low + turn.x * (high - low)), float(sign * turn.fun)) if turn.fun < 0 else None
+class EventWatch:
+    """Follows one event along a run, and locates its zeros in the last step. `index` is its place in ``events``."""
 
+    def __init__(self, index: int, fn: Callable[..., object], problem: Problem) -> None:
+        self.index, self._fn, self._args, self._x0 = index, fn, problem.args, problem.span.start
+        self.limit, self.direction = limit_and_direction(fn)
+        self.has_reset = reset_of(fn) is not None
+        self.may_recur = isinstance(fn, Event) and fn.may_recur
+        self._may_graze = isinstance(fn, Event) and fn.may_graze
+        # A run that starts on the event's zero has a departure until it is clear of that zero. Until then, the sign
+        # of the event is only rounding, so the side to which the solution leaves stands in for its value.
+        self._departure = fn.departure if isinstance(fn, Event) else None
+        self.value = self.evaluate(self._x0, problem.y0) if self._departure is None else self._departure.side * TINY
+        self._history = deque([NO_SAMPLE, Sample(self._x0, self.value)], maxlen=REMEMBERED_STEPS)
+        # What is known of the last step.
+        self._value_before = math.nan
+        self._departure_before: Departure | None = None
+        self._changed_sign = self._may_have_dipped = False
 
-class EventLog:
-    """`found` holds the x and y of each event's occurrences. A zero at the start counts if this `is_first` piece."""
-
-    def __init__(self, functions: Sequence[Callable[..., object]], problem: Problem, is_first: bool) -> None:
-        self._functions, self._args = functions, problem.args
-        self._rules = [limit_and_direction(fn) for fn in functions]
-        self._x0 = problem.span.start
-        self._values = [self._value(fn, self._x0, problem.y0) for fn in functions]
-        # The events that were still on their zero when the last step began, and those that are so now.
-        self._were_on_zero: dict[int, Departure] = {}
-        self._on_zero = {i: fn.departure for i, fn in enumerate(functions) if isinstance(fn, Event) and fn.departure}
-        for i, departure in self._on_zero.items():
-            self._values[i] = departure.side * TINY
-        self._recurring = [i for i, fn in enumerate(functions) if isinstance(fn, Event) and fn.may_recur]
-        # The events that may have a pair of zeros in a step, each with whether to search all steps for that.
-        self._grazing = {
-            i: fn.may_graze for i, fn in enumerate(functions) if isinstance(fn, Event) and (fn.may_graze or fn.reset)
-        }
-        self._near: list[int] = []  # those of them that the last step is searched for
-        self._samples: list[float] = []  # inside the last step, as distances from its start
-        self._origin = (self._x0, 0.0) if is_first else None
-        self._history = deque([(self._x0, self._values)], maxlen=REMEMBERED_STEPS)
-        self.found: list[list[tuple[float, Array]]] = [[] for _ in functions]
-        self.at_x_star = {i for i, fn in enumerate(functions) if isinstance(fn, BlowupEvent)}
-        self._watched = [i for i in range(len(functions)) if i not in self.at_x_star]
-        self.watching = bool(self._watched)
-
-    def copy(self) -> "EventLog":
+    def copy(self) -> "EventWatch":
         other = copy.copy(self)
-        other.found, other._history = [hits[:] for hits in self.found], self._history.copy()
+        other._history = self._history.copy()
         return other
 
-    def crossed(self, x: float, y: Array) -> list[tuple[int, float]]:
-        """Move to the end of a step. Gives each event that may have changed sign, with its value before."""
-        before, self._values = self._values, [self._value(fn, x, y) for fn in self._functions]
-        x_before = self._history[-1][0]
-        self._history.append((x, self._values))
-        crossed = [
-            i
-            for i in self._watched
-            if i not in self.at_x_star and changes_sign(before[i], self._values[i], self._rules[i][1])
-        ]
-        if were := self._on_zero:
-            self._on_zero = {i: were[i] for i in were if self._is_on_zero(were[i], x, self._values[i])}
-            for i in self._on_zero:
-                self._values[i] = before[i]
-            crossed = [i for i in crossed if i not in were or (before[i] and i not in self._on_zero)]
-        self._were_on_zero = were
-        if self._recurring:
-            self._samples = _sample_distances(abs(x_before - self._x0), abs(x - self._x0))
-            crossed = sorted({*crossed, *self._recurring}) if self._samples else crossed
-        if self._grazing:
-            self._near = [i for i in self._grazing if i not in were and self._may_have_dipped(i)]
-            crossed = sorted({*crossed, *self._near})
-        return [(i, before[i]) for i in crossed]
+    def evaluate(self, x: float, y: Array) -> float:
+        return value_at(self._fn, x, y, self._args)
 
-    def _may_have_dipped(self, i: int) -> bool:
-        """Whether an event has one sign at both ends of the last step, but perhaps another between them."""
-        (x_old, old), (x_new, new) = self._history[-2], self._history[-1]
-        if not (old[i] > 0 < new[i] or old[i] < 0 > new[i]):
-            return False
-        if self._grazing[i] or len(self._history) == 2:
-            return True
-        x_older, older = self._history[-3]
-        growth = abs((x_new - x_old) / (x_old - x_older)) if x_old != x_older else 1.0
-        return abs(old[i]) < GRAZING_RATE * max(growth * abs(old[i] - older[i]), abs(new[i] - old[i]))
+    def advance(self, x: float, y: Array) -> bool:
+        """Move to the end of a step, and return whether the values at its ends suggest a zero in it."""
+        old, new, departure = self.value, self.evaluate(x, y), self._departure
+        self._value_before, self._departure_before = old, departure
+        self._changed_sign = bool(changes_sign(old, new, self.direction))
+        self._may_have_dipped = False
+        if departure is None:
+            if self._may_graze:
+                self._may_have_dipped = (old > 0 and new > 0) or (old < 0 and new < 0)
+            elif self.has_reset:
+                history = self._history
+                self._may_have_dipped = bool(rules.may_have_dipped(history[-2], history[-1], Sample(x, new)))
+        elif self._is_on_zero(departure, x, new):
+            new, self._changed_sign = old, False
+        else:
+            self._departure = None
+            self._changed_sign = self._changed_sign and old != 0
+        self.value = new
+        self._history.append(Sample(x, new))
+        return self._changed_sign or self._may_have_dipped
+
+    def roots(self, step: Interpolant, samples: list[_InnerPoint], start_counts: bool) -> list[_Root]:
+        """Return the event's zeros in the last step. `start_counts` says whether one on its very start is new."""
+        brackets = []
+        if self.may_recur and samples:
+            brackets = self._first_bracket(step, samples, start_counts)
+        elif self._changed_sign and (self._value_before != 0 or start_counts):
+            brackets = [_Bracket(step.first, step.last, self._value_before)]
+        if self._may_have_dipped and not brackets:
+            brackets = self._brackets_around_dip(step)
+        return [_Root(self._locate(step, bracket), self, bracket) for bracket in brackets]
+
+    def tends_to_zero(self, x: float, last_occurrence: float, accuracy: float) -> bool:
+        """Return whether the event's trend reaches zero within `accuracy` of x, where the solution ends."""
+        far_enough = (old for old in reversed(self._history) if fabs(x - old.x) > rules.TREND_BASE * accuracy)
+        old = next(far_enough, NO_SAMPLE)
+        return bool(rules.tends_to_zero(old, Sample(x, self.value), last_occurrence, accuracy, self.direction))
 
     def _is_on_zero(self, departure: Departure, x: float, value: float) -> bool:
         return abs(value) <= departure.noise or abs(x - self._x0) < departure.distance
 
-    def record(self, crossed: list[tuple[int, float]], interpolant: Interpolant) -> float | None:
-        """Locate the crossings in a step. Gives the u of a terminal one, if there is one."""
-        # solve_ivp counts a zero on a step's end twice. Where x has stalled, x - c would fire for ever.
-        repeats = isinstance(interpolant, OrdinaryInterpolant) or interpolant.frame.start == self._origin
-        points = []
-        if self._samples:
-            inside = interpolant.locate(np.array(self._samples))
-            points = list(
-                zip(np.asarray(inside), np.asarray(interpolant.x_at(inside)), interpolant.state(inside).T, strict=True)
-            )
-        roots = []
-        for i, old in crossed:
-            bracket = (
-                _Bracket(interpolant.first, interpolant.last, old) if (old or repeats) and i not in self._near else None
-            )
-            if points and i in self._recurring:
-                bracket = self._first_bracket(i, old, interpolant, points, zero_counts=bracket is not None)
-            brackets = [bracket] if bracket else self._around_dip(i, old, interpolant) if i in self._near else []
-            roots += [(self._root(i, interpolant, one), i, one) for one in brackets]
-        roots.sort(key=lambda root: abs(root[0] - interpolant.first))
-        for count, (u, i, _) in enumerate(roots, 1):
-            if self._occurs(i, float(interpolant.x_at(u)), interpolant.state(u)):
-                if reset_of(self._functions[i]) is not None:
-                    self._record_simultaneous(u, [root for root in roots[count:] if root[1] != i], interpolant)
-                return u
-        return None
+    def _along(self, step: Interpolant, u: float) -> float:
+        return self.evaluate(float(step.x_at(u)), step.state(u))
 
-    def _around_dip(self, i: int, old: float, interpolant: Interpolant) -> list[_Bracket]:
-        """Those of a pair of zeros in the step, as far as they have the event's direction."""
-        first, last, new = interpolant.first, interpolant.last, self._values[i]
-        if (dip := _dip(partial(self._along, i, interpolant), first, last, old, new)) is None:
-            return []
-        u, value = dip
-        both = _Bracket(first, u, old), _Bracket(u, last, value)
-        return [bracket for bracket in both if changes_sign(bracket.old, -bracket.old, self._rules[i][1])]
+    def _first_bracket(self, step: Interpolant, samples: list[_InnerPoint], start_counts: bool) -> list[_Bracket]:
+        """Return the bracket of the first change of sign between the samples, if there is one.
 
-    def _first_bracket(
-        self, i: int, old: float, interpolant: Interpolant, points: list[tuple[float, float, Array]], zero_counts: bool
-    ) -> _Bracket | None:
-        """That of the first crossing that these points show, each given by its u, x and y."""
-        first, departure = interpolant.first, self._were_on_zero.get(i)
-        zero_counts = zero_counts and departure is None
-        for u, x, y in [*points, (interpolant.last, self._history[-1][0], None)]:
-            new = self._values[i] if y is None else self._value(self._functions[i], x, y)
-            if departure is not None and self._is_on_zero(departure, x, new):
+        Only an event with a reset is sampled, and its first zero ends the run.
+        """
+        first, old, departure = step.first, self._value_before, self._departure_before
+        zero_counts = start_counts and departure is None
+        end = _InnerPoint(step.last, float(self._history[-1].x), np.empty(0))
+        for point in [*samples, end]:
+            new = self.value if point is end else self.evaluate(point.x, point.y)
+            if departure is not None and self._is_on_zero(departure, point.x, new):
                 continue
-            if (old or zero_counts) and changes_sign(old, new, self._rules[i][1]):
-                return _Bracket(first, u, old)
-            first, old, departure, zero_counts = u, new, None, False
-        return None
+            if (old != 0 or zero_counts) and changes_sign(old, new, self.direction):
+                return [_Bracket(first, point.u, old)]
+            first, old, departure, zero_counts = point.u, new, None, False
+        return []
 
-    def _record_simultaneous(
-        self, u: float, later: list[tuple[float, int, _Bracket]], interpolant: Interpolant
-    ) -> None:
-        """The run that goes on from u would begin on or past these zeros, and never see them."""
-        x, y = interpolant.x_at(u), interpolant.state(u)
-        apart = SAME_ROOT * (interpolant.root_tolerance() + 4 * EPS * abs(u))
-        for root, i, (first, last, old) in later:
-            is_inside = (u - first) * (last - u) >= 0
-            if abs(root - u) <= apart or (
-                is_inside and changes_sign(old, self._value(self._functions[i], float(x), y), 0.0)
-            ):
-                self._occurs(i, float(x), y)
+    def _brackets_around_dip(self, step: Interpolant) -> list[_Bracket]:
+        """Return the brackets of a pair of zeros in the step, as far as they have the event's direction."""
+        old, sign = self._value_before, math.copysign(1.0, self._value_before)
+        dip = _find_dip(lambda u: sign * self._along(step, u), step.first, step.last, sign * old, sign * self.value)
+        if dip is None:
+            return []
+        u, height = dip
+        both = _Bracket(step.first, u, old), _Bracket(u, step.last, sign * height)
+        return [bracket for bracket in both if bracket.first_value * self.direction <= 0]
 
-    def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
-        """Record the events whose trend reaches zero within `accuracy` of x, and say if one is terminal."""
-        earlier = next((entry for entry in reversed(self._history) if abs(x - entry[0]) > TREND_BASE * accuracy), None)
-        if earlier is None:
-            return False
-        stops = False
-        for i in self._watched:
-            since_hit = abs(self.found[i][-1][0] - x) if self.found[i] else math.inf
-            if tends_to_zero(
-                earlier[1][i], self._values[i], abs(x - earlier[0]), since_hit, accuracy, self._rules[i][1]
-            ):
-                stops = self._occurs(i, x, y) or stops
-        return stops
-
-    def note_limit(self, x_star: float, y_star: Array) -> None:
-        """Add to `at_x_star` the events that reach zero only there."""
-        self.at_x_star = self.at_x_star | {
-            i
-            for i in self._watched
-            if vanishes_at_limit(
-                partial(self._value, self._functions[i], x_star), y_star, self._values[i], self._rules[i][1]
-            )
-        }
-
-    def _occurs(self, i: int, x: float, y: Array) -> bool:
-        self.found[i].append((x, y))
-        return len(self.found[i]) >= self._rules[i][0]
-
-    def _value(self, fn: Callable[..., object], x: float, y: Array) -> float:
-        return value_at(fn, x, y, self._args)
-
-    def _along(self, i: int, interpolant: Interpolant, u: float) -> float:
-        return self._value(self._functions[i], float(interpolant.x_at(u)), interpolant.state(u))
-
-    def _root(self, i: int, interpolant: Interpolant, bracket: _Bracket) -> float:
-        along = partial(self._along, i, interpolant)
-        first, last, _ = bracket
-        if first == interpolant.first and (departure := self._were_on_zero.get(i)):
-            inside = (interpolant.first + share * (last - interpolant.first) for share in SHARES_OF_STEP)
+    def _locate(self, step: Interpolant, bracket: _Bracket) -> float:
+        """Return the u of the zero in a bracket."""
+        along = partial(self._along, step)
+        first, last, departure = bracket.first, bracket.last, self._departure_before
+        if departure is not None and first == step.first:  # the zero on the start is not the one that is wanted
+            inside = (step.first + share * (last - step.first) for share in rules.SHARES_OF_STEP)
             clear = next((u for u in inside if departure.side * along(u) > departure.noise), None)
             if clear is None:
                 return first
@@ -283,4 +180,133 @@ class EventLog:
         old, new = along(first), along(last)
         if not np.sign(old) * np.sign(new) <= 0:  # the interpolant rounds differently from the step
             return first if abs(old) < abs(new) else last
-        return brentq(along, first, last, xtol=interpolant.root_tolerance(), rtol=4 * EPS, disp=False)
+        return brentq(along, first, last, xtol=step.root_tolerance(), rtol=4 * EPS, disp=False)
+
+
+class EventLog:
+    """The occurrences of all events along one run.
+
+    `found` lists the x and y of each event's occurrences. `at_x_star` holds the indices of the events that occur once
+    more at x*, if the run ends there. A zero on the start counts only if the run `is_first` in its solution.
+    """
+
+    def __init__(self, functions: Sequence[Callable[..., object]], problem: Problem, is_first: bool) -> None:
+        self.found: list[list[tuple[float, Array]]] = [[] for _ in functions]
+        self.at_x_star = {i for i, fn in enumerate(functions) if isinstance(fn, BlowupEvent)}
+        self._watches = [EventWatch(i, fn, problem) for i, fn in enumerate(functions) if i not in self.at_x_star]
+        self.watching = bool(self._watches)
+        self._problem, self._is_first = problem, is_first
+        self._takes_samples = any(watch.may_recur for watch in self._watches)
+        self._travelled = 0.0
+        self._sample_distances: list[float] = []  # from the start of the last step
+        self._limit_values: dict[int, LimitValue] = {}  # by index, along the tail
+
+    def copy(self) -> "EventLog":
+        other = copy.copy(self)
+        other.found = [occurrences[:] for occurrences in self.found]
+        other._watches = [watch.copy() for watch in self._watches]
+        return other
+
+    def advance(self, x: float, y: Array) -> bool:
+        """Move to the end of a step, and return whether `record` must look inside it."""
+        may_have_zero = False
+        for watch in self._watches:
+            may_have_zero |= watch.advance(x, y)
+        if self._takes_samples:
+            before, self._travelled = self._travelled, abs(x - self._problem.span.start)
+            self._sample_distances = _sample_distances(before, self._travelled)
+        return may_have_zero or bool(self._sample_distances)
+
+    def record(self, step: Interpolant) -> float | None:
+        """Record the occurrences in the last step, in order. Return the u of one that ends the run, if one does."""
+        # solve_ivp counts a zero on a step's end twice. Our own steps must not: where x has stalled, the event
+        # x - c would fire for ever.
+        is_at_x0 = self._is_first and step.frame.start == (self._problem.span.start, 0.0)
+        start_counts = is_at_x0 or isinstance(step, ReferenceInterpolant)
+        samples = self._samples(step)
+        roots = [root for watch in self._watches for root in watch.roots(step, samples, start_counts)]
+        roots.sort(key=lambda root: abs(root.u - step.first))
+        for count, root in enumerate(roots, 1):
+            if self._add_occurrence(root.watch, float(step.x_at(root.u)), step.state(root.u)):
+                if root.watch.has_reset:
+                    self._record_simultaneous(step, root, roots[count:])
+                return root.u
+        return None
+
+    def record_vanishing(self, x: float, y: Array, accuracy: float) -> bool:
+        """Record the events whose trend reaches zero within `accuracy` of x, and return whether one is terminal."""
+        stops = False
+        for watch in self._watches:
+            earlier = self.found[watch.index]
+            if watch.tends_to_zero(x, earlier[-1][0] if earlier else math.inf, accuracy):
+                stops |= self._add_occurrence(watch, x, y)
+        return stops
+
+    def begin_tail(self, singular: SingularPoint) -> None:
+        """Put into `at_x_star` the events whose zero is ``y_star``. They are not watched along the tail."""
+        direction, native = self._problem.span.direction, self._problem.native
+
+        def limit_value(watch: EventWatch) -> LimitValue:
+            return rules.value_at_limit(lambda x, y: watch.evaluate(float(x), native(y)), singular, direction)
+
+        self._limit_values = {watch.index: limit_value(watch) for watch in self._watches}
+        self._move_to_x_star(LimitValue.is_zero)
+
+    def end_tail(self) -> None:
+        """Put into `at_x_star` the events that change sign between the last point of the tail and ``y_star``."""
+        self._move_to_x_star(LimitValue.is_past_zero)
+
+    def _move_to_x_star(self, occurs: Callable[[LimitValue, float, float], object]) -> None:
+        self.at_x_star = self.at_x_star | {
+            watch.index
+            for watch in self._watches
+            if occurs(self._limit_values[watch.index], watch.value, watch.direction)
+        }
+        self._watches = [watch for watch in self._watches if watch.index not in self.at_x_star]
+
+    def _samples(self, step: Interpolant) -> list[_InnerPoint]:
+        if not self._sample_distances:
+            return []
+        u = np.asarray(step.locate(np.array(self._sample_distances)))
+        return list(map(_InnerPoint, u, np.asarray(step.x_at(u)), step.state(u).T))
+
+    def _add_occurrence(self, watch: EventWatch, x: float, y: Array) -> bool:
+        """Record an occurrence, and return whether it ends the run."""
+        self.found[watch.index].append((x, y))
+        return len(self.found[watch.index]) >= watch.limit
+
+    def _record_simultaneous(self, step: Interpolant, reset: _Root, later: list[_Root]) -> None:
+        """Record the later roots that coincide with a reset's. The next run begins on or past them, and misses them."""
+        x, y = float(step.x_at(reset.u)), step.state(reset.u)
+        resolution = SAME_ROOT_TOLERANCES * (step.root_tolerance() + 4 * EPS * abs(reset.u))
+        for u, watch, bracket in later:
+            if watch is reset.watch:
+                continue
+            is_inside = (reset.u - bracket.first) * (bracket.last - reset.u) >= 0
+            has_crossed = is_inside and changes_sign(bracket.first_value, watch.evaluate(x, y), 0.0)
+            if has_crossed or abs(u - reset.u) <= resolution:
+                self._add_occurrence(watch, x, y)
+
+
+def _sample_distances(near: float, far: float) -> list[float]:
+    """Return where to sample a step that goes from `near` to `far` past the run's start, measured from `near`."""
+    count = int(rules.sample_count(near, far))
+    return [float(rules.sample_distance(near, far, number / count)) for number in range(count - 1, 0, -1)]
+
+
+def _find_dip(
+    height: Callable[[float], float], first: float, last: float, at_first: float, at_last: float
+) -> tuple[float, float] | None:
+    """Return a u at which a function that is positive at `first` and `last` is negative, with its value there."""
+    u = np.linspace(first, last, rules.PARTS_OF_STEP + 1).tolist()
+    heights = np.array([at_first, *map(height, u[1:-1]), at_last])
+    if not rules.may_reach_zero_between(heights):
+        return None
+    least = int(heights.argmin())
+    if heights[least] < 0:
+        return u[least], heights[least]
+    low, high = u[max(least - 1, 0)], u[min(least + 1, rules.PARTS_OF_STEP)]
+    turn = minimize_scalar(
+        lambda share: height(low + share * (high - low)), bounds=(0, 1), method="bounded", options={"xatol": EPS**0.5}
+    )
+    return (float(low + turn.x * (high - low)), float(turn.fun)) if turn.fun < 0 else None

@@ -1,27 +1,31 @@
-"""The two public constructors of events, and the rules that any event carries."""
+"""The two public constructors of events, and the functions that read the attributes of any event.
+
+`event_log` uses these to find the occurrences along a run, and `_continuation` to apply the resets.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, SupportsFloat
+from typing import ClassVar, NamedTuple, SupportsFloat, TypeAlias
 
 from .._common.each import Each, Mask
 from .._problem.user_functions import real_number
 
 
 class Departure(NamedTuple):
-    """How a solution that starts on an event's zero leaves it."""
+    """How a solution that starts on an event's zero leaves it. `_continuation.departure` finds that out."""
 
     side: float  # the sign that the event takes first; 0 if the slope does not say
     noise: float  # values no larger than this are still on the zero
-    distance: float  # in x, over which it gets clear of that
+    distance: float  # the distance in x over which the event gets clear of that noise
 
 
 @dataclass(frozen=True)
 class Event:
-    """A function with the two attributes that solve_ivp reads from an event.
+    """An event function `fn`, with the attributes `terminal` and `direction` that solve_ivp reads from one.
 
-    A run does not apply `reset`. It is to be given the event as a terminal one, and the next run a `departure`.
+    A run never applies `reset`. `_continuation` gives the run a terminal copy of the event, applies the reset when the
+    run has stopped, and gives the next run a copy with a `departure` if the new state is still on the zero.
     """
 
     fn: Callable[..., SupportsFloat]
@@ -38,7 +42,10 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class BlowupEvent:
-    """Marks the entry of ``t_events`` that receives each x*. As a function it never changes sign."""
+    """The event that occurs at each singular point. As a function it never changes sign.
+
+    It only marks the entry of ``t_events`` that receives each x*, and tells `_continuation` whether to go on.
+    """
 
     terminal: bool | int = True
     reset: Callable[..., object] | None = None
@@ -49,12 +56,17 @@ class BlowupEvent:
         return 1.0
 
 
+# Both constructors declare this union. Given a list of different classes or functions, mypy infers their common
+# base, `object`, which is no event; if one item is a union, it infers the union of them all.
+EitherEvent: TypeAlias = Event | BlowupEvent
+
+
 def event(
     fn: Callable[..., SupportsFloat],
     terminal: bool | int = False,
     direction: float = 0,
     reset: Callable[..., object] | None = None,
-) -> Event:
+) -> EitherEvent:
     """Make an event, which may stop the solve or reset its state.
 
     This needs no attributes set on a function, which type checkers reject.
@@ -70,8 +82,8 @@ def event(
         The default, 0, counts both.
     reset : callable, optional
         Go on from each occurrence with the state ``reset(x, y, *args)``, of shape (n,). ``y_events``
-        holds the state before it. A state that is left on the zero does not count again at once. The
-        default, None, leaves the state alone.
+        holds the state before it. A state that is left on the zero does not count again at once. It is
+        called once at each, so it may keep a log. The default, None, leaves the state alone.
 
     Returns
     -------
@@ -101,7 +113,7 @@ def event(
     return made
 
 
-def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object] | None = None) -> BlowupEvent:
+def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object] | None = None) -> EitherEvent:
     """Make an event that occurs at each singular point, and says whether to go on past it.
 
     Parameters
@@ -111,8 +123,8 @@ def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object
         through every pole, by a detour in complex x, so `fun` must then be analytic and take complex
         values. The default is True, or False if `reset` is given.
     reset : callable, optional
-        Go on from each x* with the state ``reset(x_star, y_star, *args)``, of shape (n,). The default, None,
-        passes only poles.
+        Go on from each x* with the state ``reset(x_star, y_star, *args)``, of shape (n,). It is called once at
+        each, so it may keep a log. The default, None, passes only poles.
 
     Returns
     -------
@@ -135,35 +147,41 @@ def blowup_event(terminal: bool | int | None = None, reset: Callable[..., object
 
 
 def limit_and_direction(fn: object) -> tuple[float, float]:
-    """The occurrence at which an event stops the solve, or inf; and the sign of the zeros that count."""
-    given = getattr(fn, "terminal", None), getattr(fn, "direction", None)
-    terminal, direction = (0.0 if value is None else real_number(value) for value in given)
+    """Return the number of the occurrence at which an event stops the solve, or inf, and the event's direction.
+
+    Raise ValueError if either attribute is invalid. The constructors call this for that check alone.
+    """
+    given_terminal = getattr(fn, "terminal", None)
+    given_direction = getattr(fn, "direction", None)
+    terminal = 0.0 if given_terminal is None else real_number(given_terminal)
+    direction = 0.0 if given_direction is None else real_number(given_direction)
     if terminal is None or not (terminal >= 0 and terminal % 1 == 0):
         raise ValueError(
-            f"The `terminal` attribute of an event in `events` is {given[0]!r}; "
+            f"The `terminal` attribute of an event in `events` is {given_terminal!r}; "
             "it must be a boolean or a positive integer."
         )
     if direction is None or math.isnan(direction):
-        raise ValueError(f"The `direction` of an event in `events` is {given[1]!r}; use -1, 0 or 1.")
+        raise ValueError(f"The `direction` of an event in `events` is {given_direction!r}; use -1, 0 or 1.")
     return terminal or math.inf, direction
 
 
 def reset_of(fn: object) -> Callable[..., object] | None:
-    """That of one of our events. An attribute of that name on a function of the user's means nothing."""
+    """Return the reset of one of our events, or None. An attribute `reset` on a user's function means nothing."""
     return fn.reset if isinstance(fn, Event | BlowupEvent) else None
 
 
 def goes_on(fn: object) -> bool:
-    """Whether this event makes the solve start anew: past a singularity, or from a reset."""
+    """Return whether this event can make the solve start a new segment: past a singularity, or from a reset."""
     return (isinstance(fn, BlowupEvent) or reset_of(fn) is not None) and limit_and_direction(fn)[0] > 1
 
 
 def changes_sign(old: Each, new: Each, direction: float) -> Mask:
-    """solve_ivp's rule, in which zero counts for both sides."""
+    """Return whether an event crosses zero in its direction, by solve_ivp's rule: zero counts for both signs."""
     return ((old <= 0) & (new >= 0) & (direction >= 0)) | ((old >= 0) & (new <= 0) & (direction <= 0))
 
 
 def event_value(returned: object) -> float:
+    """Return what an event function returned as a float, or raise TypeError if it is not one real number."""
     value = real_number(returned)
     if value is None:
         raise TypeError(f"An event in `events` returned {returned!r}; it must return one real number.")

@@ -2,7 +2,7 @@ cimport cython
 
 cdef double LEAST_XI_STEP
 
-cpdef double xi_step(double h, double depth, double travelled) noexcept
+cpdef double xi_step(double h, double log_step, double travelled) noexcept
 
 cdef class Points:
     cdef object _dtype, _table, _states

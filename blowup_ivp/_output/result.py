@@ -1,5 +1,21 @@
-"""The result of a solve."""
+"""The classes that a single solve returns. Their docstrings are rendered in the manual.
 
+To add a field to `BlowupResult`:
+
+1. Annotate it in the class, and describe it in the class's docstring. The result is a dict, so that sets no value.
+2. Give it its value in `assembly.assemble`, which sees all segments of the solution and the counts of work. A solve
+   that goes on past singularities or resets has several segments, so decide there how their values combine.
+3. If `assemble` cannot compute the value, carry it there in a field of `Solution` (set by the driver) or of `Ending`
+   (set by a run). ``y_error`` and ``checked_to`` are examples. A `Solution` is built in many places, and each that
+   does not set the field gets its default.
+4. A batch has a result of its own, `BlowupBatchResult`. If that is to have the field too, add it there and to the
+   answers from which it is made, in `_batch`. Those are filled in two ways, and both must set it: by the vectorized
+   solver from its arrays, and by the fallback solver from a `BlowupResult`. ``checked_to`` is an example.
+
+The value must pickle and copy, as the result does.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Literal
 
@@ -24,12 +40,16 @@ else:
         """SciPy's class is generic only in its stubs."""
 
 
-def summary(result: Any, names: list[str]) -> str:
-    """The named fields, one under another, with long arrays shortened."""
-    width = max(map(len, names))
+def summary(fields: Mapping[str, object], names: Iterable[str]) -> str:
+    """Return the named fields as text, one under another, with long arrays shortened.
+
+    A name that is missing from `fields` is left out, since users delete fields and build results of their own.
+    """
     with np.printoptions(threshold=8, edgeitems=3, linewidth=100):
-        texts = [(name, str(result[name]).replace("\n", "\n" + " " * (width + 2))) for name in names]
-    return "\n".join(f"{name:>{width}}: {text}" for name, text in texts)
+        texts = {str(name): str(fields[name]) for name in names if name in fields}
+    width = max(map(len, texts), default=0)
+    continuation = "\n" + " " * (width + len(": "))
+    return "\n".join(f"{name:>{width}}: " + text.replace("\n", continuation) for name, text in texts.items())
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +130,9 @@ class BlowupResult(_Base[Scalar]):
     checked_to : float
         The x up to which the solution was checked for singularities. It is the end of the solution unless the
         message says otherwise. It is the start if there was no check, as with ``check=False``.
+    y_error : ndarray, shape (n,), or None
+        An estimate of the error of `y` at `checked_to`. Where the answer is a stepper's and the check ran at a
+        tighter tolerance, it is the absolute difference of their states there. Otherwise it is None.
     singularities : tuple of Singularity
         All that were met, in order; there are several only with a `blowup_event` that goes on.
     x_star_gradient : object or None
@@ -155,6 +178,7 @@ class BlowupResult(_Base[Scalar]):
     exponent: Reals | None
     amplitude: Vector[Scalar] | None
     checked_to: float
+    y_error: Reals | None
     singularities: tuple[Singularity[Scalar], ...]
     x_star_gradient: Gradient | None
     t: Reals
@@ -170,7 +194,14 @@ class BlowupResult(_Base[Scalar]):
     nlu: int
 
     def __repr__(self) -> str:
-        # One singularity is shown by the fields above it.
-        shown = {**self, "singularities": f"at {np.array([found.x_star for found in self.singularities])}"}
-        hidden = {"x", *["singularities"] * (len(self.singularities) == (self.x_star is not None))}
-        return summary(shown, [name for name in self if name not in hidden])
+        shown: dict[str, object] = dict(self)
+        if "t" in shown:
+            shown.pop("x", None)  # another name for the same array
+        singularities = shown.get("singularities")
+        if isinstance(singularities, tuple) and all(isinstance(one, Singularity) for one in singularities):
+            count_shown_by_x_star = 0 if shown.get("x_star") is None else 1
+            if len(singularities) == count_shown_by_x_star:
+                del shown["singularities"]
+            else:
+                shown["singularities"] = f"at {np.array([one.x_star for one in singularities])}"
+        return summary(shown, shown) or f"{type(self).__name__}()"

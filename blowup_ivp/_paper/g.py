@@ -1,4 +1,4 @@
-"""The functions g of the non-local transformation, xi = integral of g dx."""
+"""Turn the argument `g` into the rate of the non-local transformation, xi = integral of g dx, for `transformation`."""
 
 import math
 import numbers
@@ -13,9 +13,9 @@ from .._problem.problem import Problem
 from .._problem.user_functions import OUT_OF_RANGE, first_call, real_number
 
 Rate = Callable[[float, Array, Array], float]
-"""d(xi)/dx, from x, the state, and all of its derivatives."""
+"""A function that returns d(xi)/dx from x, the state, and all of its derivatives."""
 
-NAMES = ("f/y", "f/t", "t/y", "hodograph", "arc-length")
+G_NAMES = ("f/y", "f/t", "t/y", "hodograph", "arc-length")
 
 
 def arc_length(s: float = 2.0) -> ArcLength:
@@ -44,10 +44,12 @@ def arc_length(s: float = 2.0) -> ArcLength:
 
 
 def _norm(values: Array, s: float = 2.0) -> float:
-    """The s-norm, without overflow."""
+    """Return the s-norm of the `values`, without overflow."""
     size = abs(values)
-    top = size.max()
-    norm: float = top * np.sum((size / top) ** s) ** (1 / s) if len(size) > 1 and 0 < top < math.inf else top
+    largest = size.max()
+    norm: float = (
+        largest * np.sum((size / largest) ** s) ** (1 / s) if len(size) > 1 and 0 < largest < math.inf else largest
+    )
     return norm
 
 
@@ -55,18 +57,21 @@ def _norm(values: Array, s: float = 2.0) -> float:
 class NormRatio:
     """A named g: the s-norm of some derivatives, and of `constant`, over the norm of some components."""
 
-    derivatives: range
-    components: range = range(0)  # none: divide by 1
+    derivatives: range  # the entries of f in the numerator
+    components: range = range(0)  # the entries of y in the denominator, which is 1 if there are none
     constant: float = 0.0
     s: float = 2.0
 
     def __call__(self, x: float, y: Array, f: Array) -> float:
-        top = _norm(np.append(f[self.derivatives.start : self.derivatives.stop], self.constant), self.s)
-        return top / _norm(y[self.components.start : self.components.stop]) if self.components else top
+        numerator = _norm(np.append(f[self.derivatives.start : self.derivatives.stop], self.constant), self.s)
+        return numerator / _norm(y[self.components.start : self.components.stop]) if self.components else numerator
 
 
-def _named(name: str, n: int, equations: int) -> NormRatio:
-    """Above second order, t is y' beside y, and the state's highest derivative beside f."""
+def _named_g(name: str, n: int, equations: int) -> NormRatio:
+    """Return the g of this `name`, for a state of n components that holds this many `equations`.
+
+    Above second order, t is y' beside y, and the state's highest derivative beside f.
+    """
     lowest, highest = range(equations), range(n - equations, n)
     return {
         "f/y": NormRatio(highest, lowest),
@@ -78,32 +83,36 @@ def _named(name: str, n: int, equations: int) -> NormRatio:
 
 
 def general_rate(x: float, y: Array, f: Array) -> float:
-    """A g that is positive everywhere, and makes power growth exponential in xi."""
+    """Return a g that is positive everywhere, and makes power growth exponential in xi."""
     rate: float = np.hypot(1.0, _norm(f) / np.hypot(1.0, _norm(y)))
     return rate
 
 
 def check_g(g: object) -> None:
-    if not ((isinstance(g, str) and g in NAMES) or isinstance(g, ArcLength) or (callable(g) and g is not arc_length)):
+    """Raise an error that lists the choices unless `g` is one of them."""
+    is_name = isinstance(g, str) and g in G_NAMES
+    is_function = callable(g) and g is not arc_length
+    if not (is_name or is_function or isinstance(g, ArcLength)):
         error = ValueError if isinstance(g, str) else TypeError
         raise error(
-            f"`g` is {g!r}; it must be None, one of {', '.join(map(repr, NAMES))}, arc_length(s), or a "
+            f"`g` is {g!r}; it must be None, one of {', '.join(map(repr, G_NAMES))}, arc_length(s), or a "
             "function g(x, y)."
         )
 
 
 def rate_of(g: G, problem: Problem) -> Rate:
-    """The `g` argument as a function."""
+    """Return the `g` argument as a function. A function of the user's is first tried at the start."""
     n = len(problem.y0)
     if g is None:
         return general_rate
     if isinstance(g, str):
-        return _named(g, n, n // problem.order)
+        return _named_g(g, n, n // problem.order)
     if isinstance(g, ArcLength):
         return NormRatio(range(n), constant=1.0, s=g.s)
 
     def checked(returned: object) -> float:
-        if (value := real_number(returned)) is None:
+        value = real_number(returned)
+        if value is None:
             raise TypeError(f"`g` returned {returned!r}; it must return one positive real number.")
         return np.float64(value)
 

@@ -1,4 +1,4 @@
-"""The steppers of the paper's system: the user's, one of SciPy's, or our DOP853 on plain floats."""
+"""Adapt steppers to the paper's system for `run`: our DOP853 on plain floats, dense output, and Jacobians."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,11 +21,11 @@ from .._stepping.scalar_step_size import ScalarStepSize
 from .system import ParametricSystem
 
 # A step this short beside u has failed, as in SciPy's steppers.
-LEAST_STEP = 10 * EPS
+LEAST_STEP_SHARE_OF_U = 10 * EPS
 
 
 class _Rescaled(NamedTuple):
-    """A step's curve as a function of u."""
+    """The curve of a step that begins at u = `first` and has this `length`, as a function of u."""
 
     curve: StepCurve
     first: float
@@ -42,37 +42,45 @@ class FloatStepper:
         self, system: ParametricSystem, bound: float, z0: Array, slope0: Array, options: dict[str, Any]
     ) -> None:
         self._kernel = ScalarKernel(system, system, Tolerance(options["rtol"], options["atol"]), z0, slope0)
-        self._step_size, self._bound = ScalarStepSize(options["first_step"], options.get("max_step", math.inf)), bound
-        self.t, self.y, self.finished, self._first = 0.0, z0, False, 0.0
-        self._no_fit, self._report = ScalarFit(), ScalarReport()
+        self._step_size = ScalarStepSize(options["first_step"], options.get("max_step", math.inf))
+        self._bound = bound
+        self.t = self._previous_t = 0.0
+        self.y = z0
+        self.finished = False
+        self._no_fit = ScalarFit()  # never updated, so the kernel makes no change of variable of its own
+        self._report = ScalarReport()
 
     def step(self) -> bool:
+        """Take one step, and return whether that succeeded."""
         kernel, step_size, step = self._kernel, self._step_size, self._step_size.step
-        while LEAST_STEP * self.t + TINY < step_size.h < math.inf:
+        while LEAST_STEP_SHARE_OF_U * self.t + TINY < step_size.h < math.inf:
             step_size.plan(self._no_fit, 0.0, self._bound - self.t, 0.0, math.inf)
             ratio = kernel.try_step(0.0, 0.0, step)
             if ratio <= 1:
                 kernel.take_step(step, self.t, self._report)
                 step_size.accept(ratio, self._report, math.inf)
-                self._first, self.t, self.y, self.finished = self.t, self.t + step.h, kernel.state(), step.lands
+                self._previous_t = self.t
+                self.t = self.t + step.h
+                self.y = kernel.state()
+                self.finished = step.lands
                 return True
             step_size.reject(ratio)
         return False
 
     def dense_output(self) -> _Rescaled:
-        return _Rescaled(self._kernel.curve(), self._first, self.t - self._first)
+        return _Rescaled(self._kernel.curve(), self._previous_t, self.t - self._previous_t)
 
     def report_work(self) -> None:
-        """Every call has been counted already."""
+        """Do nothing, since every call has been counted already."""
 
     def close(self) -> None:
-        """There is nothing to release."""
+        """Do nothing, since there is nothing to release."""
 
 
 class ParametricCurve(NamedTuple):
     """A step of the paper's system, from u = `first` to `last`, as a `Curve`."""
 
-    interpolant: Any  # gives the state at u
+    interpolant: Any  # the stepper's dense output, which may be SciPy's or the user's: the system's state at u
     first: float
     last: float
 
@@ -81,6 +89,7 @@ class ParametricCurve(NamedTuple):
         return distance
 
     def locate(self, distance: Each) -> Each:
+        """Return the u at which the step has reached this `distance`."""
         if np.ndim(distance):
             return np.array([self.locate(one) for one in np.asarray(distance)])
         first, last = self.first, self.last
@@ -99,14 +108,14 @@ class ParametricCurve(NamedTuple):
 def jacobian_options(
     jacobian: Jacobian, stepper: type[OdeSolver], system: ParametricSystem, problem: Problem
 ) -> dict[str, object]:
-    """The options of an implicit stepper on the paper's system.
+    """Return the options that give an implicit `stepper` the Jacobian of the paper's system, or its pattern.
 
-    The Jacobian there is the user's over the rate. The low-rank terms that come from differentiating g
-    are left out: Newton's method converges without them, and they would fill a sparse matrix.
+    That Jacobian is the user's over the rate. The low-rank terms that come from differentiating g are left out:
+    Newton's method converges without them, and they would fill a sparse matrix.
     """
     options: dict[str, object] = {}
     is_lsoda = issubclass(stepper, LSODA)
-    packed = is_lsoda and jacobian.bands is not None
+    is_banded = is_lsoda and jacobian.bands is not None
     if is_lsoda and jacobian.bands is not None:
         options["lband"], options["uband"] = jacobian.bands
     if not jacobian.given:
@@ -115,17 +124,18 @@ def jacobian_options(
         return options
 
     def transformed(u: float, z: Array) -> object:
-        x, y, per_rate = system.place(z[-1]), z[:-1], system(u, z)[-1]
-        if packed:
-            return np.pad(jacobian.for_lsoda(x, y), ((0, 0), (0, 1))) * (problem.span.direction * per_rate)
-        matrix = _bordered(jacobian.real_matrix(x, y) * per_rate)
+        x, y = system.x_at(z[-1]), z[:-1]
+        inverse_rate = system(u, z)[-1]
+        if is_banded:
+            return np.pad(jacobian.for_lsoda(x, y), ((0, 0), (0, 1))) * (problem.span.direction * inverse_rate)
+        matrix = _bordered(jacobian.real_matrix(x, y) * inverse_rate)
         return dense(matrix) if is_lsoda else matrix
 
     return {**options, "jac": transformed}
 
 
 def _bordered(matrix: Any, corner: float = 0.0) -> Matrix:
-    """The matrix with one more row and column, zero but for the corner."""
+    """Return the matrix with one more row and column, for the distance, which are zero but for a sparse `corner`."""
     if is_sparse(matrix):
         blocks: list[Any] = [matrix, sparse.csc_array([[corner]])]
         bordered: Matrix = sparse.block_diag(blocks, format="csc")

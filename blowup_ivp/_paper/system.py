@@ -1,7 +1,6 @@
-"""The paper's system: y and the distance travelled, as functions of u = |xi - xi0|."""
+"""Evaluate the paper's system, which `run` integrates: y and the distance travelled, as functions of u = |xi - xi0|."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -14,78 +13,94 @@ from .transformation import Transformation
 
 
 def _norm(values: Floats, start: int, stop: int, constant: float, s: float) -> float:
-    """The s-norm of some values and a constant, without overflow."""
-    top = constant
+    """Return the s-norm of ``values[start:stop]`` and a `constant`, without overflow."""
+    largest = constant
     for i in range(start, stop):
-        top = max(top, abs(values[i]))
-    if not 0 < top < INF:
-        return top
-    total = math.pow(constant / top, s)
+        largest = max(largest, abs(values[i]))
+    if not 0 < largest < INF:
+        return largest
+    total = math.pow(constant / largest, s)
     for i in range(start, stop):
-        share = abs(values[i]) / top
+        share = abs(values[i]) / largest
         total += share * share if s == 2 else math.pow(share, s)
-    return top * (math.sqrt(total) if s == 2 else math.exp(min(math.log(total) / s, 700.0)))
+    # The bound on the exponent keeps math.exp from raising for a tiny s.
+    return largest * (math.sqrt(total) if s == 2 else math.exp(min(math.log(total) / s, 700.0)))
 
 
 class ParametricSystem(FloatSlopes):
-    """Its state is the real y and, last, the distance from `origin`. It is NaN where the paper's conditions fail."""
+    """The right-hand side in u, whose state z is the real y and, last, the distance from the origin of the segment.
+
+    The derivative is NaN where the paper's conditions fail, so that a stepper rejects the step.
+    """
 
     def __init__(self, rhs: RightHandSide, transformation: Transformation) -> None:
-        self._rhs, self._transformation, self._direction = rhs, transformation, rhs.span.direction
+        self._rhs = rhs
+        self._transformation = transformation
+        self._direction = rhs.span.direction
         self._n = len(rhs.problem.y0) * rhs.problem.parts
         FloatSlopes.__init__(self, self._n + 1)
         self.span = Span(0.0, INF)
         self.last_rate = NAN
         self.met_wrong_rate = False  # whether a call since the last restart broke the conditions
-        self._x, self._beyond = 0.0, 0.0
-        g: Any = transformation.rate
-        self._is_named = isinstance(g, NormRatio) and not rhs.problem.is_complex
-        if self._is_named:
-            self._top_start, self._top_stop = g.derivatives.start, g.derivatives.stop
-            self._bottom_start, self._bottom_stop = g.components.start, g.components.stop
+        self._x, self._beyond = 0.0, 0.0  # the `Position` from which the distance is measured
+        g = transformation.rate
+        self._has_named_g = False  # whether `fill` can compute g on plain floats
+        if isinstance(g, NormRatio) and not rhs.problem.is_complex:
+            self._has_named_g = True
+            self._numerator_start, self._numerator_stop = g.derivatives.start, g.derivatives.stop
+            self._denominator_start, self._denominator_stop = g.components.start, g.components.stop
             self._constant, self._s = g.constant, g.s
 
     def restart(self, origin: Position) -> None:
+        """Begin a segment, whose distance is measured from `origin`."""
         self._x, self._beyond = float(origin.x), float(origin.beyond)
         self.met_wrong_rate = False
 
-    def place(self, distance: float) -> np.float64:
+    def x_at(self, distance: float) -> np.float64:
+        """Return the x at this `distance` from the origin, held within the span."""
         low, high = self._rhs.span.bounds
         return np.float64(min(max(self._x + self._direction * (self._beyond + distance), low), high))
 
     def rate(self, x: float, y: Array, slope: Array) -> float:
-        """du/d(distance), which the paper's conditions keep positive."""
-        if np.count_nonzero(slope * 0):
+        """Return du/d(distance), or NaN unless it is positive and finite, as the paper's conditions require."""
+        if np.count_nonzero(slope * 0):  # some slope is not finite
             return NAN
         problem, transformation = self._rhs.problem, self._transformation
-        return self._checked(
+        return self._checked_rate(
             transformation.sign * transformation.rate(x, problem.native(y), self._direction * problem.native(slope))
         )
 
-    def _checked(self, rate: float) -> float:
+    def _checked_rate(self, rate: float) -> float:
+        """Record the `rate`, and return it if it is positive and finite, or else NaN."""
         self.last_rate = rate
         self.met_wrong_rate = self.met_wrong_rate or rate <= 0
         return float(rate) if 0 < rate < INF else NAN
 
     def __call__(self, u: Each, z: Array, /) -> Array:
+        """Return dz/du as an array, for SciPy's steppers and the user's."""
         if not math.isfinite(z[-1]):
             return np.full_like(z, NAN)
-        x, y = self.place(z[-1]), z[:-1]
+        x, y = self.x_at(z[-1]), z[:-1]
         slope = self._rhs(x, y)
         derivative: Array = np.append(slope, 1.0) / self.rate(x, y, slope)
         return derivative
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
+        """Write dz/du at the state `y` into `slope`, for the scalar kernel. Its `x` is u, which is not needed."""
         n, rate = self._n, NAN
-        if y[n] == y[n]:
+        if y[n] == y[n]:  # the distance is not NaN
             self._rhs.fill(self._x + self._direction * (self._beyond + y[n]), y, slope)
-            if self._is_named:
-                top = _norm(slope, self._top_start, self._top_stop, self._constant, self._s)
-                bottom = _norm(y, self._bottom_start, self._bottom_stop, 0.0, 2.0) if self._bottom_stop else 1.0
-                rate = self._checked(top / bottom if bottom else INF)
+            if self._has_named_g:
+                numerator = _norm(slope, self._numerator_start, self._numerator_stop, self._constant, self._s)
+                denominator = (
+                    _norm(y, self._denominator_start, self._denominator_stop, 0.0, 2.0)
+                    if self._denominator_stop
+                    else 1.0
+                )
+                rate = self._checked_rate(numerator / denominator if denominator else INF)
             else:
                 state, derivatives = np.array([y[i] for i in range(n)]), np.array([slope[i] for i in range(n)])
-                rate = self.rate(self.place(y[n]), state, derivatives)
+                rate = self.rate(self.x_at(y[n]), state, derivatives)
         for i in range(n):
             slope[i] /= rate
         slope[n] = 1 / rate

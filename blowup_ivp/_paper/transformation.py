@@ -1,4 +1,4 @@
-"""The paper's two transformations, as one: a new variable that advances at a known rate."""
+"""Describe the paper's two transformations in one form, for `run` and for the public `transform`."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,15 @@ from .g import Rate, rate_of
 
 @dataclass(frozen=True)
 class Transformation:
+    """A new variable xi that advances at a known rate: the integral of g, or the differential method's t."""
+
     rate: Rate  # d(xi)/dx
-    xi0: float = 0.0
-    sign: float = 1.0  # that `rate` must keep: t may fall as well as rise, but g is positive
-    differential: Differential | None = None
+    xi0: float = 0.0  # xi at the start
+    sign: float = 1.0  # the sign that `rate` must keep: t may fall as well as rise, but g is positive
+    differential: Differential | None = None  # the variable t, if the method is the differential one
 
     def breakdown(self, x: float) -> str:
-        """Which of the paper's conditions fails at x, and the way out."""
+        """Return a message that says which of the paper's conditions fails at x, and the way out."""
         if self.differential is not None:
             other = ", or another `component`" if self.differential.has_choice else ""
             return (
@@ -31,9 +33,10 @@ class Transformation:
 
 
 def make_transformation(rhs: RightHandSide, jacobian: Jacobian, options: Options) -> Transformation:
+    """Return the transformation that the `options` ask for."""
     problem = rhs.problem
     if options.method == "nonlocal":
         return Transformation(rate_of(options.g, problem))
     t = Differential(rhs, jacobian, options.dfdx, options.component)
     sign = -1.0 if t.rate(problem.span.start, problem.y0, rhs.f0) < 0 else 1.0
-    return Transformation(t.rate, t.value(problem.y0, rhs.f0), sign, t)
+    return Transformation(t.rate, xi0=t.value(problem.y0, rhs.f0), sign=sign, differential=t)

@@ -1,4 +1,4 @@
-"""An initial value problem, as the user stated it."""
+"""The initial value problem, which `_api` builds from the user's arguments and every run reads."""
 
 from collections.abc import Callable
 
@@ -9,12 +9,14 @@ from .span import Span
 
 @record
 class Problem:
+    """An initial value problem as the user stated it, after validation."""
+
     fun: Callable[..., object]
     span: Span
     y0: Array  # float or complex
-    order: int = 1
-    args: tuple[object, ...] = ()
-    vectorized: bool = False
+    order: int = 1  # y0 holds the unknowns and then their derivatives below this order
+    args: tuple[object, ...] = ()  # passed to `fun` after x and y
+    vectorized: bool = False  # whether `fun` takes states as columns, as in solve_ivp
 
     @property
     def is_complex(self) -> bool:
@@ -22,14 +24,14 @@ class Problem:
 
     @property
     def parts(self) -> int:
-        """Real components in each of the user's."""
+        """The number of real components in each of the user's components."""
         return 2 if self.is_complex else 1
 
     @property
     def is_trivial(self) -> bool:
-        """Whether there is nothing to integrate."""
+        """Whether there is nothing to integrate, because the span or the state is empty."""
         return self.span.start == self.span.end or not len(self.y0)
 
     def native(self, y: Array) -> Array:
-        """A real state as the user's."""
+        """Return a real state in the form that the user's functions take, which is complex if y0 is."""
         return as_complex(y) if self.is_complex else y

@@ -1,10 +1,14 @@
-"""The user's equation as a first-order system that is counted, checked and safe on trial steps."""
+"""Present the user's equation as a real first-order system, whose calls are counted and are safe on trial steps.
+
+Every stepper of a single solve calls `fun` through a `RightHandSide`: with arrays, or for a small system with plain
+floats, through `fill`. This module is compiled, with the C types in rhs.pxd.
+"""
 
 import math
 import sys
 from collections.abc import Callable, Iterator
-from itertools import chain, repeat
 from typing import TypeAlias
+from weakref import getweakrefcount
 
 import numpy as np
 from numpy import float64, ndarray
@@ -23,53 +27,55 @@ IS_COMPILED = not __file__.endswith((".py", ".pyc"))
 # Up to this many components, plain floats are quicker than arrays. The .pxd files make room for the larger number.
 MAX_FLOATS = 64 if IS_COMPILED else 12
 
-
-# One call in this many is watched for a change of its argument; no stepper has a multiple of it as its stages.
-WATCH_EVERY = 5
-# One in this many is also kept, to be made again. When so many are held, half are dropped, and half as many taken.
-FIRST_SAMPLE_GAP, MAX_SAMPLES = 7 * WATCH_EVERY, 24
-# What else `fun` may raise on a trial step that has gone astray: a guard, or an inner iteration that fails. The second
-# counts as that only once solve_ivp's steps have got through.
-ASTRAY = (*OUT_OF_RANGE, AssertionError, RuntimeError)
-# A length that any platform allows, and that a solve rarely gets to the end of.
-LONG_ARRAY = 2**20
-
-getrefcount: Callable[[object], int]  # exists only where it is compiled
+# One call in this many is watched, to see whether `fun` changes its argument. No stepper has a multiple of this number
+# as its count of stages, so every stage is watched in turn.
+CALLS_PER_WATCH = 5
+# At first, one call in this many is also kept as a sample, to be made again later.
+FIRST_SAMPLE_GAP = 7 * CALLS_PER_WATCH
+# When this many samples are held, every other one is dropped and the gap is doubled.
+MAX_KEPT_CALLS = 24
+# What `fun` may raise on a trial step that has gone astray: a range error, a failed guard (AssertionError), or an inner
+# iteration that fails (RuntimeError). The last counts as such only once solve_ivp's steps have got through.
+TRIAL_STEP_ERRORS = (*OUT_OF_RANGE, AssertionError, RuntimeError)
 
 
 class BudgetSpentError(Exception):
-    """`max_nfev` has run out."""
+    """Raised in place of a call of `fun` that would exceed `max_nfev`."""
+
+
+getrefcount: Callable[[object], int]  # CPython's Py_REFCNT, which exists only in the compiled build
 
 
 class Work:
-    """What a solve has spent, over all of its runs."""
+    """The counts of what a solve has spent over all of its runs, and the `limit` on its calls of `fun`."""
 
     def __init__(self, max_nfev: int | None = None) -> None:
         self.limit = math.inf if max_nfev is None else float(max_nfev)
-        self.calls = 0
+        self.calls = 0  # of `fun`
         self.jacobian_calls = 0  # spent on differences; solve_ivp leaves them out of nfev
-        self.njev = 0
-        self.nlu = 0
+        self.njev = 0  # evaluations of the Jacobian
+        self.nlu = 0  # LU factorisations
 
     def spend(self) -> None:
+        """Count one call of `fun`, or raise `BudgetSpentError` if none is left."""
         if self.calls >= self.limit:
             raise BudgetSpentError
         self.calls += 1
 
 
 class FloatSlopes:
-    """What the scalar kernel steps: a right-hand side that works on plain floats, `size` of them."""
+    """The base of right-hand sides that the scalar steppers can call with `size` plain floats."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._blank = size, np.empty(size)
-        self._blank_view = doubles(self._blank)
+        self._size = size
+        self._buffer = np.empty(size)
+        self._buffer_view = doubles(self._buffer)
 
     def array(self, values: Floats) -> Array:
-        size, i = self._size, 0
-        while i < size:  # quicker than a range when interpreted
-            self._blank_view[i] = values[i]
-            i += 1
-        return self._blank.copy()  # copying a filled array is the quickest way to make one
+        """Return the values as a new NumPy array."""
+        for i in range(self._size):
+            self._buffer_view[i] = values[i]
+        return self._buffer.copy()  # copying a filled array is the quickest way to make one
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         """Put the derivatives along the direction of travel into `slope`."""
@@ -77,92 +83,114 @@ class FloatSlopes:
 
 
 class RightHandSide(FloatSlopes):
-    """Called with x and a real state, gives its derivative along the direction of travel.
+    """The user's `fun` as a function of x and a real state, which gives the slope along the direction of travel.
 
-    Every way of calling it gives NaN where the state is out of the range of `fun`. If `bounded`, x is
-    kept within the span. If `checked`, a fault of `fun` at the start is raised, with advice.
+    Every way of calling it gives NaN where the state is outside the domain of `fun`. If `bounded`, x is kept within
+    the span. If `checked`, a fault of `fun` at the start is raised, with advice. The attributes record how `fun`
+    behaves:
 
-    `samples` holds x, y and the value of some calls, evenly spread. `written` is the most by which `fun` has
-    been seen to change each component of its argument, if at all, and `first_state` is y0 as the first call left it.
+    - `f0` is dy/dx at the start, and `first_state` is y0 as that first call left it.
+    - `refusal` is the exception with which `fun` last gave no value, unless that merely stood for NaN.
+    - `is_lenient` is set by the driver while a RuntimeError, too, is to count as a refusal.
+    - `written` is the most by which `fun` has been seen to change each component of its argument, or None.
+    - `samples` holds x, y and the value of some evenly spread calls, with which `changes` tests `fun` for memory.
     """
 
-    _values: Floats  # exists only where it is compiled
+    _values: Floats  # a scratch array, which exists only in the compiled build
 
     def __init__(self, problem: Problem, work: Work, bounded: bool = True, checked: bool = True) -> None:
-        self.problem, self.span, self.work = problem, problem.span, work
-        self.refusal: Exception | None = None  # why `fun` last gave no value, if not for arithmetic
-        self._fun, self._args, self._direction = problem.fun, problem.args, problem.span.direction
-        self._low, self._high = problem.span.bounds if bounded else (-HUGE, HUGE)
-        self._low, self._high = max(self._low, -HUGE), min(self._high, HUGE)
-        FloatSlopes.__init__(self, problem.y0.nbytes // 8)
-        self._lower = self._size - self._size // problem.order  # derivatives that `fun` may leave out
-        self._plain = not (problem.is_complex or problem.vectorized)
-        self._copies_floats = IS_COMPILED and self._plain  # in C that is quicker than np.array
-        # `fun` gets x as a NumPy scalar. The quickest way to make one is to iterate over an array that repeats a cell.
-        cell = np.empty(1)
-        self._x_view, self._xs = doubles(cell), chain.from_iterable(repeat(ndarray(LONG_ARRAY, float, cell, 0, (0,))))
-        # Compiled, it is quicker still to pass one array again and again, for as long as nobody else refers to it.
+        FloatSlopes.__init__(self, problem.y0.size * problem.parts)
+        self.problem = problem
+        self.span = problem.span
+        self.work = work
+        self._fun = problem.fun
+        self._args = problem.args
+        self._direction = problem.span.direction
+        self._constructor_flags = (bounded, checked)  # for pickling
+
+        low, high = problem.span.bounds if bounded else (-HUGE, HUGE)
+        self._low = max(low, -HUGE)
+        self._high = min(high, HUGE)
+        self._lower_derivatives = self._size - self._size // problem.order  # the number that `fun` may leave out
+        self._is_plain = not (problem.is_complex or problem.vectorized)  # whether `fun` takes a real state as it is
+        self._copies_floats = IS_COMPILED and self._is_plain  # in C that is quicker than np.array
+        # `fun` gets x as a NumPy scalar, as from solve_ivp. `fill` makes one by storing x here and reading it back.
+        self._x_cell = np.empty(1)
+        self._x_view = doubles(self._x_cell)
+        # See `_argument_holding`.
         self._argument = np.empty(self._size)
         self._argument_view = doubles(self._argument)
-        self._reuses = self._copies_floats and sys.implementation.name == "cpython"
-        self._references = getrefcount(self._argument) if self._reuses else 0  # noqa: F821
+        self._reuses_argument = self._copies_floats and sys.implementation.name == "cpython"
+        self._own_references = getrefcount(self._argument) if self._reuses_argument else 0  # noqa: F821
 
+        self.refusal: Exception | None = None
+        self.is_lenient = False
         self.samples: list[tuple[Each, Array, Array]] = []
         self.written: Array | None = None
-        self.is_lenient, self._calls, self._sample_gap = False, 0, FIRST_SAMPLE_GAP
-        self._arguments, self.first_state = (bounded, checked), problem.y0.copy()
+        self._calls = 0
+        self._sample_gap = FIRST_SAMPLE_GAP
+
+        self.first_state = problem.y0.copy()
         if checked:
             work.spend()
             y0 = self.first_state[:, None] if problem.vectorized else self.first_state
             self.f0 = first_derivatives(problem.fun, self.span.start, y0, problem.order, problem.args).ravel()
         else:
             self.f0 = self.slope(np.float64(self.span.start), self.first_state)
+        # Zero times a value is nonzero only if that value is NaN or infinite.
         self.is_finite_at_start = not np.count_nonzero(self.f0 * 0 * problem.y0)
         if self.first_state.tobytes() != problem.y0.tobytes():
             self.written = abs(self.first_state - problem.y0).astype(problem.y0.dtype)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return RightHandSide, (self.problem, Work(), *self._arguments)
+        return RightHandSide, (self.problem, Work(), *self._constructor_flags)
 
     def start(self) -> Point:
+        """Return the initial point, with its real state and its slope along the direction of travel."""
         slope = as_real(self.f0)
         return Point(Position(self.span.start, 0.0), as_real(self.problem.y0), slope if self._direction > 0 else -slope)
 
     def __call__(self, x: Each, y: Array) -> Array:
-        slope = self.slope(x, y) if self._plain else as_real(self.slope(x, self.problem.native(y)))
+        if self.written is not None:
+            y = y.copy()  # our own runs keep their states as they made them
+        slope = self.slope(x, y) if self._is_plain else as_real(self.slope(x, self.problem.native(y)))
         return slope if self._direction > 0 else -slope
 
     def slope(self, x: Each, y: Array) -> Array:
-        """dy/dx for one of the user's states."""
+        """Return dy/dx for one state in the user's form, which may be complex."""
         if not abs(float(x)) <= HUGE:
             return y * np.nan
         return self.evaluate(x, y[:, None])[:, 0] if self.problem.vectorized else self.evaluate(x, y)
 
     def evaluate(self, x: Each, y: Array) -> Array:
-        """dy/dx in a new array shaped like `y`, which is as `fun` takes it."""
-        at = float(x)
-        if not self._low <= at <= self._high:  # rounding can take a last stage an ulp too far
-            if not abs(at) <= HUGE:  # SciPy's steppers would retry for ever
+        """Return dy/dx in a new array shaped like `y`, where `y` has the shape that `fun` takes."""
+        float_x = float(x)
+        if not self._low <= float_x <= self._high:  # rounding can take a last stage an ulp too far
+            if not abs(float_x) <= HUGE:  # SciPy's steppers would retry for ever
                 raise BreakdownError
-            x = self._high if at > self._high else self._low
+            x = self._high if float_x > self._high else self._low
         returned = self._call(x, y if y.flags.carray else y.copy())
-        if (f := self._from_floats(returned)) is not None:
+        f = self._from_floats(returned)
+        if f is not None:
             return f
         f = self._snapshot(returned, y)
-        return f if f.dtype is y.dtype and f.shape == y.shape else derivatives(returned, y, self.problem.order)
+        if f.dtype is y.dtype and f.shape == y.shape:
+            return f
+        return derivatives(returned, y, self.problem.order)
 
     def _from_floats(self, returned: object) -> Array | None:
-        """An array of what `fun` returned, if that is a list of floats and this is the quick way."""
+        """Return a list of floats as an array, where the compiled build does that quickly. Otherwise return None."""
         is_quick = self._copies_floats and self._size <= MAX_FLOATS
         if not (is_quick and type(returned) is list and self._copy_floats(returned, self._values)):
             return None
         return self.array(self._values)
 
     def _snapshot(self, returned: object, y: Array) -> Array:
-        """A copy of what `fun` returned, in whatever shape."""
+        """Return a copy of what `fun` returned, as an array of whatever shape it has."""
         if type(returned) is ndarray:
             return returned.copy()
-        if (f := self._from_floats(returned)) is not None:
+        f = self._from_floats(returned)
+        if f is not None:
             return f
         try:
             return np.array(returned)
@@ -170,7 +198,7 @@ class RightHandSide(FloatSlopes):
             return derivatives(returned, y, self.problem.order)
 
     def _copy_floats(self, values: list[object], floats: Floats) -> bool:
-        """Put them into `floats`, if they are a float for each component."""
+        """Copy the values into `floats` if they are one float for each component, and return whether they are."""
         if len(values) != self._size:
             return False
         for i in range(self._size):
@@ -181,76 +209,95 @@ class RightHandSide(FloatSlopes):
         return True
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
-        size, direction = self._size, self._direction
-        if self._reuses:
-            references = getrefcount(self._argument)  # noqa: F821
-            self._reuses = references <= self._references  # or else `fun` has kept it
-        if self._reuses:
-            state = self._argument
-            for i in range(size):
-                self._argument_view[i] = y[i]
+        """Put the derivatives along the direction of travel into `slope`."""
+        size = self._size
+        direction = self._direction
+        state = self._argument_holding(y)
+        if x > self._high:
+            x = self._high
+        elif x < self._low:
+            x = self._low
+        self._x_view[0] = x
+        if self._is_plain:
+            returned = self._call(self._x_cell[0], state)
         else:
-            state = self.array(y)
-        self._x_view[0] = self._high if x > self._high else self._low if x < self._low else x
-        if self._plain:
-            returned = self._call(next(self._xs), state)
-        else:
-            returned, direction = self(next(self._xs), state), 1.0
+            returned = self(self._x_cell[0], state)
+            direction = 1.0  # that call has applied it
+
+        # Three ways to read the value follow, from the quickest to the most general.
         values = returned.tolist() if type(returned) is ndarray else returned
         if self._copies_floats and type(values) is list and self._copy_floats(values, slope):
             for i in range(size):
                 slope[i] *= direction
-            return
-        if type(values) is not list and type(values) is not tuple:
-            values = [values]
-        if self._lower and len(values) == size - self._lower:
-            values = [y[i] for i in range(size - self._lower, size)] + list(values)
-        if len(values) == size:
-            i = 0
-            while i < size:
-                value = values[i]
-                if type(value) is float:
-                    slope[i] = direction * value
-                elif isinstance(value, float) or type(value) is int:
-                    slope[i] = direction * float(value)
-                else:
-                    break
-                i += 1
-            else:
-                return
-        values = derivatives(returned, state, self.problem.order).tolist()
+        elif not self._fill_from_numbers(values, y, direction, slope):
+            values = derivatives(returned, state, self.problem.order).tolist()
+            for i in range(size):
+                slope[i] = direction * float(values[i])
+
+    def _argument_holding(self, y: Floats) -> Array:
+        """Return an array of the values `y`, to be passed to `fun`.
+
+        A new array for each call is a large part of a compiled solve with a cheap `fun`. So one array is passed again
+        and again, until `fun` is seen to have kept a reference to it, strong or weak, and so could notice.
+        """
+        if self._reuses_argument:
+            is_kept = getrefcount(self._argument) > self._own_references  # noqa: F821
+            self._reuses_argument = not (is_kept or getweakrefcount(self._argument))
+        if not self._reuses_argument:
+            return self.array(y)
+        for i in range(self._size):
+            self._argument_view[i] = y[i]
+        return self._argument
+
+    def _fill_from_numbers(self, values: object, y: Floats, direction: float, slope: Floats) -> bool:
+        """Fill `slope` if `fun` gave floats or ints, for all derivatives or the highest. Return whether it did."""
+        size = self._size
+        numbers = values if type(values) is list or type(values) is tuple else [values]
+        highest = size - self._lower_derivatives
+        if self._lower_derivatives and len(numbers) == highest:
+            numbers = [y[i] for i in range(highest, size)] + list(numbers)
+        if len(numbers) != size:
+            return False
         for i in range(size):
-            slope[i] = direction * float(values[i])
+            number = numbers[i]
+            if not (isinstance(number, float) or type(number) is int):
+                return False
+            slope[i] = direction * float(number)
+        return True
 
     def sample_densely(self) -> None:
-        """For a stepper that may make few calls."""
-        self._sample_gap = min(self._sample_gap, 2 * WATCH_EVERY)
+        """Keep samples more often, for a stepper that may make few calls."""
+        self._sample_gap = min(self._sample_gap, 2 * CALLS_PER_WATCH)
 
     def changes(self, samples: list[tuple[Each, Array, Array]]) -> Iterator[tuple[int, Array]]:
-        """Make these calls again. Gives the index and the new value of each whose value has changed."""
-        for i in range(len(samples) - 1, -1, -1):  # in order, they could retrace a memory
-            x, y, then = samples[i]
-            now = self._snapshot(self._call(x, y.copy()), y)
-            if now.tobytes() != then.tobytes():
-                yield i, now
+        """Repeat the sampled calls, and yield the index and the new value of each whose value has changed."""
+        # The calls are made last first. In their first order, a `fun` with a memory could retrace its values.
+        for i in range(len(samples) - 1, -1, -1):
+            x, y, old_value = samples[i]
+            new_value = self._snapshot(self._call(x, y.copy()), y)
+            if new_value.tobytes() != old_value.tobytes():
+                yield i, new_value
 
     def _call(self, x: Each, y: Array) -> object:
+        """Count a call of `fun` and return its value as it is, or NaN if `fun` refuses the state."""
         work = self.work
         if work.calls >= work.limit:
             raise BudgetSpentError
         work.calls += 1
         self._calls += 1
         try:
-            if self._calls % WATCH_EVERY == 0:
+            if self._calls % CALLS_PER_WATCH == 0:
                 return self._watch(x, y)
             return self._fun(x, y, *self._args) if self._args else self._fun(x, y)
-        except ASTRAY as error:
+        except TRIAL_STEP_ERRORS as error:
             if isinstance(error, RuntimeError) and not self.is_lenient:
                 raise
-            self.refusal = None if stands_for_nan(error, y) else error
+            if np.isfinite(y).all():  # the later stages of a step that has failed are NaN, and tell nothing
+                self.refusal = None if stands_for_nan(error, y) else error
             return np.full_like(y, np.nan)
 
     def _watch(self, x: Each, y: Array) -> object:
+        """Call `fun`, note any change that it makes to `y`, and keep the call as a sample if one is due."""
         before = y.tobytes()
         returned = self._fun(x, y, *self._args) if self._args else self._fun(x, y)
         if y.tobytes() != before:
@@ -258,6 +305,7 @@ class RightHandSide(FloatSlopes):
             self.written = change if self.written is None else np.maximum(self.written, change)
         elif self._calls % self._sample_gap == 0:
             self.samples.append((x, y.copy(), self._snapshot(returned, y)))
-            if len(self.samples) >= MAX_SAMPLES:
-                self.samples, self._sample_gap = self.samples[::2], 2 * self._sample_gap
+            if len(self.samples) >= MAX_KEPT_CALLS:
+                self.samples = self.samples[::2]
+                self._sample_gap *= 2
         return returned

@@ -1,6 +1,6 @@
-"""What `prove_blowup` returns."""
+"""The class of the result that `prove_blowup` returns. It can be imported without python-flint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 from .._common.outcome import Outcome
@@ -17,9 +17,11 @@ class BlowupProof:
         is not; ``"completed"`` if the solution exists on the whole span. None if nothing was proved, which
         says nothing about the solution.
     lower, upper : Decimal or None
-        At a singularity, ``lower <= x* <= upper``. Otherwise None.
+        At a singularity, ``lower <= x* <= upper``, for every value in any balls that were given. Otherwise None.
     message : str
         The theorem in words, or where the attempt stopped and why.
+    equation : str
+        The equation that the theorem is about, as it was recorded from `fun`, with its exact constants.
 
     Examples
     --------
@@ -27,9 +29,12 @@ class BlowupProof:
     >>> proof = prove_blowup(lambda x, y: y**3, (0, 2), [1.0])
     >>> print(proof.outcome, proof.lower <= 0.5 <= proof.upper)
     blowup True
+    >>> print(proof.equation)
+    y[0]' = y[0]**3
     """
 
     outcome: Outcome | None
     lower: Decimal | None
     upper: Decimal | None
     message: str
+    equation: str = field(default="", repr=False)

@@ -1,4 +1,4 @@
-"""The output of a singular start and that of the solve which went on from it, as one."""
+"""Join the output of a singular start to that of the solve which went on from it, for `solve` and `_continuation`."""
 
 import copy
 
@@ -10,14 +10,17 @@ from .._output.solution import Solution
 from .._problem.options import Request
 
 
-class Joined(OutputCollector):
-    """Complete: nothing more is added to it."""
+class JoinedOutput(OutputCollector):
+    """The output of a `start` followed by that of the `rest`. It is complete: nothing more is added to it."""
 
     def __init__(self, start: OutputCollector, rest: OutputCollector) -> None:
         super().__init__(start.problem, Request(), start.xi0)
-        self._start, self.rest, self.request = start, rest, start.request
+        self._start = start
+        self.rest = rest
+        self.request = start.request
         self.position, self.xi, self.xi_scale, self.y = rest.position, rest.xi, rest.xi_scale, rest.y
-        self.interpolants, self.events = start.interpolants + rest.interpolants, copy.copy(rest.events)
+        self.interpolants = start.interpolants + rest.interpolants
+        self.events = copy.copy(rest.events)
         if start.events is not None and self.events is not None:
             self.events.found = [a + b for a, b in zip(start.events.found, self.events.found, strict=True)]
 
@@ -26,7 +29,8 @@ class Joined(OutputCollector):
         return self.rest.last_xi
 
     def columns(self) -> tuple[Array, Array, Array]:
-        shared = int(self.request.t_eval is None)  # the point at which they meet
+        """Return the x, xi and y of all output points."""
+        shared = int(self.request.t_eval is None)  # without `t_eval`, both hold the point at which they meet
         t, xi, y = (
             np.concatenate([early, late[..., shared:]], axis=-1)
             for early, late in zip(self._start.columns(), self.rest.columns(), strict=True)
@@ -35,7 +39,7 @@ class Joined(OutputCollector):
 
 
 def regular_start(solution: Solution) -> tuple[float, Array]:
-    """The first x and state of the solution from which a run can be made."""
+    """Return the first x and state of the solution from which a run can be made."""
     output = solution.output
-    problem = (output.rest if isinstance(output, Joined) else output).problem
+    problem = (output.rest if isinstance(output, JoinedOutput) else output).problem
     return problem.span.start, problem.y0

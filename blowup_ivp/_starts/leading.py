@@ -1,135 +1,192 @@
-"""The leading order of a solution near its start: u = A t**a, for which the equation reads a u = rate(t, u)."""
+"""Find the leading order of a solution near its start: u = A t**a, for which the equation reads a u = rate(t, u).
+
+That algebraic equation is the dominant balance. Its roots at two distances give the power a. `first_step` takes a root
+as the guess for collocation, and `uniqueness` looks for roots that differ.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import EPS, Array
-from .equation import ROOT_EPS, Equation, solve_each
+from .equation import SQRT_EPS, Equation, solve_each
 
 # Newton's method ends at this relative residual: exponents come from the roots, and a start is only as good as they.
-BALANCED = 1e-11
+BALANCE_RTOL = 1e-11
 # In logarithms it solves a power law in one step, so more than these mean that there is no root nearby.
-ITERATIONS = 16
+MAX_BALANCE_ITERATIONS = 16
 # An exponent is measured between distances in this ratio.
-RATIO = 8.0
+DISTANCE_RATIO = 8.0
 # A finite component that nears its value more slowly than this power cannot be told from one that never gets there.
-LEAST_POWER = 0.04
-# An infinite one may be a logarithm, whose power is 1 / u.
-LEAST_GROWTH = 1e-3
-# With no hint of the units, roots are sought from departures of these sizes, or the inverses for infinite components.
-DECADES = 40
-GUESSES = np.array([10.0**-DECADES, 1e-8, 1e-1])
+LEAST_DEPARTURE_POWER = 0.04
+# An infinite component may be a logarithm, whose power is 1 / u, so it need diverge only as this power.
+LEAST_DIVERGENCE_POWER = 1e-3
+# With no hint of the units, the guesses for a root reach this many decades from 1.
+GUESS_DECADES = 40
+# Roots are sought from departures of these sizes, or from their inverses for infinite components.
+GUESS_SIZES = np.array([10.0**-GUESS_DECADES, 1e-8, 1e-1])
 # A singular state is resolved by departures of this many ulps.
-RESOLVED_ULPS = 1e4
+RESOLVED_DEPARTURE_ULPS = 1e4
 
 
-class Law(NamedTuple):
-    """The root u at some distance, and how it scales with the distance; NaN where there is none."""
+class LeadingOrder(NamedTuple):
+    """A root of the dominant balance for each member, and how it scales with the distance."""
 
-    u: Array
-    power: Array
-    leaves: Array  # whether it tends to y0 with the distance
+    u: Array  # the root, or NaN where there is none
+    power: Array  # the power of the distance as which each component of the root varies
+    leaves: Array  # whether the solution leaves y0, that is, whether it tends to y0 as the distance shrinks
 
 
-def balance(equation: Equation, t: Array, guess: Array, power: Array) -> Array:
-    """The root of a u = rate(t, u) near the guess, or NaN."""
-    roots, active = np.full(guess.shape, np.nan), np.flatnonzero(np.isfinite(guess).all(axis=1))
-    u, last, identity = guess[active], np.full(guess[active].shape, np.nan), np.eye(guess.shape[1])
-    for _ in range(ITERATIONS):
+def solve_balance(equation: Equation, t: Array, guess: Array, power: Array) -> Array:
+    """Return each member's root of ``power * u = rate(t, u)`` near `guess`, by Newton's method, or NaN."""
+    roots = np.full(guess.shape, np.nan)
+    # `active` numbers the members that are still iterating. Every other array in the loop has one row for each of them.
+    active = np.flatnonzero(np.isfinite(guess).all(axis=1))
+    u = guess[active]
+    last_in_domain = np.full(u.shape, np.nan)
+    for _ in range(MAX_BALANCE_ITERATIONS):
         if not len(active):
             break
-        part, at, a = equation[active], t[active, None], power[active]
-        rate = part.rate(at, u[:, None])
-        is_finite, image = np.all(np.isfinite(rate), axis=(1, 2)), rate[:, 0] / a
-        is_root = (abs(image - u) <= BALANCED * abs(u)).all(axis=1)
-        jacobian = part.jacobian(at, np.where((is_finite & ~is_root)[:, None], u, np.nan)[:, None], rate)
-        noise = part.noise(u[:, None], jacobian)[:, 0] / abs(a)
-        is_root = is_finite & (abs(image - u) <= BALANCED * abs(u) + noise).all(axis=1)
+        is_root, is_in_domain, newton_u = _newton_step(equation[active], t[active], u, power[active])
         roots[active[is_root]] = u[is_root]
+        next_u = np.where(is_in_domain[:, None], newton_u, _halfway_back(u, last_in_domain))
+        last_in_domain = np.where(is_in_domain[:, None], u, last_in_domain)
 
-        # Far from the root, or near a singular state, the logarithms of the two sides are nearly linear in that of u.
-        gap = np.log(image / u)
-        in_logs = np.isfinite(gap) & ((abs(gap) > 1) | part.in_state[:, None])
-        matrix = identity - jacobian[:, 0] / (a * np.where(in_logs, image / u, 1.0))[..., None]
-        change = solve_each(matrix, np.where(in_logs, u * gap, image - u)[..., None])[..., 0]
-        moved = np.where(in_logs, u * np.exp(change / u), u + change)
-        # A step out of the domain of `fun` is halved, in the logarithm if it can be.
-        halved = np.where(u * np.sign(last) > 0, np.sign(u) * np.sqrt(abs(u)) * np.sqrt(abs(last)), last / 2)
-        u, last = np.where(is_finite[:, None], moved, halved), np.where(is_finite[:, None], u, last)
-        goes_on = ~is_root & np.isfinite(u).all(axis=1)
-        active, u, last = active[goes_on], u[goes_on], last[goes_on]
-    has_signs = (~equation.infinite | (roots * equation.y0 > 0)).all(axis=1)
-    return np.where((has_signs & _is_resolved(equation, t, roots))[:, None], roots, np.nan)
+        stays_active = ~is_root & np.isfinite(next_u).all(axis=1)
+        active, u, last_in_domain = active[stays_active], next_u[stays_active], last_in_domain[stays_active]
+    has_signs_of_y0 = (~equation.is_infinite | (roots * equation.y0 > 0)).all(axis=1)
+    is_valid = has_signs_of_y0 & _is_resolved(equation, t, roots)
+    return np.where(is_valid[:, None], roots, np.nan)
+
+
+def _newton_step(equation: Equation, t: Array, u: Array, power: Array) -> tuple[Array, Array, Array]:
+    """Return whether `u` is a root of the balance, whether `fun` is finite there, and Newton's next iterate."""
+    rate = equation.rate(t[:, None], u[:, None])
+    is_in_domain = np.all(np.isfinite(rate), axis=(1, 2))
+    image = rate[:, 0] / power  # a root is a fixed point of the map from u to this
+    residual = image - u
+    needs_jacobian = is_in_domain & ~(abs(residual) <= BALANCE_RTOL * abs(u)).all(axis=1)
+    jacobian = equation.jacobian(t[:, None], np.where(needs_jacobian[:, None], u, np.nan)[:, None], rate)
+    noise = equation.noise(u[:, None], jacobian)[:, 0] / abs(power)
+    is_root = is_in_domain & (abs(residual) <= BALANCE_RTOL * abs(u) + noise).all(axis=1)
+
+    # Far from the root, or near a singular state, the logarithms of the two sides are nearly linear in that of u.
+    log_residual = np.log(image / u)
+    in_logs = np.isfinite(log_residual) & ((abs(log_residual) > 1) | equation.has_singular_state[:, None])
+    matrix = np.eye(u.shape[1]) - jacobian[:, 0] / (power * np.where(in_logs, image / u, 1.0))[..., None]
+    change = solve_each(matrix, np.where(in_logs, u * log_residual, residual)[..., None])[..., 0]
+    return is_root, is_in_domain, np.where(in_logs, u * np.exp(change / u), u + change)
+
+
+def _halfway_back(u: Array, previous: Array) -> Array:
+    """Return the iterate that replaces a `u` outside the domain of `fun`.
+
+    The step from `previous` is halved in the logarithm. If the step changed the sign, `previous` itself is halved.
+    """
+    geometric_mean = np.sign(u) * np.sqrt(abs(u)) * np.sqrt(abs(previous))
+    return np.where(u * np.sign(previous) > 0, geometric_mean, previous / 2)
 
 
 def _is_resolved(equation: Equation, t: Array, u: Array) -> Array:
-    """Whether no component is within rounding of a value at which the slope is not finite."""
-    is_close = equation.in_state[:, None] & (abs(u) < RESOLVED_ULPS * EPS * abs(equation.origin))
-    is_resolved, some = np.ones(len(u), bool), np.flatnonzero(is_close.any(axis=1))
-    if len(some):
-        rate = equation[some].rate(t[some, None], np.where(is_close, 0.0, u)[some, None])
-        is_resolved[some] = np.isfinite(rate).all(axis=(1, 2))
+    """Return whether no component is within rounding of a value at which the slope is not finite."""
+    least_departure = RESOLVED_DEPARTURE_ULPS * EPS * abs(equation.origin)
+    is_close = equation.has_singular_state[:, None] & (abs(u) < least_departure)
+    is_resolved = np.ones(len(u), bool)
+    close = np.flatnonzero(is_close.any(axis=1))
+    if len(close):
+        rate = equation[close].rate(t[close, None], np.where(is_close, 0.0, u)[close, None])
+        is_resolved[close] = np.isfinite(rate).all(axis=(1, 2))
     return is_resolved
 
 
-def law_at(equation: Equation, t: Array, guess: Array) -> Law:
-    """A wrong a changes the size of the root but not how it scales, so a = 1 or -1 serves to measure the power."""
-    unit, nearer = np.where(equation.infinite, -1.0, 1.0), equation.on_floats(t / RATIO)
-    u = balance(equation, t, guess, unit)
-    inner = balance(equation, nearer, np.where(equation.in_state[:, None], u, u / RATIO), unit)
-    power = np.log(u / inner) / np.log(t / nearer)[:, None]
-    stays = np.maximum(abs(u), abs(inner)) <= ROOT_EPS * abs(equation.origin)
-    is_known = np.isfinite(inner).all(axis=1, keepdims=True)
-    leaves = np.where(equation.infinite, power < -LEAST_GROWTH, (power > LEAST_POWER) | stays)
-    return Law(np.where(is_known, u, np.nan), power, np.all(leaves & is_known, axis=1))
+def leading_order_at(equation: Equation, t: Array, guess: Array) -> LeadingOrder:
+    """Return the leading order near `guess`, from the roots at `t` and at a nearer distance.
+
+    A wrong a changes the size of the root but not how it scales, so a = 1 or -1 serves to measure the power.
+    """
+    unit_power = np.where(equation.is_infinite, -1.0, 1.0)
+    u = solve_balance(equation, t, guess, unit_power)
+    nearer_t = equation.representable(t / DISTANCE_RATIO)
+    nearer_guess = np.where(equation.has_singular_state[:, None], u, u / DISTANCE_RATIO)
+    nearer_u = solve_balance(equation, nearer_t, nearer_guess, unit_power)
+    has_roots = np.isfinite(nearer_u).all(axis=1, keepdims=True)
+
+    power = np.log(u / nearer_u) / np.log(t / nearer_t)[:, None]
+    stays_at_y0 = np.maximum(abs(u), abs(nearer_u)) <= SQRT_EPS * abs(equation.origin)
+    tends_to_y0 = np.where(
+        equation.is_infinite, power < -LEAST_DIVERGENCE_POWER, (power > LEAST_DEPARTURE_POWER) | stays_at_y0
+    )
+    return LeadingOrder(np.where(has_roots, u, np.nan), power, leaves=np.all(tends_to_y0 & has_roots, axis=1))
 
 
-def all_laws(equation: Equation, t: Array) -> Law:
-    """Those found from guesses of each size and sign, along a second axis."""
-    (k, n), guesses = equation.y0.shape, _guesses(equation)
+def all_leading_orders(equation: Equation, t: Array) -> LeadingOrder:
+    """Return the leading orders that are found from guesses of each size and sign, along a second axis."""
+    k, n = equation.y0.shape
+    guesses = _guesses(equation)
     guesses[:, 0] = _within_range(equation, t, guesses[:, 0])
-    repeats = np.tril((guesses[:, :, None] == guesses[:, None]).all(axis=3), -1).any(axis=2)
-    guesses[repeats] = np.nan
-    each = np.arange(k).repeat(guesses.shape[1])
-    u, power, leaves = law_at(equation[each], t[each], guesses.reshape(-1, n))
-    return Law(u.reshape(guesses.shape), power.reshape(guesses.shape), leaves.reshape(k, -1))
+    are_equal = (guesses[:, :, None] == guesses[:, None]).all(axis=3)
+    repeats_earlier_guess = np.tril(are_equal, -1).any(axis=2)
+    guesses[repeats_earlier_guess] = np.nan
+    member_of_guess = np.arange(k).repeat(guesses.shape[1])
+    u, power, leaves = leading_order_at(equation[member_of_guess], t[member_of_guess], guesses.reshape(-1, n))
+    return LeadingOrder(u.reshape(guesses.shape), power.reshape(guesses.shape), leaves.reshape(k, -1))
 
 
-def some_law(equation: Equation, t: Array, guess: Array, looks_far: Array) -> Law:
-    """One that leaves y0, if there is one. A guess of NaN is none. All others are tried where it `looks_far`."""
+def find_leading_order(equation: Equation, t: Array, guess: Array, may_try_all_guesses: Array) -> LeadingOrder:
+    """Return for each member a leading order that leaves y0, if one is found.
+
+    A `guess` of NaN is replaced by the likeliest one. If that fails at a singular state, all the other guesses are
+    tried for the members that `may_try_all_guesses`.
+    """
     guess = guess.copy()
-    if len(blind := np.flatnonzero(np.isnan(guess).any(axis=1))):
-        guess[blind] = _within_range(equation[blind], t[blind], _guesses(equation[blind])[:, 0])
-    law = law_at(equation, t, guess)
-    if len(lost := np.flatnonzero(~law.leaves & equation.in_state & looks_far)):
-        found = all_laws(equation[lost], t[lost])
-        best = np.arange(len(lost)), (found.leaves * 2 + np.isfinite(found.u).all(axis=2)).argmax(axis=1)
-        law.u[lost], law.power[lost], law.leaves[lost] = found.u[best], found.power[best], found.leaves[best]
-    return law
+    unguessed = np.flatnonzero(np.isnan(guess).any(axis=1))
+    if len(unguessed):
+        likeliest = _guesses(equation[unguessed])[:, 0]
+        guess[unguessed] = _within_range(equation[unguessed], t[unguessed], likeliest)
+    order = leading_order_at(equation, t, guess)
+
+    failed = np.flatnonzero(~order.leaves & equation.has_singular_state & may_try_all_guesses)
+    if len(failed):
+        candidates = all_leading_orders(equation[failed], t[failed])
+        # A root that leaves y0 is best, and any root is better than none.
+        merit = candidates.leaves * 2 + np.isfinite(candidates.u).all(axis=2)
+        best = np.arange(len(failed)), merit.argmax(axis=1)
+        order.u[failed] = candidates.u[best]
+        order.power[failed] = candidates.power[best]
+        order.leaves[failed] = candidates.leaves[best]
+    return order
 
 
 def _guesses(equation: Equation) -> Array:
-    """Along a second axis, the likeliest first: y0 itself, unless the slope has no value there."""
+    """Return guesses for u along a second axis, the likeliest first: y0 itself, unless the slope has no value there."""
     n = equation.y0.shape[1]
-    # Among these, each pair of components has each of the four pairs of signs.
-    bits = np.arange(n) >> np.arange((n - 1).bit_length(), -1, -1)[:, None] & 1
-    relative = (GUESSES[:, None, None] * np.concatenate([1 - 2 * bits, 2 * bits - 1])).reshape(1, -1, n)
-    origin, infinite = equation.origin[:, None], equation.infinite[:, None]
-    guesses = np.where(origin == 0, relative, np.copysign(np.maximum(abs(relative), ROOT_EPS) * origin, relative))
-    guesses = np.where(infinite, np.sign(equation.y0)[:, None] / abs(relative), guesses)
-    return np.concatenate([guesses[:, :1] * equation.in_state[:, None, None], guesses], axis=1)
+    # The signs follow the bits of each component's index, so each pair of components has all four pairs of signs.
+    bit_places = np.arange((n - 1).bit_length(), -1, -1)
+    bits = (np.arange(n) >> bit_places[:, None]) & 1
+    signs = np.concatenate([1 - 2 * bits, 2 * bits - 1])
+    relative = (GUESS_SIZES[:, None, None] * signs).reshape(1, -1, n)
+
+    origin = equation.origin[:, None]
+    for_finite = np.where(origin == 0, relative, np.copysign(np.maximum(abs(relative), SQRT_EPS) * origin, relative))
+    for_infinite = np.sign(equation.y0)[:, None] / abs(relative)
+    guesses = np.where(equation.is_infinite[:, None], for_infinite, for_finite)
+    likeliest = guesses[:, :1] * equation.has_singular_state[:, None, None]
+    return np.concatenate([likeliest, guesses], axis=1)
 
 
 def _within_range(equation: Equation, t: Array, guess: Array) -> Array:
-    """The guess with its infinite components lowered by as many decades as `fun` needs, as exp(y) does."""
-    some = np.flatnonzero(equation.infinite.any(axis=1))
-    if len(some):
-        some = some[~np.isfinite(equation[some].rate(t[some, None], guess[some, None])).all(axis=(1, 2))]
+    """Return the guess with its infinite components lowered by as many decades as `fun` needs, as exp(y) does."""
     lowered = guess.copy()
-    if len(some):
-        part, shares = equation[some], np.geomspace(1, GUESSES[0] ** 2, 2 * DECADES + 1)
-        tried = guess[some, None] * np.where(part.infinite[:, None], shares[:, None], 1.0)
-        is_finite = np.isfinite(part.rate(t[some, None].repeat(len(shares), axis=1), tried)).all(axis=2)
-        lowered[some] = tried[np.arange(len(some)), is_finite.argmax(axis=1)]
+    infinite = np.flatnonzero(equation.is_infinite.any(axis=1))
+    if not len(infinite):
+        return lowered
+    rate = equation[infinite].rate(t[infinite, None], guess[infinite, None])
+    overflowing = infinite[~np.isfinite(rate).all(axis=(1, 2))]
+    if len(overflowing):
+        part = equation[overflowing]
+        factors = np.geomspace(1, GUESS_SIZES[0] ** 2, 2 * GUESS_DECADES + 1)
+        candidates = guess[overflowing, None] * np.where(part.is_infinite[:, None], factors[:, None], 1.0)
+        rates = part.rate(t[overflowing, None].repeat(len(factors), axis=1), candidates)
+        first_finite = np.isfinite(rates).all(axis=2).argmax(axis=1)
+        lowered[overflowing] = candidates[np.arange(len(overflowing)), first_finite]
     return lowered

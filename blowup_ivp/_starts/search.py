@@ -1,13 +1,13 @@
 """Find the solution that leaves a singular start, for one problem or for all members of a batch at once.
 
-First steps of falling length are tried until one is accurate. Steps in ln t then lead back out to where the
-solution varies on its own scale, from which it is an ordinary problem. No member's result depends on the others.
+`first_step` finds an accurate first step, and `uniqueness` asks whether other solutions leave too. Steps in ln t then
+lead out to where the solution varies on its own scale, from which it is a regular problem. No member's result depends
+on the others. `start` calls `find_starts` for one problem, and `_batch` for many.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,64 +15,62 @@ from .._common.arrays import EPS, TINY, Array
 from .._driver import accuracy
 from .._problem.options import Options
 from .._problem.span import Span
-from . import leading, uniqueness
-from .collocation import NODES, STAGES, Step, collocate, first_nodes, later_nodes
-from .equation import ROUNDINGS, Equation, Slopes
+from . import uniqueness
+from .collocation import COLLOCATION_NODES, COLLOCATION_STAGES, CollocationStep, collocate, later_nodes
+from .equation import ROUNDINGS_PER_SUM, Equation, Slopes
+from .first_step import USABLE_START_ERROR, FirstSteps, find_first_steps
 
 # A start takes at most this share of the span: its ten stages then look as closely as the steps of a checked run.
-LONGEST = 1 / 8
+MAX_START_SPAN_SHARE = 1 / 8
 # A span longer than this many times |x0|, or 1, tells no more about the scale of x than an infinite one.
-ENDLESS = 1e15
+UNINFORMATIVE_SPAN_RATIO = 1e15
 # A start is this much more accurate than the run that follows, so that the run's error bar covers it.
-TIGHTER = 1e-2
-# Where noise prevents that, or y0 is not quite consistent, an error up to this will do, and is added to the bar.
-USABLE = 1e-6
+START_RTOL_FACTOR = 1e-2
 # A solution that plainly leaves y0, but too slowly for the floats beside x0, is taken at solve_ivp's own tolerance.
-USABLE_IF_CUT_SHORT = 1e-3
-# A first step with this relative error shows the solution's own scale, and sets the length of the start.
-ROUGH = 1e-2
-# Each first step is shorter than the last by a ratio that grows, since the scale is unknown: 87 decades in all.
-SHRINKING = 8.0 * 4.0 ** np.arange(16)
-# If nothing seems to leave y0 at this many of them, 24 decades, there is taken to be no solution.
-MISSES = 8
+USABLE_ERROR_IF_CUT_SHORT = 1e-3
 # The first stage lies at least this many ulps from x0, so that the stages are distinct floats.
-LEAST_ULPS = 16.0
-# The equation is tested at these shares of an accurate first step, for a layer that is thinner than its first stage.
-PROBES = 10.0 ** -np.arange(3.0, 17.0)
+FIRST_STAGE_ULPS = 16.0
 # A start should end this share of |x0| from x0, or the rounding of x would be noise to the run that follows.
-CLEARANCE = 1e-2
-# Later steps have lengths in ln t between these. Where they would be shorter, the start has ended.
-SHORTEST_STEP, LONGEST_STEP = 1.0, 12.0
-# Nor is another worth its cost within this ratio of the start's length.
-NEAR_ENOUGH = 10.0
-# The usual control of their length.
-SAFETY, MOST_CHANGE = 0.8, 3.0
+START_CLEARANCE_SHARE = 1e-2
+# Where a later step would have to be shorter than this in ln t, the start has ended.
+MIN_START_LOG_STEP = 1.0
+# No later step is longer than this in ln t.
+MAX_START_LOG_STEP = 12.0
+# Another step is not worth its cost within this ratio of the start's length.
+NEAR_END_OF_START_RATIO = 10.0
+# As is usual, a step is this much shorter than its predicted error would allow.
+START_STEP_SAFETY_FACTOR = 0.8
+# As is usual too, a step differs from the last by at most this factor.
+MAX_START_STEP_RATIO = 3.0
 # The collocation equations are dense: this many real components take a few seconds.
-MAX_COMPONENTS = 200
+MAX_START_COMPONENTS = 200
 
 
 class Finding(IntEnum):
+    """How many solutions leave a singular start, or why that is not known."""
+
     ONE = 0
     NONE = 1
     MANY = 2
     UNRESOLVED = 3  # one seems to leave, but could not be found to a useful accuracy
-    TOO_LARGE = 4
+    TOO_LARGE = 4  # the system has too many components to be searched
 
 
 @dataclass(frozen=True)
 class Starts:
-    """What was found for each member. All but `finding` have a meaning only where that is ONE."""
+    """The result of the search for each member. All but `finding` have a meaning only where that is ONE."""
 
     equation: Equation
-    finding: Array
+    finding: Array  # a `Finding` for each member
     t: Array  # the length of the start; x is a float there
     y: Array  # the real state there, shape (k, n)
     error: Array  # of that state
     size: Array  # of each component over the start, to which `error` is to be compared
-    steps: list[tuple[Array, Step]]  # in order, each with the members that took it
+    steps: list[tuple[Array, CollocationStep]]  # in order, each with the members that took it
 
     @property
     def x(self) -> Array:
+        """Return the x at which each start ends."""
         x: Array = self.equation.span.start + self.equation.span.direction * self.t
         return x
 
@@ -83,209 +81,137 @@ class Starts:
 
 @dataclass(frozen=True)
 class Curves:
-    """The solutions over their starts."""
+    """The solutions over their starts, as a function of the distance that holds no function of the user's."""
 
     y0: Array
-    steps: list[tuple[Array, Step]]
+    steps: list[tuple[Array, CollocationStep]]
 
     def __call__(self, t: Array) -> Array:
-        """The real states at m distances: shape (k, m, n), and NaN beyond a member's start."""
-        origin, y = np.where(np.isinf(self.y0), 0.0, self.y0), np.full((len(self.y0), len(t), self.y0.shape[1]), np.nan)
+        """Return the real states at m distances, in shape (k, m, n), with NaN beyond a member's start."""
+        k, n = self.y0.shape
+        origin = np.where(np.isinf(self.y0), 0.0, self.y0)
+        y = np.full((k, len(t), n), np.nan)
         for members, step in reversed(self.steps):
-            is_within = (t <= step.t[:, -1:] * (1 + ROUNDINGS * EPS)) & (step.is_first | (t >= step.t[:, :1]))
+            is_within = (t <= step.t[:, -1:] * (1 + ROUNDINGS_PER_SUM * EPS)) & (step.is_first | (t >= step.t[:, :1]))
             if is_within.any():
                 values = origin[members, None] + step.interpolate(np.broadcast_to(t, is_within.shape), step.u)
                 y[members] = np.where(is_within[..., None], values, y[members])
         return np.where((t == 0)[:, None], self.y0[:, None], y)
 
 
-class _Descent(NamedTuple):
-    """The best first step of each member."""
-
-    step: Step
-    power: Array  # of leading order, where the step's own may be less
-    error: Array  # as a share of `size`, as it bears on the end of the start; inf if there is no step
-    size: Array
-    length: Array  # that the start should have
-    is_cut_short: Array  # whether the leading order still led to y0 at the shortest step that floats allow
-
-
 def find_starts(slopes: Slopes, span: Span, y0: Array, options: Options, is_repeat: bool = False) -> Starts:
-    """`y0` holds a real state for each of k members, in shape (k, n). To be called with NumPy's warnings off.
+    """Find the solution that leaves each of the k real states in `y0`, of shape (k, n).
 
-    If it `is_repeat` of a start that proved to be the only one, no others are looked for.
+    NumPy's warnings must be off. If this `is_repeat` of a start that was found to be unique, no others are looked for.
     """
-    (k, n), members = y0.shape, np.arange(len(y0))
+    k, n = y0.shape
     extent = abs(span.end - span.start)
     unit = max(abs(span.start), 1.0)
-    longest = min(LONGEST * (extent if extent < ENDLESS * unit else unit), options.max_step)
-    least = max(LEAST_ULPS * math.ulp(span.start) / NODES[0], TINY**0.5)
-    equation = Equation(slopes, span, members, y0, np.ones(k, bool))
-    if n > MAX_COMPONENTS or longest < least:
-        finding = np.full(k, Finding.TOO_LARGE if n > MAX_COMPONENTS else Finding.UNRESOLVED)
-        return Starts(equation, finding, np.zeros(k), y0, y0, y0, [])
-    at_y0 = _rate_at_y0(equation, np.full(k, longest))
-    equation = Equation(slopes, span, members, y0, ~np.all(np.isfinite(at_y0), axis=1))
+    x_scale = extent if extent < UNINFORMATIVE_SPAN_RATIO * unit else unit
+    longest = min(MAX_START_SPAN_SHARE * x_scale, options.max_step)
+    shortest = max(FIRST_STAGE_ULPS * math.ulp(span.start) / COLLOCATION_NODES[0], TINY**0.5)
+    equation = Equation(slopes, span, np.arange(k), y0, has_singular_state=np.ones(k, bool))
+    if n > MAX_START_COMPONENTS or longest < shortest:
+        finding = np.full(k, Finding.TOO_LARGE if n > MAX_START_COMPONENTS else Finding.UNRESOLVED)
+        return Starts(equation, finding, t=np.zeros(k), y=y0, error=y0, size=y0, steps=[])
+    far_rate = _rate_at_y0(equation, np.full(k, longest))
+    equation = replace(equation, has_singular_state=~np.all(np.isfinite(far_rate), axis=1))
 
-    aim = max(TIGHTER * accuracy.first_tolerance(options).rtol, accuracy.TIGHTEST_RTOL)
-    best = _first_steps(equation, longest, least, aim)
-    is_usable = best.error.max(axis=1) <= np.where(best.is_cut_short, USABLE_IF_CUT_SHORT, USABLE)
-    finding = np.where(is_usable, Finding.ONE, np.where(best.is_cut_short, Finding.UNRESOLVED, Finding.NONE))
-    if is_repeat:
-        return _ascend(equation, finding, best, longest, aim)
-    # A family of solutions makes the collocation equations singular, so it is looked for also where they failed.
-    near, is_consistent = uniqueness.near_distance(equation, best.length), is_usable.copy()
-    if len(some := np.flatnonzero(~is_usable & ~equation.in_state)):
-        is_consistent[some] = (abs(_rate_at_y0(equation[some], near[some])) <= abs(at_y0[some]) / 2).all(axis=1)
-    if len(some := np.flatnonzero(is_consistent)):
-        size = np.where(best.size[some] > 0, best.size[some], 1.0)
-        is_many = uniqueness.has_neighbours(
-            equation[some], best.step.take(some), near[some], least, size, is_usable[some]
-        )
-        finding[some[is_many]] = Finding.MANY
-    if len(some := np.flatnonzero(finding == Finding.ONE)):
-        finding[some[uniqueness.has_branches(equation[some], near[some])]] = Finding.MANY
-    return _ascend(equation, finding, best, longest, aim)
+    rtol = max(START_RTOL_FACTOR * accuracy.first_tolerance(options).rtol, accuracy.TIGHTEST_RTOL)
+    first = find_first_steps(equation, longest, shortest, rtol)
+    is_usable = first.error.max(axis=1) <= np.where(first.is_cut_short, USABLE_ERROR_IF_CUT_SHORT, USABLE_START_ERROR)
+    finding = np.where(is_usable, Finding.ONE, np.where(first.is_cut_short, Finding.UNRESOLVED, Finding.NONE))
+    if not is_repeat:
+        finding[_has_other_solutions(equation, first, is_usable, far_rate, shortest)] = Finding.MANY
+    return _take_later_steps(equation, finding, first, longest, rtol)
 
 
 def _rate_at_y0(equation: Equation, t: Array) -> Array:
-    return equation.rate(t[:, None], np.where(equation.infinite, np.nan, 0.0)[:, None])[:, 0]
+    """Return the rate at the distances t with the state held at y0, or NaN for an infinite state."""
+    return equation.rate(t[:, None], np.where(equation.is_infinite, np.nan, 0.0)[:, None])[:, 0]
 
 
-def _first_steps(equation: Equation, longest: float, least: float, aim: float) -> _Descent:
-    """An infinite state gives its sign, so a law that the likeliest guess misses is nearly always one that does not
-    hold over so long a step. The other guesses, which cost far more, wait until shorter steps have failed too.
-    """
-    is_hasty = np.asarray(equation.infinite.any(axis=1))
-    best = _descend(equation, longest, least, aim, is_hasty)
-    if len(some := np.flatnonzero(is_hasty & (best.error.max(axis=1) > USABLE))):
-        again = _descend(equation[some], longest, least, aim, ~is_hasty[some])
-        for whole, part in zip((*best.step, *best[1:]), (*again.step, *again[1:]), strict=True):
-            whole[some] = part
-    return best
+def _has_other_solutions(
+    equation: Equation, first: FirstSteps, is_usable: Array, far_rate: Array, shortest: float
+) -> Array:
+    """Return whether more than one solution leaves each start. `far_rate` is the rate at y0 far from the start."""
+    near = uniqueness.near_distance(equation, first.length)
+    # A family of solutions makes the collocation equations singular, so it is looked for also where they failed,
+    # provided that the rate at y0 falls towards the start.
+    is_consistent = is_usable.copy()
+    failed = np.flatnonzero(~is_usable & ~equation.has_singular_state)
+    if len(failed):
+        near_rate = _rate_at_y0(equation[failed], near[failed])
+        is_consistent[failed] = (abs(near_rate) <= abs(far_rate[failed]) / 2).all(axis=1)
+
+    has_others = np.zeros(len(equation), bool)
+    consistent = np.flatnonzero(is_consistent)
+    if len(consistent):
+        part, part_first = equation[consistent], first.take(consistent)
+        terms = uniqueness.size_of_terms(part, part_first.step, part_first.length)
+        size = np.where(part_first.size > 0, np.maximum(part_first.size, terms), 1.0)
+        has_others[consistent] = uniqueness.has_neighbours(
+            part, part_first.step, near[consistent], shortest, size, is_accurate=is_usable[consistent]
+        )
+    isolated = np.flatnonzero(is_usable & ~has_others)
+    if len(isolated):
+        has_others[isolated] = uniqueness.has_branches(equation[isolated], near[isolated])
+    return has_others
 
 
-def _descend(equation: Equation, longest: float, least: float, aim: float, is_hasty: Array) -> _Descent:
-    """Where it `is_hasty`, only the likeliest law is tried until there is a step for others to refute."""
-    k, n = equation.y0.shape
-    lengths = np.unique(np.maximum(longest / np.cumprod(np.append(1.0, SHRINKING)), least))[::-1]
-    nodes = first_nodes(equation, np.full(k, longest))
-    best = _Descent(
-        Step(nodes, np.zeros((k, STAGES, n)), np.ones((k, n))),
-        np.ones((k, n)),
-        np.full((k, n), np.inf),
-        abs(equation.origin),
-        np.full(k, longest),
-        np.zeros(k, bool),
-    )
-    guess, last_power, misses = np.full((k, n), np.nan), np.full((k, n), np.nan), np.zeros(k, int)
-    active = np.arange(k)
-    for level, length in enumerate(lengths):
-        part = equation[active]
-        nodes = first_nodes(part, np.full(len(active), length))
-        before = best.error[active].max(axis=1)
-        law = leading.some_law(part, nodes[:, -1], guess[active], ~is_hasty[active] | (before < np.inf))
-        step, power, error = _first_step(part, nodes, law, last_power[active])
-        # The error of an infinite component is a shift in x, which matters the less the nearer the start it is made.
-        own = np.where(part.infinite, abs(step.rate()[:, -1]), abs(part.origin) + abs(step.u).max(axis=1))
-        is_rough = (error <= ROUGH * own).all(axis=1) & (law.leaves | ~part.infinite.any(axis=1))
-        sets_scale = is_rough & (before == np.inf)
-        best.length[active[sets_scale]], best.size[active[sets_scale]] = length, own[sets_scale]
-        shift = (length / best.length[active])[:, None]
-        share = np.where(error == 0, 0.0, error / np.where(part.infinite, own / shift, best.size[active]))
-        share[~(is_rough | (before < np.inf) & ~part.infinite.any(axis=1))] = np.nan
-        if len(some := np.flatnonzero((share.max(axis=1) <= USABLE) & ~part.infinite.any(axis=1))):
-            defect = _defect(part[some], step.take(some), best.size[active[some]])
-            share[some] = np.where(defect > USABLE, defect, share[some])
-        now = share.max(axis=1)
-        is_better = now < before
-        kept = active[is_better]
-        best.step.t[kept], best.step.u[kept], best.step.power[kept] = step.take(is_better)
-        best.power[kept], best.error[kept] = power[is_better], share[is_better]
-        best.is_cut_short[active] = law.leaves & (length == least)
-        # What had seemed to come from infinity has levelled off.
-        has_root = np.isfinite(law.u).all(axis=1)
-        best.error[active[has_root & (part.infinite & (law.power > -leading.LEAST_GROWTH)).any(axis=1)]] = np.inf
-
-        misses[active] += ~(law.leaves | is_rough)
-        is_exact = (~part.infinite | (error <= aim * own) | (shift <= aim)).all(axis=1)
-        is_done = ((now <= aim) & is_exact) | (~is_better & (before <= USABLE)) | (misses[active] >= MISSES)
-        if level + 1 < len(lengths):
-            scaled = law.u * (lengths[level + 1] / length) ** np.where(np.isfinite(law.power), law.power, 1.0)
-            guess[active], last_power[active] = np.where(law.leaves[:, None], scaled, np.nan), law.power
-        if not len(active := active[~is_done]):
-            break
-    return best
-
-
-def _first_step(equation: Equation, nodes: Array, law: leading.Law, last_power: Array) -> tuple[Step, Array, Array]:
-    """The step, the powers of leading order, and the step's error."""
-    whole = np.round(law.power)
-    # A power that is whole within its drift belongs to a smooth solution, for which any lower one will do.
-    is_whole = (abs(law.power - whole) <= np.fmin(abs(law.power - last_power) + leading.BALANCED, 0.25)) & (whole != 0)
-    is_fit = np.where(equation.infinite, law.power < 0, (law.power > leading.LEAST_POWER) & (law.power < STAGES))
-    unit = np.where(equation.infinite, -1.0, 1.0)
-    power = np.where(is_fit, np.where(is_whole, whole, law.power), unit)
-    u = law.u.copy()
-    # Near a singular state the equation is far from linear, so Newton's method needs the right amplitudes.
-    if len(some := np.flatnonzero(equation.in_state & (power != unit).any(axis=1))):
-        again = leading.balance(equation[some], nodes[some, -1], u[some], power[some])
-        u[some] = np.where(np.isfinite(again), again, u[some])
-    guess = u[:, None] * (nodes / nodes[:, -1:])[..., None] ** power[:, None]
-    step, error = collocate(equation, Step(nodes, guess, np.where(is_whole & ~equation.infinite, 1.0, power)))
-    # The full power is taken where the values bear it out, since `fun` may divide a component by it near the start.
-    is_borne_out = step._replace(power=power).error() <= error + leading.BALANCED * abs(step.u[:, -1])
-    step = step._replace(power=np.where(is_borne_out, power, step.power))
-    # Most of a low power lies nearer than the first stage, where an error is not seen. This factor covers that for
-    # the integral of t**(a - 1) (1 + c t**b), whatever a and b.
-    return step, power, error * np.where(~equation.infinite & (step.power < 1), 2 / step.power**4, 1.0)
-
-
-def _defect(equation: Equation, step: Step, size: Array) -> Array:
-    """By how much the step misses the equation, nearer the start than its stages, as a share of `size`."""
-    t = equation.on_floats(step.t[:, -1:] * PROBES)
-    is_clear = t > uniqueness.CLEAR_OF_ROUNDING * abs(equation.span.start)
-    u = np.where(is_clear[..., None], step.interpolate(t, step.u), np.nan)
-    rate = equation.rate(t, u)
-    defect = abs(rate - step.interpolate(t, step.rate()))
-    # So near, the rounding of y0 + u may be all that `fun` sees of u, as in sin(y) / x from pi.
-    nudge = np.where((defect > USABLE * size[:, None]).any(axis=2, keepdims=True), ROUNDINGS * EPS, np.nan)
-    defect -= ROUNDINGS * abs(equation.rate(t, u + nudge * equation.origin[:, None]) - rate)
-    largest: Array = np.where(np.isfinite(defect), defect, 0.0).max(axis=1) / size
-    return largest
-
-
-def _ascend(equation: Equation, finding: Array, best: _Descent, longest: float, aim: float) -> Starts:
+def _take_later_steps(equation: Equation, finding: Array, first: FirstSteps, longest: float, rtol: float) -> Starts:
     """Take steps in ln t from the first step to the length of the start, or for as long as they are easy."""
-    active, infinite = np.flatnonzero(finding == Finding.ONE), equation.infinite
-    steps = [(active, best.step.take(active))]
-    t, u, power = best.step.t[:, -1].copy(), best.step.u[:, -1].copy(), best.power.copy()
-    goal = equation.on_floats(np.maximum(best.length, min(CLEARANCE * abs(equation.span.start), longest)))
-    error, stride = best.error.copy(), np.full(len(t), LONGEST_STEP / MOST_CHANGE)
-    allowed = np.maximum(best.error.max(axis=1, keepdims=True), aim)
-    while len(active := active[(stride[active] > 0) & (NEAR_ENOUGH * t[active] < goal[active])]):
+    is_infinite, x0 = equation.is_infinite, equation.span.start
+    goal = equation.representable(np.maximum(first.length, min(START_CLEARANCE_SHARE * abs(x0), longest)))
+    allowed_error = np.maximum(first.error.max(axis=1, keepdims=True), rtol)
+    t = first.step.t[:, -1].copy()
+    u = first.step.u[:, -1].copy()
+    power = first.power.copy()
+    relative_error = first.error.copy()
+    log_step = np.full(len(t), MAX_START_LOG_STEP / MAX_START_STEP_RATIO)  # 0 once a member can go no further
+
+    active = np.flatnonzero(finding == Finding.ONE)  # the members that are still stepping
+    steps = [(active, first.step.take(active))]
+    while True:
+        active = active[(log_step[active] > 0) & (NEAR_END_OF_START_RATIO * t[active] < goal[active])]
+        if not len(active):
+            break
         part = equation[active]
-        nodes = later_nodes(part, t[active], np.minimum(t[active] * np.exp(stride[active]), goal[active]))
+        nodes = later_nodes(part, t[active], np.minimum(t[active] * np.exp(log_step[active]), goal[active]))
         guess = u[active, None] * (nodes / nodes[:, :1])[..., None] ** power[active, None]
-        step, local = collocate(part, Step(nodes, guess, power[active]))
-        rate, taken = abs(step.rate()[:, -1]), np.log(nodes[:, -1] / nodes[:, 0])
-        size = np.where(part.infinite, rate + abs(step.u[:, -1]), best.size[active])
+        step, local_error = collocate(part, CollocationStep(nodes, guess, power[active]))
+
+        rate = abs(step.rate()[:, -1])
+        size = np.where(part.is_infinite, rate + abs(step.u[:, -1]), first.size[active])
+        tolerance = allowed_error[active] * size
         # Inside `fun`, x may be rounded again, and the state with it.
-        noise = ROUNDINGS * EPS * (abs(equation.span.start) / nodes[:, :1] * rate + abs(part.origin))
-        excess = np.where(local == 0, 0.0, local / (allowed[active] * size)).max(axis=1)
-        is_shortest = stride[active] <= SHORTEST_STEP
-        is_good = (local <= allowed[active] * size + is_shortest[:, None] * noise).all(axis=1)
-        factor = np.fmin(np.fmax(SAFETY * excess ** (-1 / STAGES), 1 / MOST_CHANGE), MOST_CHANGE)
-        stride[active] = (is_good | ~is_shortest) * (taken * factor).clip(SHORTEST_STEP, LONGEST_STEP)
-        moved, step = active[is_good], step.take(is_good)
-        if len(moved):
-            steps.append((moved, step))
-            secant = np.log(step.u[:, -1] / step.u[:, 0]) / taken[is_good, None]
-            t[moved], u[moved] = step.t[:, -1], step.u[:, -1]
-            power[moved] = np.where(abs(secant) < STAGES, secant, power[moved])
-            weight = np.where(infinite[moved], (t / best.length)[moved, None], 1.0)
-            error[moved] += weight * np.where(local == 0, 0.0, local / size)[is_good]
+        noise = ROUNDINGS_PER_SUM * EPS * (abs(x0) / nodes[:, :1] * rate + abs(part.origin))
+        is_shortest = log_step[active] <= MIN_START_LOG_STEP
+        is_accepted = (local_error <= tolerance + is_shortest[:, None] * noise).all(axis=1)
+        log_step_tried = np.log(nodes[:, -1] / nodes[:, 0])
+        log_step[active] = (is_accepted | ~is_shortest) * _next_log_step(log_step_tried, local_error, tolerance)
+
+        if is_accepted.any():
+            accepted, step = active[is_accepted], step.take(is_accepted)
+            steps.append((accepted, step))
+            t[accepted] = step.t[:, -1]
+            u[accepted] = step.u[:, -1]
+            secant_power = np.log(step.u[:, -1] / step.u[:, 0]) / log_step_tried[is_accepted, None]
+            power[accepted] = np.where(abs(secant_power) < COLLOCATION_STAGES, secant_power, power[accepted])
+            # The error of an infinite component is an error in x, so it counts in proportion to the distance.
+            weight = np.where(is_infinite[accepted], (t / first.length)[accepted, None], 1.0)
+            relative_error[accepted] += weight * np.where(local_error == 0, 0.0, local_error / size)[is_accepted]
+
     y = equation.origin + u
-    size = np.where(infinite, abs(y), best.size)
-    error *= np.where(infinite, (best.length / t)[:, None], 1.0)
-    return Starts(equation, finding, t, y, error * size, size, steps)
+    size = np.where(is_infinite, abs(y), first.size)
+    relative_error *= np.where(is_infinite, (first.length / t)[:, None], 1.0)
+    return Starts(equation, finding, t, y, error=relative_error * size, size=size, steps=steps)
+
+
+def _next_log_step(log_step: Array, error: Array, tolerance: Array) -> Array:
+    """Return the length in ln t of the step that follows one with this `error`."""
+    error_ratio = np.where(error == 0, 0.0, error / tolerance).max(axis=1)
+    factor = START_STEP_SAFETY_FACTOR * error_ratio ** (-1 / COLLOCATION_STAGES)
+    factor = np.fmin(np.fmax(factor, 1 / MAX_START_STEP_RATIO), MAX_START_STEP_RATIO)
+    next_step: Array = (log_step * factor).clip(MIN_START_LOG_STEP, MAX_START_LOG_STEP)
+    return next_step

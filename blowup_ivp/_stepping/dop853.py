@@ -1,7 +1,8 @@
-"""One step of DOP853 under the change of variable, on arrays.
+"""One step of DOP853 under the change of variable, with its error estimate and its interpolant, for `ArrayKernel`.
 
-SciPy's own class cannot advance many problems with separate steps, and would have to be rebuilt for each
-change of variable.
+The method integrates only the deviation of y from the path that `ChangeOfVariable` predicts. SciPy's own class cannot
+advance many problems with separate steps, and would have to be rebuilt for each change of variable. `scalar_kernel`
+takes the same step on plain floats, with the tables of this module.
 """
 
 from typing import NamedTuple
@@ -16,56 +17,73 @@ from .._common.scipy_private import (
     DOP853_DENSE_MATRIX,
     DOP853_DENSE_NODES,
     DOP853_DENSE_WEIGHTS,
-    DOP853_FIFTH,
-    DOP853_THIRD,
+    DOP853_ERROR_3,
+    DOP853_ERROR_5,
+    DOP853_NODES,
+    DOP853_WEIGHTS,
 )
-from .._common.scipy_private import DOP853_NODES as NODES
-from .._common.scipy_private import DOP853_WEIGHTS as WEIGHTS
 from .._problem.span import Position, Span
 
-CALLS = len(NODES) - 1
-DEGREE = 7  # of the interpolant
-# The first stage of the deviation is zero, and the later rows skip those after it too.
-FIRST_WEIGHT = [1 + int((row[1:] != 0).argmax()) for row in WEIGHTS]
+CALLS_PER_STEP = len(DOP853_NODES) - 1
+INTERPOLANT_DEGREE = 7
+# For each stage, the first earlier stage that adds to it. Stage 0 of the deviation is zero, and the later rows of the
+# tableau begin with zeros.
+FIRST_NONZERO_WEIGHT = [1 + int((row[1:] != 0).argmax()) for row in DOP853_WEIGHTS]
 
 # DOP853's fifth-order estimate can vanish by chance, and a controller that retries will find where: across a
 # kink, one place in a hundred has 170 times the error that it claims. These weights meet the same order
 # conditions, and vanish elsewhere. With both, no place has over 5 times; a smooth step's estimate is 17% larger.
-SECOND_FIFTH = np.zeros(len(NODES))
-SECOND_FIFTH[[0, 5, 6, 7]] = 0.0132, 0.37, -0.22353464934680312, -0.028274519461824715
-SECOND_FIFTH[8:12] = 0.672, -0.7410115269555463, -0.07402404165157896, 0.011644737415753038
-ERRORS = np.vstack([DOP853_FIFTH, SECOND_FIFTH, DOP853_THIRD])
+SECOND_FIFTH_ORDER_WEIGHTS = np.zeros(len(DOP853_NODES))
+SECOND_FIFTH_ORDER_WEIGHTS[[0, 5, 6, 7]] = 0.0132, 0.37, -0.22353464934680312, -0.028274519461824715
+SECOND_FIFTH_ORDER_WEIGHTS[8:12] = 0.672, -0.7410115269555463, -0.07402404165157896, 0.011644737415753038
+# The rows give the two estimates of fifth order, and the one of third order, from the stages.
+ERROR_WEIGHTS = np.vstack([DOP853_ERROR_5, SECOND_FIFTH_ORDER_WEIGHTS, DOP853_ERROR_3])
+# DOP853's formula for the error gives this weight to the square of its third-order estimate.
+THIRD_ORDER_WEIGHT = 0.01
 # Across a jump or a kink the two estimates are alike, and the error is up to this many times theirs.
 ROUGH_UNDERESTIMATE = 8.0
 # Such a step is counted in the error of x* at this many times even that.
-ROUGH_SHIFT = 10.0
+ROUGH_X_ERROR_FACTOR = 10.0
 
 
 class Trial(NamedTuple):
-    """An attempted step."""
+    """The result of an attempted step of DOP853."""
 
-    dy: Array  # before it is rounded into y
-    slope: Array
-    stages: Array  # derivatives of the deviation from the prediction
+    dy: Array  # the change of y, before it is rounded into y
+    slope: Array  # at the end of the step
+    stages: Array  # d/du of the deviation from the prediction, with the stages along the first axis
 
 
 def attempt(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable) -> Trial:
-    """Step from u = 0 to 1. Each stage is made while its operands are in cache."""
+    """Take a step from u = 0 to 1, and return its end and its stages.
+
+    The prediction is computed here stage by stage, and not through the methods of `change`, so that each stage is made
+    while its operands are in cache.
+    """
     h, shrink, y, speed, growth = change
-    stages = np.empty((len(NODES), *y.shape))
+    stages = np.empty((len(DOP853_NODES), *y.shape))
     stages[0] = 0.0
-    plain, scale, reach = not some(shrink < -(TINY**0.25)), speed / growth, h / shrink
-    for stage in range(1, len(NODES)):
-        u = NODES.item(stage)
-        if plain:  # the same bits as below, for less work
-            distance, rate, dy, predicted = u * h, h, u * speed, speed
+    is_plain_step = not some(shrink < -(TINY**0.25))
+    dy_scale = speed / growth
+    distance_scale = h / shrink
+    for stage in range(1, len(DOP853_NODES)):
+        u = DOP853_NODES.item(stage)
+        if is_plain_step:  # the same bits as below, for less work
+            distance = u * h
+            rate = h
+            dy = u * speed
+            predicted = speed
         else:
-            shrunk, predicted = np.expm1(shrink * u), np.expm1(growth * u)
-            distance, rate, dy = shrunk * reach, (shrunk + 1) * h, predicted * scale
+            shrunk = np.expm1(shrink * u)
+            predicted = np.expm1(growth * u)
+            distance = shrunk * distance_scale
+            rate = (shrunk + 1) * h
+            dy = predicted * dy_scale
             predicted += 1
             predicted *= speed
         if stage > 1:
-            dy += combine(WEIGHTS[stage, FIRST_WEIGHT[stage] : stage], stages[FIRST_WEIGHT[stage] : stage])
+            first = FIRST_NONZERO_WEIGHT[stage]
+            dy += combine(DOP853_WEIGHTS[stage, first:stage], stages[first:stage])
         slope = rhs(span.place(position, distance), y + dy)
         np.multiply(slope, rate, out=stages[stage])
         stages[stage] -= predicted
@@ -73,30 +91,34 @@ def attempt(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariabl
 
 
 def error_ratio(stages: Array, allowed: Array) -> tuple[Each, Array]:
-    """The error as a share of that allowed, by DOP853's formula; and each component's likely error.
+    """Return a step's error as a share of that `allowed`, by DOP853's formula, and each component's likely error.
 
     The worst component counts, since a mean would let idle ones dilute it.
     """
-    first = FIRST_WEIGHT[-1]
-    one, other, third = (combine(row[first:], stages[first:]) / allowed for row in ERRORS)
-    squares = one * one + other * other
-    fifth = largest(squares)
-    roughness = fifth / (fifth + 0.01 * largest(third * third) + TINY)  # from 0 to 1
+    first = FIRST_NONZERO_WEIGHT[-1]
+    fifth, second_fifth, third = (combine(row[first:], stages[first:]) / allowed for row in ERROR_WEIGHTS)
+    fifth_squared = fifth * fifth + second_fifth * second_fifth
+    worst_squared = largest(fifth_squared)
+    # This is near 0 in a smooth step, where the third-order estimate is far the larger, and near 1 across a jump.
+    roughness = worst_squared / (worst_squared + THIRD_ORDER_WEIGHT * largest(third * third) + TINY)
     factor = sqrt(roughness) * (1 + ROUGH_UNDERESTIMATE * roughness)
-    return sqrt(fifth) * factor, np.sqrt(squares) * allowed * (factor * (1 + ROUGH_SHIFT * roughness))
+    likely_error = np.sqrt(fifth_squared) * allowed * (factor * (1 + ROUGH_X_ERROR_FACTOR * roughness))
+    return sqrt(worst_squared) * factor, likely_error
 
 
 def last_stages_apart(stages: Array) -> tuple[Array, Array]:
-    """Two stages share the step's end. Gives the difference of their states, and of their derivatives."""
-    return combine(WEIGHTS[-1] - WEIGHTS[-2], stages), stages[-1] - stages[-2]
+    """Return the differences of state and of derivative between the two stages that lie at the step's end."""
+    return combine(DOP853_WEIGHTS[-1] - DOP853_WEIGHTS[-2], stages), stages[-1] - stages[-2]
 
 
 def _dense_coefficients() -> Array:
-    """From all sixteen stages to the coefficients of u, ..., u ** 7 in the interpolant."""
-    total, last = np.pad(WEIGHTS[-1], (0, len(DOP853_DENSE_NODES))), np.eye(DOP853_DENSE_MATRIX.shape[1])[CALLS]
+    """Return the matrix that maps all sixteen stages to the coefficients of u, ..., u ** 7 in the interpolant."""
+    whole_step = np.pad(DOP853_WEIGHTS[-1], (0, len(DOP853_DENSE_NODES)))
+    end_stage = np.eye(DOP853_DENSE_MATRIX.shape[1])[CALLS_PER_STEP]
     # The deviation starts with zero derivative, which shortens the first three terms.
-    terms = np.vstack([total, -total, 2 * total - last, DOP853_DENSE_MATRIX])
-    basis, product = np.zeros((len(terms), len(terms) + 1)), Polynomial([1.0])
+    terms = np.vstack([whole_step, -whole_step, 2 * whole_step - end_stage, DOP853_DENSE_MATRIX])
+    basis = np.zeros((len(terms), len(terms) + 1))
+    product = Polynomial([1.0])
     for i in range(len(terms)):
         product = product * Polynomial([1.0, -1.0] if i % 2 else [0.0, 1.0])
         basis[i, : i + 2] = product.coef
@@ -108,10 +130,10 @@ _DENSE_COEFFICIENTS = _dense_coefficients()
 
 
 def coefficients(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, stages: Array) -> Array:
-    """Those of the `StepCurve` of an accepted step, for three more calls."""
+    """Return the coefficients of the `StepCurve` of an accepted step, which costs three more calls of `fun`."""
     stages = np.concatenate([stages, np.zeros((len(DOP853_DENSE_NODES), *change.y.shape))])
     for stage, u, weights in zip(
-        range(len(NODES), len(stages)), DOP853_DENSE_NODES.tolist(), DOP853_DENSE_WEIGHTS, strict=True
+        range(len(DOP853_NODES), len(stages)), DOP853_DENSE_NODES.tolist(), DOP853_DENSE_WEIGHTS, strict=True
     ):
         dy, predicted = change.prediction(u)
         slope = rhs(span.place(position, change.distance(u)), change.y + (dy + combine(weights, stages)))
@@ -121,5 +143,5 @@ def coefficients(rhs: Slopes, span: Span, position: Position, change: ChangeOfVa
     else:
         coefficients = np.array([combine(row, stages) for row in _DENSE_COEFFICIENTS])
     # The sum is made exact, or the curve would miss the step's end by the rounding of large weights.
-    coefficients[-1] += combine(WEIGHTS[-1], stages[: len(NODES)]) - sum(coefficients)
+    coefficients[-1] += combine(DOP853_WEIGHTS[-1], stages[: len(DOP853_NODES)]) - sum(coefficients)
     return np.where(np.isfinite(coefficients), coefficients, 0.0)

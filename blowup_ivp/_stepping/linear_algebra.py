@@ -1,4 +1,7 @@
-"""Solvers for ``(mu I - c J) z = r``, with J dense, sparse, or one small matrix for each member."""
+"""Solvers for the linear systems ``(mu I - factor J) z = r`` of Radau's Newton iteration, for `ArrayKernel`.
+
+The Jacobian J is dense, sparse, or in a batch one small matrix for each member.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,45 +20,59 @@ Solver: TypeAlias = Callable[[Array], Array]
 
 # LAPACK's banded solver beats SuperLU while the band holds at most this many times the nonzeros.
 MAX_BAND_FILL = 10
-# Dear factorisations serve for a step within this share of theirs, which slows Newton's method to that rate at worst.
-SAME_STEP = 0.1
+# Expensive factorisations serve for a step within this share of the one that they were made for, which slows Newton's
+# method to that rate at worst.
+SAME_STEP_SHARE = 0.1
 
 
 class Factorisable:
-    """One problem's Jacobian, dense or sparse, with all that has been derived from it."""
+    """One problem's Jacobian, dense or sparse, with its cached factorisations and a count of how many were made."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.diagonal = matrix, matrix.diagonal()
-        self.factorisations, self._factor = 0, 0.0
+        self.matrix = matrix
+        self.diagonal = matrix.diagonal()
+        self.factorisations = 0
+        self._factor = 0.0
         self._solvers: list[Solver] = []
 
     @cached_property
     def radius(self) -> float:
-        """See `spectral_radius`."""
+        """The estimate of the spectral radius that `spectral_radius` defines, computed for a sparse matrix too."""
         matrix = self.matrix
         if isinstance(matrix, np.ndarray):
             return float(spectral_radius(matrix))
-        if self._band is not None and len(band := self._band[0]) == 3 and self._band[1] == 1:
-            return math.sqrt((band[1] ** 2).max() + 2 * abs(band[0, 1:] * band[2, :-1]).max())
+        if self._band is not None:
+            band, lower = self._band
+            if len(band) == 3 and lower == 1:  # tridiagonal
+                return math.sqrt((band[1] ** 2).max() + 2 * abs(band[0, 1:] * band[2, :-1]).max())
         return math.sqrt(abs(matrix.multiply(matrix.T)).sum(axis=1).max())
 
     def solvers(self, factor: float, shifts: tuple[complex, ...]) -> list[Solver]:
-        """One for each mu among the shifts."""
-        is_dear = len(self.diagonal) > SMALL_SYSTEM and (isinstance(self.matrix, np.ndarray) or self._band is None)
-        if not abs(factor - self._factor) <= SAME_STEP * factor * is_dear:
-            self._factor, self._solvers = factor, [self._factorise(factor, mu) for mu in shifts]
+        """Return a solver of ``(mu I - factor J) z = r`` for each mu among the `shifts`.
+
+        The last solvers are used again if `factor` is the same, or nearly the same and factorising is expensive.
+        """
+        is_expensive = len(self.diagonal) > SMALL_SYSTEM and (isinstance(self.matrix, np.ndarray) or self._band is None)
+        if not abs(factor - self._factor) <= SAME_STEP_SHARE * factor * is_expensive:
+            self._factor = factor
+            self._solvers = [self._factorise(factor, mu) for mu in shifts]
             self.factorisations += len(shifts)
         return self._solvers
 
     @cached_property
     def _band(self) -> tuple[Array, int] | None:
-        """A sparse matrix's diagonals as rows, from the uppermost, and how many lie below; None if they are many."""
-        matrix, n = self.matrix, len(self.diagonal)
+        """A sparse matrix's diagonals as rows, from the uppermost, and the number that lie below the main one.
+
+        It is None if the band is too wide to be worth storing.
+        """
+        matrix = self.matrix
+        n = len(self.diagonal)
         assert not isinstance(matrix, np.ndarray)
         matrix.sum_duplicates()
         columns = np.arange(n).repeat(np.diff(matrix.indptr))
         offsets = matrix.indices - columns
-        lower, upper = int(offsets.max(initial=0)), -int(offsets.min(initial=0))
+        lower = int(offsets.max(initial=0))
+        upper = -int(offsets.min(initial=0))
         if (lower + upper + 1) * n > MAX_BAND_FILL * (matrix.nnz + n):
             return None
         band = np.zeros((lower + upper + 1, n))
@@ -71,7 +88,10 @@ class Factorisable:
 
 
 def factorise(jacobian: Array, factor: Each, mu: complex) -> Solver:
-    """For a dense matrix, or one for each member. If it is singular or not finite, so are the answers."""
+    """Return a solver of ``(mu I - factor J) z = r`` for a dense J, or for one J for each member.
+
+    If the matrix is singular or not finite, the solutions are not finite.
+    """
     matrix = (-factor * jacobian).astype(type(mu), copy=False)
     diagonal = np.arange(len(matrix))
     matrix[diagonal, diagonal] += mu
@@ -84,11 +104,15 @@ def factorise(jacobian: Array, factor: Each, mu: complex) -> Solver:
 
 
 def lapack_routines(names: tuple[str, ...], like: Array) -> tuple[Callable[..., tuple[Array, ...]], ...]:
+    """Return the LAPACK routines of these `names` for the dtype of `like`."""
     return cast(tuple[Callable[..., tuple[Array, ...]], ...], get_lapack_funcs(names, (like,)))
 
 
 def _inverses(matrices: Array) -> Array:
-    """Gauss-Jordan elimination with row pivoting, across members; LAPACK's cost is per matrix."""
+    """Return the inverses of `matrices`, of shape (n, n, members), by Gauss-Jordan elimination with row pivoting.
+
+    All members are eliminated together, since LAPACK has a large cost for each matrix.
+    """
     n = len(matrices)
     rows = np.concatenate([matrices, np.broadcast_to(np.eye(n)[:, :, None], matrices.shape)], axis=1)
     for j in range(n):
@@ -103,7 +127,9 @@ def _inverses(matrices: Array) -> Array:
 
 
 def _banded(diagonals: Array, lower: int, factor: float, mu: complex) -> Solver:
-    upper, n = len(diagonals) - lower - 1, diagonals.shape[1]
+    """Return a solver of ``(mu I - factor J) z = r``, where J has these `diagonals`, `lower` of them below the main."""
+    upper = len(diagonals) - lower - 1
+    n = diagonals.shape[1]
     band = (-factor * diagonals).astype(type(mu), copy=False)
     band[upper] += mu
     if lower == upper == 1 and n > 2:  # three times as quick as the general routines
@@ -123,9 +149,11 @@ def _banded(diagonals: Array, lower: int, factor: float, mu: complex) -> Solver:
 
 
 def _by_superlu(given: Matrix) -> Solver:
+    """Return a solver for a sparse matrix. If the matrix is singular, the solutions are NaN."""
     matrix = sparse.csc_array(given)
     # SciPy 1.11 gives sparse arrays 64-bit indices, which its SuperLU refuses.
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    matrix.indices = matrix.indices.astype(np.intc)
+    matrix.indptr = matrix.indptr.astype(np.intc)
     try:
         solver: Solver = splu(matrix).solve
     except RuntimeError:
@@ -134,7 +162,7 @@ def _by_superlu(given: Matrix) -> Solver:
 
 
 def shifted(matrix: Matrix, factor: float, mu: complex) -> Matrix:
-    """``mu I + factor * matrix``."""
+    """Return ``mu I + factor * matrix``, which is sparse if `matrix` is."""
     if isinstance(matrix, np.ndarray):
         dense: Array = mu * np.eye(len(matrix)) + factor * matrix
         return dense
@@ -144,5 +172,8 @@ def shifted(matrix: Matrix, factor: float, mu: complex) -> Matrix:
 
 
 def spectral_radius(jacobian: Array) -> Each:
-    """An estimate that no change of units alters: exact for triangular matrices and for oscillators."""
+    """Return ``sqrt(max_i sum_j |J_ij J_ji|)``, an estimate of the spectral radius of a dense Jacobian.
+
+    No change of units alters it, and it is exact for triangular matrices and for oscillators.
+    """
     return sqrt(largest(reduce(np.add, abs(jacobian * jacobian.swapaxes(0, 1)))))

@@ -1,4 +1,4 @@
-"""The classical Runge-Kutta method, which the paper uses."""
+"""The classical Runge-Kutta method with a fixed step, exported as `RK4` to reproduce the paper's tables."""
 
 import math
 import numbers
@@ -12,7 +12,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 from .._common.arrays import Array
 
 # A last step shorter than this share of the others is only the rounding of their sum.
-SLIVER = 1e-9
+NEGLIGIBLE_LAST_STEP_SHARE = 1e-9
 
 
 class RK4(OdeSolver):
@@ -60,16 +60,20 @@ class RK4(OdeSolver):
             raise ValueError(f"`max_step` must be positive, but is {max_step!r}.")
         if extraneous:
             warnings.warn(f"RK4 has no use for {', '.join(f'`{name}`' for name in extraneous)}.", stacklevel=2)
-        start: Any = y0
+        start: Any = y0  # SciPy's stubs accept fewer array-likes than SciPy does
         super().__init__(fun, t0, start, t_bound, vectorized, support_complex=True)
-        self._t0, self._h, self._count = t0, self.direction * min(float(step), max_step), 0
+        self._t0 = t0
+        self._h = self.direction * min(float(step), max_step)
+        self._count = 0
         self._slope = self._old_slope = self.fun(self.t, self.y)
         self._old_y = self.y
 
     def _step_impl(self) -> tuple[bool, str | None]:
         self._count += 1
-        t, y, end = self.t, self.y, self._t0 + self._count * self._h
-        if (self.t_bound - end) / self._h < SLIVER:
+        t = self.t
+        y = self.y
+        end = self._t0 + self._count * self._h
+        if (self.t_bound - end) / self._h < NEGLIGIBLE_LAST_STEP_SHARE:
             end = self.t_bound
         h = end - t
         if h == 0:
@@ -78,8 +82,10 @@ class RK4(OdeSolver):
         k2 = self.fun(t + h / 2, y + h / 2 * k1)
         k3 = self.fun(t + h / 2, y + h / 2 * k2)
         k4 = self.fun(end, y + h * k3)
-        self._old_y, self._old_slope = y, k1
-        self.t, self.y = end, y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        self._old_y = y
+        self._old_slope = k1
+        self.t = end
+        self.y = y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         self._slope = self.fun(self.t, self.y)
         return True, None
 
@@ -93,9 +99,13 @@ class _Hermite(DenseOutput):
 
     def __init__(self, t_old: float, t: float, y0: Array, y1: Array, slope0: Array, slope1: Array) -> None:
         super().__init__(t_old, t)
-        self._start, self._h = t_old, t - t_old
-        self._y0, self._y1 = y0, y1
-        self._bow0, self._bow1 = self._h * slope0 - (y1 - y0), self._h * slope1 - (y1 - y0)
+        self._start = t_old
+        self._h = t - t_old
+        self._y0 = y0
+        self._y1 = y1
+        # How far the tangent at each end departs from the chord over the step.
+        self._bow0 = self._h * slope0 - (y1 - y0)
+        self._bow1 = self._h * slope1 - (y1 - y0)
 
     def _call_impl(self, t: Array) -> Array:
         s = ((t - self._start) / self._h)[..., None]

@@ -1,54 +1,86 @@
-"""`Step` and `Report` for one problem, changed in place: to make tuples would take half of a step's time."""
+"""Mutable forms of `Step` and `Report` for one problem, which the scalar kernel and its controller pass to each other.
+
+They are changed in place, since to make tuples would take half of a step's time.
+"""
 
 from .._common.each import INF, new
 from .kernel import Report, Step
 
 
 class ScalarStep:
-    """See `Step`."""
+    """The fields of a `Step`, as plain floats and booleans."""
 
     def __init__(self) -> None:
-        self.h, self.depth, self.s_end, self.stretch = 0.0, 0.0, INF, 1.0
-        self.is_rising, self.exemption, self.lands = False, 0.0, False
+        self.h = 0.0
+        self.log_step = 0.0
+        self.s_end = INF
+        self.stretch = 1.0
+        self.is_rising = False
+        self.exemption = 0.0
+        self.lands = False
 
     def take(self, step: Step) -> "ScalarStep":
-        self.h, self.depth, self.s_end = float(step.h), float(step.depth), float(step.s_end)
-        self.stretch, self.is_rising = float(step.stretch), bool(step.is_rising)
-        self.exemption, self.lands = float(step.exemption), bool(step.lands)
+        """Copy the fields of `step` into this record, and return this record."""
+        self.h = float(step.h)
+        self.log_step = float(step.log_step)
+        self.s_end = float(step.s_end)
+        self.stretch = float(step.stretch)
+        self.is_rising = bool(step.is_rising)
+        self.exemption = float(step.exemption)
+        self.lands = bool(step.lands)
         return self
 
     def frozen(self) -> Step:
-        return new(Step, (self.h, self.depth, self.s_end, self.stretch, self.is_rising, self.exemption, self.lands))
+        """Return a copy as a `Step`."""
+        return new(Step, (self.h, self.log_step, self.s_end, self.stretch, self.is_rising, self.exemption, self.lands))
 
 
 class ScalarReport:
-    """See `Report`."""
+    """The fields of a `Report`, as plain numbers and booleans."""
 
     def __init__(self) -> None:
-        self.distance, self.moved, self.depth, self.dominant, self.power, self.exponent = 0.0, False, 0.0, 0, 0.0, 0.0
-        self.dominant_slope, self.steepest, self.activity, self.sunk, self.rounded = 0.0, 0.0, 1.0, 0, False
+        self.distance = 0.0
+        self.moved = False
+        self.log_step = 0.0
+        self.dominant = 0
+        self.power = 0.0
+        self.exponent = 0.0
+        self.dominant_slope = 0.0
+        self.steepest = 0.0
+        self.activity = 1.0
+        self.below_tolerance = 0
+        self.rounded = False
 
     def take(self, report: Report) -> "ScalarReport":
-        self.distance, self.moved, self.depth = float(report.distance), bool(report.moved), float(report.depth)
-        self.dominant, self.power, self.exponent = int(report.dominant), float(report.power), float(report.exponent)
-        self.dominant_slope, self.steepest = float(report.dominant_slope), float(report.steepest)
-        self.activity, self.sunk, self.rounded = float(report.activity), int(report.sunk), bool(report.rounded)
+        """Copy the fields of `report` into this record, and return this record."""
+        self.distance = float(report.distance)
+        self.moved = bool(report.moved)
+        self.log_step = float(report.log_step)
+        self.dominant = int(report.dominant)
+        self.power = float(report.power)
+        self.exponent = float(report.exponent)
+        self.dominant_slope = float(report.dominant_slope)
+        self.steepest = float(report.steepest)
+        self.activity = float(report.activity)
+        self.below_tolerance = int(report.below_tolerance)
+        self.rounded = bool(report.rounded)
         return self
 
     def frozen(self) -> Report:
+        """Return a copy as a `Report`."""
         return new(
             Report,
             (
                 self.distance,
                 self.moved,
-                self.depth,
+                self.log_step,
                 self.dominant,
                 self.power,
                 self.exponent,
                 self.dominant_slope,
                 self.steepest,
                 self.activity,
-                self.sunk,
+                self.below_tolerance,
                 self.rounded,
             ),
         )

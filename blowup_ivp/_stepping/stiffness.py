@@ -1,6 +1,8 @@
-"""Whether stability, and not accuracy, is what keeps an explicit stepper's steps short."""
+"""Tests of whether stability, and not accuracy, is what keeps an explicit stepper's steps short.
 
-import math
+The kernels use `is_held_back` to choose between DOP853 and Radau. `outermost_eigenvalue` serves SciPy's steppers, whose
+stages we do not see, as in the reference solve.
+"""
 
 import numpy as np
 
@@ -10,32 +12,37 @@ from .._common.each import Each, Mask
 # Enough Arnoldi vectors to find the outermost eigenvalue to within a few per cent.
 KRYLOV_SIZE = 8
 # At the tightest tolerances a fast mode holds DOP853 back from this value of step * |eigenvalue|.
-FEELS_FAST_MODE = 0.1
-# No mode that DOP853 is following allows a step this long.
-AT_THE_LIMIT = 5.0
+FAST_MODE_ONSET = 0.1
+# No mode that DOP853 is following allows step * |eigenvalue| to be this large.
+STABILITY_LIMIT = 5.0
 # An implicit step that spans fewer of the fastest time scales than this could be an explicit one.
 EXPLICIT_REACH = 2.0
-# Radau's steps change the slope by a few times rtol ** (1/4) of itself. They are ten times longer than
-# explicit ones that change it by this many times that.
-SMOOTH = 0.3
-# A step that is held back by stability leaves noise of up to this many tolerances.
-NOISE_AT_TOLERANCE = 100.0
+# DOP853's estimate of order 3 is like Radau's. It is hundreds of allowed errors in a step that accuracy limits, and
+# under one in a step that a fast mode limits. Below this many, Radau would take longer steps for fewer calls.
+SMOOTH_THIRD_ORDER_RATIO = 10.0
 
 
-def is_held_back(apart: Each, response: Each, inner: Each, turn: Each, motion: Each, rtol: float) -> Mask:
-    """Whether a fast, decaying mode limits a step of DOP853.
+def is_held_back(state_gap: Each, derivative_gap: Each, inner_product: Each, third_order: Each) -> Mask:
+    """Return whether a fast, decaying mode limits a step of DOP853.
 
-    Two stages at one x have states `apart`, derivatives apart by `response`, and `inner` as the product
-    of the two differences. `turn` is the change of dy/du over the step. All are in allowed errors.
+    The last two stages lie at one x. Their states differ by `state_gap` and their derivatives by `derivative_gap`, so
+    the ratio of these estimates step * |eigenvalue|. The `inner_product` of the two differences is negative if the mode
+    decays. `third_order` is the step's error estimate of that order. All are in allowed errors.
     """
-    is_smooth = turn < SMOOTH * math.pow(rtol, 0.25) * motion + NOISE_AT_TOLERANCE
-    return (inner < 0) & ((response > AT_THE_LIMIT * apart) | ((response > FEELS_FAST_MODE * apart) & is_smooth))
+    is_smooth = third_order < SMOOTH_THIRD_ORDER_RATIO
+    is_at_limit = derivative_gap > STABILITY_LIMIT * state_gap
+    feels_fast_mode = derivative_gap > FAST_MODE_ONSET * state_gap
+    return (inner_product < 0) & (is_at_limit | (feels_fast_mode & is_smooth))
 
 
 def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> complex:
-    """Of the Jacobian, by Arnoldi's method on differences; `scale` holds the components' sizes."""
+    """Return an estimate of the Jacobian's eigenvalue of largest modulus, or 0 if `fun` is not finite nearby.
+
+    It is found by Arnoldi's method on differences, for which `scale` holds the sizes of the components.
+    """
     size = min(len(y), KRYLOV_SIZE)
-    slope, step = rhs(x, y), np.sqrt(EPS) * scale
+    slope = rhs(x, y)
+    step = np.sqrt(EPS) * scale
     start = np.cos(np.arange(len(y)) ** 2.0)  # rough, so that it holds every mode
     basis = [start / np.linalg.norm(start)]
     hessenberg = np.zeros((size + 1, size))
@@ -45,11 +52,11 @@ def outermost_eigenvalue(rhs: Slopes, x: float, y: Array, scale: Array) -> compl
         for i, vector in enumerate(basis):
             hessenberg[i, j] = vector @ image
             image -= hessenberg[i, j] * vector
-        rest = np.linalg.norm(image)
-        if not rest > np.sqrt(EPS) * length:
+        orthogonal_length = np.linalg.norm(image)
+        if not orthogonal_length > np.sqrt(EPS) * length:
             break
-        hessenberg[j + 1, j] = rest
-        basis.append(image / rest)
+        hessenberg[j + 1, j] = orthogonal_length
+        basis.append(image / orthogonal_length)
     if not np.isfinite(hessenberg).all():
         return 0j
     eigenvalues = np.linalg.eigvals(hessenberg[:size])

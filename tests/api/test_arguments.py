@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from problems import Counted, square
+from scipy.integrate import solve_ivp
 
 from blowup_ivp import RK4, arc_length, blowup_event, event, solve_blowup_ivp
 
@@ -36,6 +37,25 @@ def test_typed_input_gives_the_clean_result(typed, stepper):
     result, clean = (solve_blowup_ivp(**arguments, solver=stepper) for arguments in (CLEAN | typed, CLEAN))
     assert_array_equal(result.y, clean.y)
     assert (result.x_star, result.y.dtype) == (clean.x_star, np.float64)
+
+
+@pytest.mark.parametrize(
+    "args",
+    [{}, [], "", set(), {2: "two"}, {"fast": 1, "slow": 2}, {"p": 2}.values(), {3}, "ab", range(2), np.eye(2)],
+    ids=repr,
+)
+def test_args_are_unpacked_as_by_solve_ivp(args):
+    def received_by(solve):
+        received = set()
+
+        def fun(x, y, *extra):
+            received.add(repr(extra))
+            return -y
+
+        solve(fun, (0, 1), [1.0], args=args)
+        return received
+
+    assert received_by(solve_blowup_ivp) == received_by(solve_ivp)
 
 
 def test_a_higher_order_takes_the_highest_derivatives_or_all():
@@ -90,7 +110,8 @@ def test_a_higher_order_takes_the_highest_derivatives_or_all():
         ({"events": 1}, "`events` is 1"),
         ({"events": lambda x, y: [1, 2]}, "`events`.*one real number"),
         ({"events": blowup_event}, r"blowup_event\(\)"),
-        ({"args": {"p": 2}}, "`args`"),
+        ({"args": {"p": 2}, "fun": square}, "`args`"),
+        ({"args": {"p": 2}, "fun": lambda x, y, p: y**p}, "`args`.*tuple of the values"),
         ({"args": 2}, r"args=\(2,\)"),
         ({"dense_output": "yes"}, "`dense_output`"),
         ({"max_nfev": 0}, "`max_nfev` is 0"),

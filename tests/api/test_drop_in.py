@@ -14,7 +14,7 @@ from blowup_ivp import blowup_event, event, solve_blowup_ivp
 
 every_transformation = pytest.mark.parametrize("how", TRANSFORMATIONS, ids=str)
 
-TAME = {
+REGULAR = {
     "decay": (lambda x, y: -0.5 * y, (0, 50), [2.0, 4.0]),
     "pendulum, backward": (lambda x, y: [y[1], -np.sin(y[0])], (20, 0), [1.0, 0.0]),
     "exponential": (lambda x, y: y, (0, 20), [1.0]),
@@ -24,18 +24,20 @@ TAME = {
 
 
 @pytest.mark.parametrize("stepper", [None, *STEPPERS])
-@pytest.mark.parametrize("name", TAME)
-def test_tame_problems_get_solve_ivps_own_answer(name, stepper):
-    x = np.linspace(*TAME[name][1], 7)
+@pytest.mark.parametrize("name", REGULAR)
+def test_regular_problems_get_solve_ivps_own_answer(name, stepper):
+    x = np.linspace(*REGULAR[name][1], 7)
     for options in ({"dense_output": True}, {"t_eval": x}):
-        options |= {"events": lambda x, y: y[0] - 0.5} | ({"method": stepper} if stepper else {})
-        theirs, ours = solve_ivp(*TAME[name], **options), solve_blowup_ivp(*TAME[name], **options)
+        options["events"] = lambda x, y: y[0] - 0.5
+        if stepper:
+            options["method"] = stepper
+        theirs, ours = solve_ivp(*REGULAR[name], **options), solve_blowup_ivp(*REGULAR[name], **options)
         for field in ("t", "y", "t_events", "y_events", "status", "message"):
             assert_array_equal(ours[field], theirs[field])
         if theirs.sol:
             assert_array_equal(ours.sol([*x, *ours.t]), theirs.sol([*x, *ours.t]))
-        assert ours.checked_to == TAME[name][1][1]
-    unchecked = solve_blowup_ivp(*TAME[name], **options, check=False)
+        assert ours.checked_to == REGULAR[name][1][1]
+    unchecked = solve_blowup_ivp(*REGULAR[name], **options, check=False)
     assert (unchecked.nfev, unchecked.njev, unchecked.nlu) == (theirs.nfev, theirs.njev, theirs.nlu)
 
 
@@ -140,7 +142,8 @@ def test_max_step_is_in_x(how):
 @every_transformation
 def test_first_step_is_in_x(how):
     result = solve_blowup_ivp(square, (0, 2), [10.0], first_step=1e-4, **how)
-    assert_allclose(result.t[1], 1e-4, rtol=1e-2)
+    # The paper's variables convert the step by the first slope, so it is off by about first_step * y' / y = 1e-3.
+    assert_allclose(result.t[1], 1e-4, rtol=2e-3 if how else 1e-12)
 
 
 @every_transformation
@@ -148,7 +151,8 @@ def test_dense_output_is_good_up_to_x_star_and_pickles(how):
     result = pickle.loads(pickle.dumps(solve_blowup_ivp(tangent, (0, -3), [-1.0], dense_output=True, **how)))
     assert isinstance(result, OdeResult)
     assert isinstance(result.sol, OdeSolution)
-    x, s = -np.array([0.7, 0.1, 0.785, 0.0]), np.logspace(-1, -200, 30)
+    x = -np.array([0.7, 0.1, 0.785, 0.0])
+    s = np.logspace(-1, -200, 30)
     assert_allclose(result.sol(x)[0], np.tan(x - math.pi / 4), rtol=1e-5)
     assert_allclose(result.sol(result.t), result.y, rtol=1e-12)
     assert_allclose(result.sol.before_singularity(s)[0], -1 / np.tan(s), rtol=1e-6)
@@ -159,7 +163,7 @@ def test_dense_output_is_good_up_to_x_star_and_pickles(how):
     assert np.shape(result.parametric_sol(result.xi[1])[0]) == ()
 
 
-def test_before_singularity_at_a_quench():
+def test_before_singularity_follows_the_law_of_a_quench():
     result = solve_blowup_ivp(lambda x, y: -2 / y, (0, 50), [5.0], dense_output=True)
     s = np.logspace(0, -200, 20)
     assert_allclose(result.sol.before_singularity(s)[0], 2 * np.sqrt(s), rtol=1e-6)
@@ -167,7 +171,7 @@ def test_before_singularity_at_a_quench():
         solve_blowup_ivp(square, (0, 0.5), [1.0], dense_output=True).sol.before_singularity(0.1)
 
 
-def test_the_result():
+def test_the_fields_of_a_result_have_their_documented_forms():
     result = solve_blowup_ivp(square, (0, 2), [1.0])
     assert repr(result).split()[:2] == ["outcome:", "blowup"]
     assert result.x is result.t
@@ -203,4 +207,5 @@ def test_sol_ends_on_a_terminal_event_that_x_cannot_resolve(y0):
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
 def test_a_point_on_the_pole_is_left_out_and_one_beside_it_is_not(rtol):
     result = solve_blowup_ivp(square, (0, 2), [1.0], t_eval=[1 - 1e-7, 1], rtol=rtol)
-    assert_allclose(result.y[0], [1e7], rtol=0.1)
+    # An error in x* is magnified by 1e7 here.
+    assert_allclose(result.y[0], [1e7], rtol=1e-5)

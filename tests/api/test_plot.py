@@ -68,7 +68,7 @@ def test_it_draws_on_given_axes():
 
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("going_on", [{"terminal": False}, {"reset": lambda x, y: [0.0]}], ids=["poles", "resets"])
-def test_all_pieces_are_drawn_with_no_line_across_a_singularity(going_on, dense):
+def test_all_segments_are_drawn_with_no_line_across_a_singularity(going_on, dense):
     result = solve_blowup_ivp(tangent, (0, 6), [0.0], events=blowup_event(**going_on), dense_output=dense)
     solution, approach, _ = plot_blowup(result)
     curve, *marks = solution.lines

@@ -1,4 +1,4 @@
-"""Sweeps."""
+"""The verdicts, options and argument checks of `solve_blowup_batch`, in the vectorized and the fallback solver."""
 
 import math
 import sys
@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import FALL_TIME, kepler, square
 
 from blowup_ivp import Outcome, blowup_event, event, plot_blowup, solve_blowup_batch, solve_blowup_ivp
-from blowup_ivp._batch.alone import Alone
+from blowup_ivp._batch.fallback import FallbackSolver
 
 # y' = sign * y**power from y = 1: blow-ups, quenches, completions and a NaN; and an overflow from near it.
 SIGN = np.array([1, 1, 1, -1, -1, -1, 1, np.nan, 1e3, -1e7, 1])
@@ -19,31 +19,31 @@ OUTCOMES = ["blowup"] * 3 + ["quench"] * 2 + ["completed"] * 2 + ["failed", "ove
 X_STAR = [1, 0.4, 2, 1 / 2, 1 / 3] + [np.nan] * 6
 
 
-def mixed(**options):
+def solve_mixed_family(**options):
     return solve_blowup_batch(lambda x, y, s, p: s * y**p, (0, 3), [START], params=(SIGN, POWER), **options)
 
 
-def assert_same(a, b):
+def assert_same_results(a, b):
     for field in ("outcome", "x_star", "x_star_error", "message", "x", "y"):
         assert_array_equal(getattr(a, field), getattr(b, field))
 
 
 @pytest.fixture
 def no_single_solves(monkeypatch, in_arrays):
-    monkeypatch.setattr(Alone, "solve", lambda *args: pytest.fail("a member left the batch"))
+    monkeypatch.setattr(FallbackSolver, "solve", lambda *args: pytest.fail("a member needed fallback"))
 
 
 @pytest.mark.usefixtures("both_ways")
 @pytest.mark.parametrize("vectorized", [True, False])
-def test_a_mixed_grid(vectorized):
-    result = mixed(vectorized=vectorized)
+def test_each_member_of_a_mixed_family_gets_its_own_outcome(vectorized):
+    result = solve_mixed_family(vectorized=vectorized)
     assert list(result.outcome) == OUTCOMES
     assert (result.outcome == Outcome.BLOWUP).sum() == 3
     assert_allclose(result.x_star, X_STAR, rtol=1e-8)
     assert_array_equal(abs(result.x_star - X_STAR) <= result.x_star_error, np.isfinite(X_STAR))
     assert_array_equal(result.success, ~np.isin(OUTCOMES, ["failed", "overflow"]))
     assert_allclose(result.x[:7], [*X_STAR[:5], 3, 3], rtol=1e-8)
-    assert_allclose(result.y[0, 5:7], [1 / 4, 2.5**2], rtol=1e-2)
+    assert_allclose(result.y[0, 5:7], [1 / 4, 2.5**2], rtol=1e-9)
     assert np.isfinite(result.y).all()
     assert result.message[7] == "This member's `params[0]` is NaN, and `fun` is not finite at its start."
 
@@ -62,7 +62,7 @@ def test_a_mixed_grid(vectorized):
     ],
     ids=["Riccati", "runaway", "pull-in", "second order", "collision", "complex"],
 )
-def test_lockstep_agrees_with_single_solves(fun, span, y0, order, options):
+def test_the_vectorized_solver_agrees_with_single_solves(fun, span, y0, order, options):
     p = np.linspace(0.5, 2, 5)
     batch = solve_blowup_batch(fun, span, y0, order, params=(p,), vectorized=True, **options)
     for i, value in enumerate(p):
@@ -84,7 +84,7 @@ def test_growth_that_levels_off_is_no_blowup_in_a_batch():
     top = np.array([1e3, 1e12, np.inf])
     result = solve_blowup_batch(lambda x, y, k: y * y * (1 - y / k), (0, 2), 1, params=[top], vectorized=True)
     assert list(result.outcome) == ["completed", "completed", "blowup"]
-    assert_allclose(result.y[0, :2], top[:2], rtol=1e-2)
+    assert_allclose(result.y[0, :2], top[:2], rtol=1e-9)
 
 
 @pytest.mark.usefixtures("both_ways")
@@ -109,12 +109,12 @@ def test_options_reach_every_member_with_its_parameters():
         lambda x, y, p, top: y * y, (0, 2), [1.0], params=([1, 2],), args=(5,), events=stop, g="f/y", vectorized=True
     )
     assert_allclose(result.y[0], [5, 10])
-    assert list(mixed(vectorized=True, max_nfev=30).outcome[:5]) == ["budget"] * 5
+    assert list(solve_mixed_family(vectorized=True, max_nfev=30).outcome[:5]) == ["budget"] * 5
 
 
 @pytest.mark.parametrize("options", [{"chunk_size": 1}, {"workers": map, "chunk_size": 4}], ids=str)
 def test_results_do_not_depend_on_chunks_or_workers(options):
-    assert_same(mixed(vectorized=True, **options), mixed(vectorized=True))
+    assert_same_results(solve_mixed_family(vectorized=True, **options), solve_mixed_family(vectorized=True))
 
 
 # Dask's own warnings about its start and shutdown are no concern of ours.
@@ -127,15 +127,17 @@ def test_on_a_dask_cluster():
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
-        assert_same(mixed(vectorized=True, workers=client.map, chunk_size=3), mixed(vectorized=True))
+        assert_same_results(
+            solve_mixed_family(vectorized=True, workers=client.map, chunk_size=3), solve_mixed_family(vectorized=True)
+        )
 
 
-def test_an_empty_batch():
+def test_an_empty_batch_gives_empty_arrays():
     result = solve_blowup_batch(lambda x, y, p: y, (0, 1), [1.0, 2.0], params=([],), vectorized=True)
     assert (result.outcome.shape, result.y.shape) == ((0,), (2, 0))
 
 
-def test_progress_bars(capsys):
+def test_progress_bars_reach_their_end(capsys):
     solve_blowup_batch(square, (0, 2), [[1.0, 2.0, 3.0]], progress=True)
     assert "3/3" in capsys.readouterr().err
     solve_blowup_ivp(square, (0, 0.5), [1.0], progress=True)
@@ -146,8 +148,8 @@ def test_progress_bars(capsys):
 @pytest.mark.parametrize(
     ("module", "extra", "call"),
     [
-        ("joblib", "parallel", lambda: mixed(workers=2)),
-        ("tqdm", "progress", lambda: mixed(progress=True)),
+        ("joblib", "parallel", lambda: solve_mixed_family(workers=2)),
+        ("tqdm", "progress", lambda: solve_mixed_family(progress=True)),
         ("tqdm", "progress", lambda: solve_blowup_ivp(square, (0, 2), 1, progress=True)),
         ("matplotlib.pyplot", "plot", lambda: plot_blowup(solve_blowup_ivp(square, (0, 2), 1))),
     ],
@@ -177,7 +179,7 @@ def test_a_missing_extra_is_named(module, extra, call, monkeypatch):
         ({"g": "f/x"}, "`g`"),
     ],
 )
-def test_wrong_input(wrong, words):
+def test_wrong_input_is_refused_by_name(wrong, words):
     arguments = {"fun": lambda x, y, p: p * y, "x_span": (0, 2), "y0": [1.0], "params": (np.ones(3),)}
     with pytest.raises((ValueError, TypeError), match=words):
         solve_blowup_batch(**arguments | wrong, vectorized=True)

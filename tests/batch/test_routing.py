@@ -1,4 +1,4 @@
-"""Which members advance in arrays, and what the others cost."""
+"""Which members the vectorized solver takes, and what the fallback solver gives for the others."""
 
 import math
 
@@ -39,7 +39,8 @@ def test_a_straggler_leaves_the_array():
 )
 def test_cutting_up_a_large_batch_changes_nothing(options):
     w = np.linspace(1, 9, 100)
-    whole, cut = oscillators(w), oscillators(w, lambda x, y, w: [w * y[1], -w * y[0]], **options)
+    whole = oscillators(w)
+    cut = oscillators(w, lambda x, y, w: [w * y[1], -w * y[0]], **options)
     assert cut.single_solves == 0
     assert_array_equal(cut.y, whole.y)
 
@@ -72,11 +73,19 @@ def test_check_false_believes_the_stepper():
     ],
 )
 def test_output_points_do_not_change_the_last_point(options):
-    call = lambda x, y, p: y * y + p, (0, 4), [0.0]
-    plain, other = (solve_blowup_batch(*call, params=([-1, 1.0],), t_eval=x, **options) for x in (None, [0.5]))
-    assert_array_equal(other.outcome, plain.outcome)
-    assert_allclose([other.x, np.arctan(other.y[0])], [plain.x, np.arctan(plain.y[0])], rtol=1e-2)
-    assert_allclose(other.y_eval[0, :, 0], [-math.tanh(0.5), math.tan(0.5)], rtol=1e-2)
+    def solve(t_eval):
+        return solve_blowup_batch(
+            lambda x, y, p: y * y + p, (0, 4), [0.0], params=([-1, 1.0],), t_eval=t_eval, **options
+        )
+
+    plain, with_points = solve(None), solve([0.5])
+    assert_array_equal(with_points.outcome, plain.outcome)
+    assert_allclose(with_points.x, plain.x, rtol=1e-12)
+    # Within a few floats of x*, y itself is ill-conditioned.
+    assert_allclose(np.arctan(with_points.y), np.arctan(plain.y), rtol=1e-12)
+    # A stepper that is named keeps solve_ivp's default tolerance.
+    rtol = 1e-3 if "method" in options else 1e-8
+    assert_allclose(with_points.y_eval[0, :, 0], [-math.tanh(0.5), math.tan(0.5)], rtol=rtol)
 
 
 @pytest.mark.usefixtures("both_ways")
@@ -102,10 +111,12 @@ def test_a_member_that_raises_keeps_what_it_reached(error):
     result = solve_blowup_batch(fun, (0, 3), [0.0], params=([0.5, 1, 3],), vectorized=True, t_eval=[0.25, 1.25])
     assert list(result.outcome) == ["failed", "failed", "blowup"]
     assert "past the table" in result.message[0]
+    # A ValueError may mark the edge of a domain, which is located. Any other ends the member within a step of it.
     assert_allclose(result.x[:2], [0.5, 1], rtol=1e-6 if error is ValueError else 0.2)
     assert_allclose(result.y[0, :2], np.tan(result.x[:2]), rtol=1e-8)
     assert_allclose(result.y_eval[0, 0], [math.tan(0.25), np.nan], rtol=1e-8)
-    assert error is ValueError or result.nfev[:2].max() < result.nfev[2]
+    if error is RuntimeError:
+        assert result.nfev[:2].max() < result.nfev[2]
 
 
 @pytest.mark.usefixtures("both_ways")

@@ -24,7 +24,8 @@ def test_a_worker_that_dies_costs_only_the_member_to_blame():
     parent = os.getpid()
     result = sweep(lambda x, y, p: os._exit(1) if p == 3 and os.getpid() != parent else p * y * y, workers=2)
     assert_allclose(result.x_star, np.where(RATES == 3, np.nan, 1 / RATES), rtol=1e-8)
-    assert (result.outcome[2], "died" in result.message[2]) == ("failed", True)
+    assert result.outcome[2] == "failed"
+    assert "died" in result.message[2]
 
 
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])

@@ -11,6 +11,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parent.parent))
 problems = importlib.import_module("problems")
 families = importlib.import_module("random_families")
+regular_families = importlib.import_module("regular_families")
 
 
 def optional(name):

@@ -1,10 +1,12 @@
-"""For docs/proofs.md: python proofs.py times, or python proofs.py oracle [systems [seed]]."""
+"""The tables of docs/proofs.md: run `python proofs.py` with `times`, `sets`, or `oracle [systems [seed]]`."""
 
 import sys
+import time
 from collections import Counter
 
 import numpy as np
-from common import seconds, table
+from common import table
+from flint import arb
 from proof import polynomial_systems
 
 from blowup_ivp import prove_blowup
@@ -22,20 +24,61 @@ TIMED = {
 }
 
 
-def time_to_prove(fun, y0, digits):
-    def run():
-        assert prove_blowup(fun, (0, 50), y0, digits=digits).lower is not None
+# name: fun(x, y, p), y0 for the ball p, and x* as a monotone function of p, which is near 1
+SETS = {
+    "y' = y², y(0) = p": (lambda x, y, p: y**2, lambda p: [p], lambda p: 1 / p),
+    "y' = y² + p, y(0) = 0": (lambda x, y, p: y**2 + p, lambda p: [0], lambda p: np.pi / 2 / p**0.5),
+    "y' = p eʸ, y(0) = q": (lambda x, y, p: p * np.exp(y), lambda p: [p], lambda p: np.exp(-p) / p),
+    "y'' = -1/y², y(0) = p": (
+        lambda x, y, p: [y[1], -1 / y[0] ** 2],
+        lambda p: [p, 0],
+        lambda p: np.pi * (p / 2) ** 1.5,
+    ),
+}
+RADII = (1e-5, 1e-2, 1e-1)
 
-    return f"{seconds(run, repeats=2):.2f} s"
+
+def heat_equation(x, u):
+    return 1024 * np.diff(np.concatenate([[0], u, [0]]), 2) + u * u
+
+
+def timed_proof(fun, y0, **options):
+    """Return a proof, and the CPU time that it took."""
+    start = time.process_time()
+    proof = prove_blowup(fun, (0, 50), y0, **options)
+    return proof, time.process_time() - start
+
+
+def time_to_prove(fun, y0, digits):
+    proofs, seconds = zip(*(timed_proof(fun, y0, digits=digits) for _ in range(2)), strict=True)
+    assert proofs[0].lower is not None
+    return f"{min(seconds):.2f} s"
 
 
 def times():
     rows = [[name, *(time_to_prove(*problem, digits) for digits in (12, 30))] for name, problem in TIMED.items()]
+    heat_start = 100 * np.sin(np.pi * np.arange(1, 32) / 32)
+    rows.append(["u' = Δu + u², on 32 intervals", time_to_prove(heat_equation, heat_start, 12), ""])
     table(["Problem", "12 digits", "30 digits"], rows)
 
 
+def width_and_time(fun, y0, x_star, radius):
+    """Return the width of a set's enclosure over the true range of x*, and the time that the proof takes."""
+    ball = arb(1, radius)
+    proof, seconds = timed_proof(fun, y0(ball), args=(ball,))
+    if proof.outcome is None:
+        return f"None, {seconds:.1f} s"
+    true_range = abs(x_star(1 + radius) - x_star(1 - radius))
+    return f"{float(proof.upper - proof.lower) / true_range:.2f}, {seconds:.1f} s"
+
+
+def sets():
+    rows = [[name, *(width_and_time(*family, radius) for radius in RADII)] for name, family in SETS.items()]
+    table(["Problem", *(f"Radius {radius:g}" for radius in RADII)], rows)
+
+
 def oracle(systems=100, seed=0):
-    """The solver's verdicts and error bars, against proofs. Each disagreement goes to stderr, ready to paste."""
+    """Compare the solver's verdicts and error bars with proofs. Each disagreement goes to stderr, ready to paste."""
     proved, grades, ratios = Counter(), Counter(), []
     for number in range(int(systems)):
         system = polynomial_systems.draw(number, int(seed))
@@ -64,4 +107,4 @@ def oracle(systems=100, seed=0):
 
 
 if __name__ == "__main__":
-    {"times": times, "oracle": oracle}[sys.argv[1]](*sys.argv[2:])
+    {"times": times, "sets": sets, "oracle": oracle}[sys.argv[1]](*sys.argv[2:])

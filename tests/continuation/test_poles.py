@@ -1,4 +1,4 @@
-"""Through poles, and nothing else."""
+"""A solve goes on through poles, with error bars that hold, and through no other kind of singularity."""
 
 import math
 import pickle
@@ -18,12 +18,16 @@ PI, THROUGH = math.pi, blowup_event(terminal=False)
 
 
 def through(fun, span, y0, poles, tolerance=1e-8, **options):
+    """Solve through the given poles, check what every such result must satisfy, and return it."""
+
     def checked(x, y):
         assert min(span) <= x.real <= max(span)
         return fun(x, y)
 
     result = solve_blowup_ivp(checked, span, y0, events=THROUGH, **options)
-    assert (result.outcome, result.x_star, result.t[-1]) == ("completed", None, span[1]), result.message
+    assert result.outcome == "completed", result.message
+    assert result.x_star is None, result.message
+    assert result.t[-1] == span[1], result.message
     assert_allclose(result.t_events[0], poles, rtol=tolerance)
     for found, pole in zip(result.singularities, poles, strict=True):
         assert abs(found.x_star - pole) <= found.x_star_error + 1e-14 * abs(pole)
@@ -35,14 +39,14 @@ def through(fun, span, y0, poles, tolerance=1e-8, **options):
 
 @pytest.mark.parametrize("options", [*({"method": name} for name in STEPPERS), {"rtol": 1e-4}, {"g": "arc-length"}])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_tangent(sign, options):
+def test_the_poles_of_the_tangent_are_passed_by_every_method(sign, options):
     result = through(tangent, (0, 10 * sign), [0.0], sign * PI * np.array([0.5, 1.5, 2.5]), 1e-7, **options)
     assert_allclose(result.y[0, -1], math.tan(10 * sign), rtol=1e-6)
     assert_allclose([[*found.exponent, *found.amplitude] for found in result.singularities], [[1, sign]] * 3, 1e-3)
 
 
 @pytest.mark.parametrize("options", TRANSFORMATIONS, ids=str)
-def test_output_on_both_sides(options):
+def test_output_is_accurate_on_both_sides_of_a_pole_and_pickles(options):
     start, poles = math.atan(0.5), PI * np.array([0.5, 1.5])
     x = np.sort([*np.linspace(start, 6, 40), *(poles - 1e-5), *(poles + 1e-5)])
     result = through(tangent, (start, 6), [0.5], poles, t_eval=x, dense_output=True, **options)
@@ -64,23 +68,23 @@ def test_output_on_both_sides(options):
     ],
     ids=["simple", "double", "third order"],
 )
-def test_elliptic_functions(fun, y0, order, quarter):
+def test_an_elliptic_function_returns_to_its_start_through_its_poles(fun, y0, order, quarter):
     result = through(fun, (0, 12 * quarter), y0, quarter * np.arange(1, 12, 2), 1e-7, order=order)
     assert_allclose(abs(result.y[:, -1]), y0, atol=1e-5)
 
 
-def test_the_zeros_of_a_bessel_function():
+def test_poles_lie_at_the_zeros_of_a_bessel_function():
     # y = J1 / J0.
     through(lambda x, y: 1 + y * y - y / x, (1, 30), [jv(1, 1) / jv(0, 1)], jn_zeros(0, 9))
 
 
-def test_a_complex_state():
+def test_a_complex_state_passes_its_poles():
     result = through(lambda x, y: 1j - 1j * y * y, (0, 5), [0j], [PI / 2, 1.5 * PI])
     assert_allclose(result.y[0, -1], 1j * math.tan(5), rtol=1e-7)
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])
-def test_a_fixed_pole(power):
+def test_a_fixed_pole_is_passed(power):
     result = through(lambda x, y: power * y / (1 - x), (0, 3), [1.0], [1.0])
     assert_allclose(result.y[0, -1], (-2.0) ** -power, rtol=1e-7)
 
@@ -88,11 +92,12 @@ def test_a_fixed_pole(power):
 @pytest.mark.parametrize("gap", [0.3, 1e-2, 1e-4, 1e-6])
 def test_no_pole_is_skipped_beside_another_or_the_end(gap):
     through(tangent, (0, 3), [0.0, math.tan(gap)], [PI / 2 - gap, PI / 2])
-    assert_allclose(through(tangent, (0, PI / 2 + gap), [0.0], [PI / 2]).y[0, -1], -1 / math.tan(gap), rtol=1e-9 / gap)
+    just_past_the_pole = through(tangent, (0, PI / 2 + gap), [0.0], [PI / 2])
+    assert_allclose(just_past_the_pole.y[0, -1], -1 / math.tan(gap), rtol=1e-9 / gap)
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_matrix_riccati_equations(seed):
+def test_a_matrix_riccati_equation_agrees_with_its_linear_form(seed):
     root = np.random.default_rng(seed).normal(size=(3, 3))
     q = root @ root.T
     poles = sorted(pole for w in np.linalg.eigvalsh(q) ** 0.5 for pole in PI * (np.arange(9) + 0.5) / w if pole < 4)
@@ -101,14 +106,16 @@ def test_matrix_riccati_equations(seed):
     assert_allclose(result.y[:, -1], (flow[3:, :3] @ np.linalg.inv(flow[:3, :3])).ravel(), rtol=1e-5, atol=1e-7)
 
 
-def test_counts_and_other_events_on_an_infinite_span():
+def test_counts_and_other_events_run_through_poles_on_an_infinite_span():
     events = [blowup_event(terminal=3), event(lambda x, y: y[0] + 1e6), event(lambda x, y: y[0] - 1)]
     result = solve_blowup_ivp(tangent, (0, math.inf), [0.0], events=events)
-    assert (result.outcome, result.x_star) == ("blowup", result.singularities[2].x_star)
+    assert result.outcome == "blowup"
+    assert result.x_star == result.singularities[2].x_star
     assert_allclose(result.t_events[1], PI * np.array([0.5, 1.5]) + 1e-6, rtol=1e-9)
     assert_allclose(result.t_events[2], PI * np.array([0.25, 1.25, 2.25]), rtol=1e-8)  # none across a pole
     stopped = solve_blowup_ivp(tangent, (0, math.inf), [0.0], events=[THROUGH, event(events[2], terminal=2)])
-    assert (stopped.outcome, len(stopped.singularities)) == ("event", 1)
+    assert stopped.outcome == "event"
+    assert len(stopped.singularities) == 1
 
 
 @pytest.mark.parametrize(
@@ -127,35 +134,42 @@ def test_counts_and_other_events_on_an_infinite_span():
         (lambda x, y: y * y * np.interp(x, [0, 9], [1, 2]), [1.0], "complex values"),
     ],
 )
-def test_no_wrong_continuation(fun, y0, words):
+def test_what_is_no_pole_of_an_analytic_fun_ends_the_solve_with_the_reason(fun, y0, words):
     result, plain = (solve_blowup_ivp(fun, (0, 3), y0, events=events) for events in (THROUGH, None))
-    assert (result.outcome, result.x_star, len(result.singularities)) == (plain.outcome, plain.x_star, 1)
+    assert result.outcome == plain.outcome
+    assert result.x_star == plain.x_star
+    assert len(result.singularities) == 1
     assert_array_equal(result.y, plain.y)
     assert words in result.message
     assert "`reset`" in result.message
 
 
-def test_earlier_pieces_are_kept_where_there_is_no_way_on():
+def test_earlier_segments_are_kept_where_there_is_no_way_on():
     result = solve_blowup_ivp(lambda x, y: [1 + y[0] ** 2, y[1] ** 3 / 10], (0, 9), [0.0, 1.0], events=THROUGH)
     assert_allclose([*result.t_events[0], result.x_star], [PI / 2, 1.5 * PI, 5, 5], rtol=1e-8)
 
 
 @pytest.mark.parametrize("max_nfev", [900, 2000, 5000])
 def test_the_budget_covers_the_whole_solve(max_nfev):
-    result = solve_blowup_ivp(fun := Counted(tangent), (0, 100), [0.0], events=THROUGH, max_nfev=max_nfev)
-    assert (result.outcome, fun.calls, result.nfev) == ("budget", max_nfev, max_nfev)
+    fun = Counted(tangent)
+    result = solve_blowup_ivp(fun, (0, 100), [0.0], events=THROUGH, max_nfev=max_nfev)
+    assert result.outcome == "budget"
+    assert fun.calls == max_nfev
+    assert result.nfev == max_nfev
     assert_allclose(result.t_events[0], PI * (np.arange(len(result.singularities)) + 0.5), rtol=1e-8)
 
 
-def test_calls_grow_linearly():
+def test_calls_grow_linearly_with_the_number_of_poles():
     few, many = (solve_blowup_ivp(tangent, (0, PI * count), [0.0], events=THROUGH).nfev for count in (5, 20))
-    assert many < 4.5 * few < 4.5 * 5 * 2000
+    assert few < 5 * 2000
+    assert many < 4.5 * few
 
 
 @pytest.mark.thorough
 def test_an_infinite_span_returns():
     endless = solve_blowup_ivp(tangent, (0, math.inf), [0.0], events=THROUGH)
-    assert (endless.outcome, "No singularity" in endless.message) == ("budget", False)
+    assert endless.outcome == "budget"
+    assert len(endless.singularities) > 1
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
@@ -183,7 +197,7 @@ def test_a_forced_riccati_equation_has_only_poles(a, w):
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-3, 1e-4])
-def test_two_close_poles_of_one_component(gap):
+def test_two_close_poles_of_one_component_are_both_found(gap):
     through(lambda x, y: -2 * (x - 1) * y * y, (0, 3), [1 / (1 - gap**2)], [1 - gap, 1 + gap], 1e-7)
 
 
@@ -193,10 +207,12 @@ def test_a_decay_after_a_pole_is_no_loss_of_accuracy():
 
 def test_a_branch_cut_of_fun_is_refused_promptly():
     result = solve_blowup_ivp(lambda x, y: y**1.5, (0, 3), [4.0], events=THROUGH)
-    assert (result.outcome, "branch cut" in result.message, result.nfev < 50_000) == ("blowup", True, True)
+    assert result.outcome == "blowup"
+    assert "branch cut" in result.message
+    assert result.nfev < 50_000
 
 
-def test_three_close_poles_twice():
+def test_three_close_poles_are_all_found_in_each_period():
     phases = np.array([0.4003, 0.3011, 0.3007])
     through(tangent, (0, 6), np.tan(phases), [*(PI / 2 - phases), *(1.5 * PI - phases)])
 
@@ -208,7 +224,8 @@ def test_a_detour_encloses_no_complex_pole_of_a_bounded_component():
 
 def test_a_bounded_branch_point_is_refused_promptly():
     result = solve_blowup_ivp(lambda x, y: [y[0] ** 2, y[0] ** -0.5], (0, 3), [1.0, 0.0], events=THROUGH)
-    assert ("branch point" in result.message, result.nfev < 10_000) == (True, True)
+    assert "branch point" in result.message
+    assert result.nfev < 10_000
 
 
 @pytest.mark.parametrize("gap", [1e-12, 1e-9, 3e-8])
@@ -233,7 +250,7 @@ def test_points_on_a_pole_are_answered():
     assert (abs(result.y[0, 1::2]) > 1e7).all()
 
 
-def test_a_detour_that_would_leave_beside_a_zero_over_zero():
+def test_a_detour_that_would_depart_beside_a_zero_over_zero_is_shrunk():
     # The second component is x - 0.6999, and the first circle, about the pole at 1, is cut short by the end.
     def fun(x, y):
         return [y[0] ** 2, (2 * y[1] - (x - 0.6999)) / y[1]]
@@ -244,7 +261,8 @@ def test_a_detour_that_would_leave_beside_a_zero_over_zero():
 
 def test_a_zero_over_zero_is_named():
     result = solve_blowup_ivp(lambda x, y: (y + y**3) / y, (1, 4), [math.tan(1)], events=THROUGH)
-    assert ("0/0" in result.message, "y[0] = 0" in result.message) == (True, True)
+    assert "0/0" in result.message
+    assert "y[0] = 0" in result.message
 
 
 def test_a_cast_to_real_is_refused_after_its_warning_has_been_shown():

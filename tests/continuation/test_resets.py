@@ -1,4 +1,4 @@
-"""Going on from a state that the user gives."""
+"""A solve goes on from each x* with the state that `reset` gives, and its error bars follow what that does."""
 
 import itertools
 import math
@@ -12,15 +12,25 @@ from blowup_ivp import blowup_event, event, solve_blowup_batch, solve_blowup_ivp
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "LSODA"}, {"rtol": 1e-9}, {"g": "arc-length"}], ids=str)
-def test_a_neuron(options):
+def test_a_neuron_spikes_at_its_period_within_the_error_bars(options):
     calls = []
-    spike = blowup_event(reset=lambda x, y, drive: calls.append(x) or [-5.0, y[1] + 1])
-    events, x = [spike, event(lambda x, y, drive: y[0] - 1)], np.linspace(0, 20, 50)
-    call = lambda x, y, drive: [y[0] ** 2 + drive, -y[1] / 10], (0, 20), [-5.0, 0.0]
-    result = solve_blowup_ivp(*call, args=(1.0,), events=events, t_eval=x, dense_output=True, **options)
+
+    def fun(x, y, drive):
+        return [y[0] ** 2 + drive, -y[1] / 10]
+
+    def reset(x, y, drive):
+        calls.append(x)
+        return [-5.0, y[1] + 1]
+
+    events = [blowup_event(reset=reset), event(lambda x, y, drive: y[0] - 1)]
+    x = np.linspace(0, 20, 50)
+    result = solve_blowup_ivp(
+        fun, (0, 20), [-5.0, 0.0], args=(1.0,), events=events, t_eval=x, dense_output=True, **options
+    )
     period = math.pi / 2 + math.atan(5)
     spikes = period * np.arange(1, 7)
-    assert (result.outcome, calls) == ("completed", list(result.t_events[0]))
+    assert result.outcome == "completed"
+    assert calls == list(result.t_events[0])
     assert (abs(result.t_events[0] - spikes) <= [found.x_star_error for found in result.singularities]).all()
     assert_allclose(result.t_events[1], np.arange(1, 8) * period - math.pi / 4, rtol=1e-7)  # none at a reset
     assert_allclose([result.y[0], result.sol(x)[0]], [np.tan(x % period - math.atan(5))] * 2, rtol=1e-5)
@@ -37,7 +47,7 @@ def test_a_neuron(options):
     ],
     ids=["quench", "logarithm", "collision", "complex"],
 )
-def test_at_any_singularity_and_with_a_count(fun, y0, life):
+def test_a_reset_goes_on_from_any_kind_of_singularity_up_to_its_count(fun, y0, life):
     result = solve_blowup_ivp(fun, (0, math.inf), y0, events=blowup_event(terminal=4, reset=lambda x, y: y0))
     assert_allclose([*result.t_events[0], result.x_star], life * np.array([1, 2, 3, 4, 4]), rtol=1e-8)
 
@@ -55,11 +65,12 @@ def test_a_bad_state_is_refused_by_name(state):
 )
 def test_resets_that_pile_up_fail(state):
     result = solve_blowup_ivp(square, (0, 3), [1.0], events=blowup_event(reset=lambda x, y: state(x)))
-    assert (result.outcome, "pile up" in result.message) == ("failed", True)
+    assert result.outcome == "failed"
+    assert "pile up" in result.message
     assert len(result.singularities) > 1
 
 
-def test_in_a_batch():
+def test_each_member_of_a_batch_is_reset_with_its_own_parameter():
     spike = blowup_event(reset=lambda x, y, p: [p])
     result = solve_blowup_batch(lambda x, y, p: y * y, (0, 2.2), [1.0], params=([1.0, 2.0],), events=spike)
     assert_allclose(result.t_events[0], [[1, 2, np.nan], [1, 1.5, 2]], rtol=1e-8)
@@ -70,21 +81,27 @@ def test_error_bars_follow_what_a_reset_does_to_an_error(options):
     # Each interval is 1, and multiplies the error of the spike before it by 1 + pi.
     spike = blowup_event(reset=lambda x, y: [1 / (1 + 0.5 * np.sin(2 * np.pi * x))])
     found = solve_blowup_ivp(square, (0, 10.5), [1.0], events=spike, **options).singularities
-    errors, bars = np.array([(abs(one.x_star - k), one.x_star_error) for k, one in enumerate(found, 1)]).T
+    errors = np.array([abs(one.x_star - k) for k, one in enumerate(found, 1)])
+    bars = np.array([one.x_star_error for one in found])
     assert len(found) == 10
     assert (errors <= bars).all()
     assert bars[-1] < 30 * errors[-1] + 1e-7
 
 
 def test_lost_accuracy_is_said_and_every_point_is_answered():
-    spike, x = blowup_event(reset=lambda x, y: [1 / (1 + 0.9 * np.sin(2 * np.pi * x))]), np.arange(0, 30, 0.25)
+    spike = blowup_event(reset=lambda x, y: [1 / (1 + 0.9 * np.sin(2 * np.pi * x))])
+    x = np.arange(0, 30, 0.25)
     result = solve_blowup_ivp(square, (0, 30), [1.0], events=spike, t_eval=x, rtol=1e-6)
-    assert (result.outcome, list(result.t), "chaotic" in result.message) == ("completed", list(x), True)
+    assert result.outcome == "completed"
+    assert list(result.t) == list(x)
+    assert "chaotic" in result.message
     assert np.isfinite(result.y).all()
 
 
 def test_a_reset_with_memory_gives_the_solution_its_first_answers():
-    values, rng, count = itertools.cycle([2.0, 4.0]), np.random.default_rng(0), [0]
+    values = itertools.cycle([2.0, 4.0])
+    rng = np.random.default_rng(0)
+    count = [0]
 
     def counting(x, y):
         count[0] += 1
@@ -97,7 +114,7 @@ def test_a_reset_with_memory_gives_the_solution_its_first_answers():
     ]:
         result = solve_blowup_ivp(square, (0, 9), [1.0], events=blowup_event(4, reset))
         assert_allclose(np.diff(result.t_events[0]), 1 / np.array(starts), rtol=1e-8)
-        assert "side effects" in result.message
+        assert ("side effects" in result.message) == (reset is not counting)  # a copy of that one gives the same states
     assert count == [3]
 
 
@@ -116,7 +133,7 @@ def test_neurons_that_fall_into_step_keep_narrow_error_bars():
     assert solve_blowup_ivp(fun, (0, 80), [0, 0.1, 0.2], events=spike).singularities[-1].x_star_error < 1e-6
 
 
-def test_a_reset_to_minus_infinity():
+def test_a_reset_to_minus_infinity_continues_the_tangent():
     result = solve_blowup_ivp(tangent, (0, 6), [0.0], events=blowup_event(reset=lambda x, y: -y), t_eval=[1, 2, 6])
     assert_allclose(result.y[0], np.tan([1, 2, 6]), rtol=1e-7)
 
@@ -125,7 +142,8 @@ def test_a_reset_to_minus_infinity():
 def test_a_long_burst_that_ends_is_no_pile_up():
     spike = event(lambda x, y: y[0] - 1, reset=lambda x, y: [0.0, y[1] - 1])
     result = solve_blowup_ivp(lambda x, y: [y[1], 0], (0, 1e6), [0, 2200.0], events=spike)
-    assert (result.outcome, len(result.t_events[0])) == ("completed", 2200)
+    assert result.outcome == "completed"
+    assert len(result.t_events[0]) == 2200
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e3])
@@ -163,7 +181,8 @@ def test_an_exception_in_the_second_solution_propagates(error):
 @pytest.mark.parametrize("error", [ValueError, KeyError, OverflowError, AssertionError])
 def test_a_state_that_is_refused_to_the_second_solution_costs_only_the_error_bars(error):
     result = solve_blowup_ivp(tangent, (0, 5), [0.0], events=failing_in_the_second_solution(error))
-    assert (result.outcome, "no second solution got that far" in result.message) == ("completed", True)
+    assert result.outcome == "completed"
+    assert "no second solution got that far" in result.message
     assert_allclose(result.t_events[0], math.pi / 2 * np.arange(1, 4), rtol=1e-8)
 
 
@@ -171,7 +190,8 @@ def test_a_budget_that_ends_in_the_second_solution_costs_only_the_error_bars():
     spike = blowup_event(reset=lambda x, y: [0.0])
     whole = solve_blowup_ivp(tangent, (0, 5), [0.0], events=spike)
     result = solve_blowup_ivp(tangent, (0, 5), [0.0], events=spike, max_nfev=whole.nfev - 100)
-    assert (result.outcome, "no second solution got that far" in result.message) == ("completed", True)
+    assert result.outcome == "completed"
+    assert "no second solution got that far" in result.message
 
 
 def test_a_spike_from_infinity_just_before_that_of_another_neuron_is_cheap():
@@ -193,8 +213,11 @@ def test_error_bars_hold_on_both_sides_of_where_errors_begin_to_outgrow_their_su
     # Each interval is 1, and multiplies the error of the spike before it by `gain`.
     spike = blowup_event(8, lambda x, y: [1 / (1 + (gain - 1) * (x - round(x)))])
     found = solve_blowup_ivp(square, (0, 9), [1.0], events=spike, rtol=1e-8).singularities
-    errors, bars = np.array([(abs(one.x_star - k), one.x_star_error) for k, one in enumerate(found, 1)]).T
-    assert ((errors <= bars) & (bars < 30 * errors + 1e-5)).tolist() == [True] * 8
+    errors = np.array([abs(one.x_star - k) for k, one in enumerate(found, 1)])
+    bars = np.array([one.x_star_error for one in found])
+    assert len(found) == 8
+    assert (errors <= bars).all()
+    assert (bars < 30 * errors + 1e-5).all()
 
 
 def test_the_error_bars_of_regular_spikes_cost_less_than_the_spikes():

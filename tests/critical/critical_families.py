@@ -1,6 +1,8 @@
 """Random problems whose critical value has a closed form. Each gives it, the arguments and the options."""
 
 import numpy as np
+from scipy.linalg import expm
+from scipy.optimize import brentq
 from scipy.special import airy, jn_zeros
 
 from blowup_ivp import event
@@ -74,6 +76,41 @@ def eigenvalue_from_a_singular_start(rng):
     return value, problem, {"events": zero}
 
 
+def matrix_riccati(rng):
+    """The H-infinity bound: the p below which P' = A'P + PA + C'C + P B B' P / p**2 escapes within the span.
+
+    P is Y / X for a linear Hamiltonian system, so it escapes where det X vanishes. The signs of its diverging entries
+    change with p.
+    """
+    size, end = rng.integers(2, 5), rng.uniform(1, 3)
+    A = rng.normal(size=(size, size)) - (1 + size**0.5) * np.eye(size)
+    B, C = rng.normal(size=(size, 2)), rng.normal(size=(2, size))
+
+    def fun(x, y, p):
+        P = y.reshape(size, size)
+        return (A.T @ P + P @ A + C.T @ C + P @ B @ B.T @ P / p**2).ravel()
+
+    def determinant(p):
+        hamiltonian = np.block([[-A, -B @ B.T / p**2], [C.T @ C, A.T]])
+        return np.linalg.det(expm(end * hamiltonian)[:size, :size])
+
+    # The bound is the largest zero of the determinant.
+    p = 100.0
+    while determinant(p) > 0:
+        p /= 1.01
+    value = brentq(determinant, p, 1.01 * p, xtol=1e-15)
+    bracket = value * rng.uniform(0.02, 0.2), value * rng.uniform(1.5, 10)
+    return value, (fun, (0, end), np.zeros(size**2), bracket), {}
+
+
+def end_value_by_the_users_fate(rng):
+    """Every solve of the logistic equation completes, and the fate is whether it ends above a level."""
+    (length, x0, way, unit), start, level = units(rng), rng.uniform(0.01, 0.3), rng.uniform(0.4, 0.95)
+    value = unit * np.log(level / (1 - level) * (1 - start) / start)
+    problem = lambda x, y, p: way * p / unit * y * (1 - y) / length, (x0, x0 + way * length), [start]
+    return value, (*problem, around(rng, value)), {"fate": lambda result: result.y[0, -1] > level}
+
+
 FAMILIES = [
     blows_up_within_the_span,
     event_within_the_span,
@@ -82,4 +119,6 @@ FAMILIES = [
     separatrix,
     which_event,
     eigenvalue_from_a_singular_start,
+    matrix_riccati,
+    end_value_by_the_users_fate,
 ]

@@ -61,7 +61,7 @@ def test_sparse_stays_sparse(way, monkeypatch):
     ],
     ids=["thermal runaway", "pull-in"],
 )
-def test_other_sources_against_a_threshold(source, slope, outcome, level):
+def test_x_star_of_other_sources_is_where_solve_ivp_crosses_a_high_threshold(source, slope, outcome, level):
     def threshold(x, u):
         return u.max() - level
 
@@ -100,7 +100,7 @@ def test_a_huge_dense_jacobian_is_refused(stepper):
         solve_blowup_ivp(lambda x, y: y, (0, 1), np.ones(5001), stepper)
 
 
-def test_the_automatic_move_respects_the_limit(monkeypatch):
+def test_no_implicit_stepper_is_chosen_for_a_system_too_large_for_a_dense_jacobian(monkeypatch):
     monkeypatch.setattr(_jacobian, "MAX_DENSE_STATES", 2)
     result = solve_blowup_ivp(lambda x, y: -1e8 * (y - np.cos(x)), (0, 1), np.ones(20), max_nfev=9000)
     assert result.njev == 0

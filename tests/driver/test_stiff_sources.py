@@ -13,12 +13,13 @@ OPTIONS = [{"rtol": 1e-6}, {}, {"method": "BDF"}, {"method": "Radau", "rtol": 1e
 
 
 def diffusion(n, rate=1.0):
-    """The matrix, and its slowest mode."""
+    """Return the matrix of diffusion over n inner points, and its slowest mode."""
     matrix = sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n), format="csc") * (rate * (n + 1) ** 2)
     return matrix, np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
 
 
-def is_found(result, power, x_star):
+def assert_singular_at(result, power, x_star):
+    """Assert the outcome for a slope that diverges as this power of 1 / s, and a bar that covers `x_star`."""
     assert result.outcome == ("blowup" if power >= 1 else "quench"), result.message
     assert abs(result.x_star - x_star) <= result.x_star_error + 1e-15 * x_star
 
@@ -32,7 +33,7 @@ def test_a_pole_that_drives_a_field(n, power, options):
     def fun(x, y):
         return matrix @ y + mode * abs(np.cos(x)) ** -power
 
-    is_found(solve_blowup_ivp(fun, (0, 2.3), mode, jac=matrix, **options), power, math.pi / 2)
+    assert_singular_at(solve_blowup_ivp(fun, (0, 2.3), mode, jac=matrix, **options), power, math.pi / 2)
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
@@ -43,7 +44,7 @@ def test_a_pole_at_a_float_beside_a_field(options):
         return np.append(matrix @ y[:-1] + mode, 1 / (1 - x))
 
     jac = sparse.block_diag([matrix, [[0.0]]], format="csc")
-    is_found(solve_blowup_ivp(fun, (0, 2.3), np.append(mode, 0), jac=jac, **options), 1, 1.0)
+    assert_singular_at(solve_blowup_ivp(fun, (0, 2.3), np.append(mode, 0), jac=jac, **options), 1, 1.0)
 
 
 def test_a_pole_in_a_component_that_keeps_the_time():
@@ -54,7 +55,7 @@ def test_a_pole_in_a_component_that_keeps_the_time():
 
     pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (202, 202), format="csc")
     result = solve_blowup_ivp(fun, (0, 2.3), np.append(mode, [0, 0]), jac_sparsity=pattern, rtol=1e-6)
-    is_found(result, 1, math.pi / 2)
+    assert_singular_at(result, 1, math.pi / 2)
 
 
 @pytest.mark.thorough
@@ -67,11 +68,11 @@ def test_a_law_that_turns_milder_just_before_the_pole(seed):
     def fun(x, y):
         return matrix @ y + mode * abs(x_star - x) ** -0.5
 
-    is_found(solve_blowup_ivp(fun, (0, 1.5 * x_star), mode, jac=matrix, rtol=1e-6), 0.5, x_star)
+    assert_singular_at(solve_blowup_ivp(fun, (0, 1.5 * x_star), mode, jac=matrix, rtol=1e-6), 0.5, x_star)
 
 
 @pytest.mark.parametrize(("n", "gap"), [(4, 2e-3), (8, 1e-2), (12, 5e-4), (24, 1.372e-4)])
-def test_the_noise_of_components_at_rest_proves_no_quench_of_their_neighbour(n, gap):
+def test_the_noise_of_components_at_rest_is_no_quench_of_their_neighbour(n, gap):
     matrix, _ = diffusion(n)
 
     def fun(x, y):  # the last term keeps y below 1 - gap
@@ -88,12 +89,13 @@ def test_the_noise_of_a_steady_state_is_no_singularity():
     result = solve_blowup_ivp(
         lambda x, y: matrix @ y + 2.79 * np.exp(y), (0, 100), 0 * mode, rtol=1e-9, jac_sparsity=matrix
     )
-    assert (result.outcome, "singular" in result.message) == ("completed", False)
+    assert result.outcome == "completed"
+    assert "singular" not in result.message
 
 
 @pytest.mark.parametrize("load", [2.0, 3.1, 4.7, 5.9])
 def test_two_nodes_that_quench_together_stay_bounded(load):
     matrix, _ = diffusion(2)
     result = solve_blowup_ivp(lambda x, y: matrix @ y + load / (1 - y) ** 3, (0, 5), [0.0, 0.0])
-    is_found(result, 0.75, quad(lambda y: 1 / (load / (1 - y) ** 3 - 9 * y), 0, 1, epsabs=0, epsrel=1e-13)[0])
+    assert_singular_at(result, 0.75, quad(lambda y: 1 / (load / (1 - y) ** 3 - 9 * y), 0, 1, epsabs=0, epsrel=1e-13)[0])
     assert result.y_star == pytest.approx([1, 1], abs=1e-2)

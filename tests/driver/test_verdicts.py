@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import LOOK_ALIKES, SINGULAR, STEPPERS, Counted, kepler, square, tangent
+from real_arrays import crossings, difference, solve_in_array
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import jv, yv
@@ -16,6 +17,7 @@ TIGHT = {"rtol": 1e-10, "atol": 1e-12}
 
 
 def solve(case, **options):
+    """Solve the case, assert its outcome and what holds for any result, and return the result."""
     fun = Counted(case.fun, case.span)
     result = solve_blowup_ivp(fun, case.span, case.y0, **options)
     assert result.outcome == case.outcome, result.message
@@ -52,16 +54,27 @@ def test_look_alike_is_no_singularity(case, options):
 
 
 @pytest.mark.thorough
-def test_error_bars_are_honest_and_useful():
-    ratios = []
+@pytest.mark.parametrize("case", SINGULAR + LOOK_ALIKES, ids=str)
+def test_an_array_gives_the_outcome_and_events_of_a_single_solve(case):
+    options = {**TIGHT, "events": crossings(case)}
+    result = solve_in_array(case, **options)
+    assert result.outcome == case.outcome, result.message
+    assert difference(result, solve(case, **options), case.span[0]) is None
+    if case.x_star is not None:
+        assert abs(result.x_star - case.x_star) <= (case.accuracy + case.known_to) * case.distance
+
+
+@pytest.mark.thorough
+def test_every_error_bar_covers_its_error_and_most_are_within_a_hundred_times_it():
+    overestimates = []
     for case in SINGULAR:
         for rtol in (1e-4, 1e-7):
             result = solve(case, rtol=rtol, atol=rtol / 100)
-            error, floor = abs(result.x_star - case.x_star), case.known_to * case.distance
-            ratios.append(result.x_star_error / error if error > floor else max(1, result.x_star_error / floor))
-    assert np.mean(np.array(ratios) >= 1) >= 0.95
-    assert min(ratios) >= 0.1
-    assert np.median(ratios) <= 100
+            error = abs(result.x_star - case.x_star)
+            error_of_known_value = case.known_to * case.distance
+            assert error <= result.x_star_error + error_of_known_value, (case.name, rtol)
+            overestimates.append(result.x_star_error / max(error, error_of_known_value))
+    assert np.median(overestimates) <= 100
 
 
 @pytest.mark.parametrize("stepper", STEPPERS)
@@ -70,7 +83,7 @@ def test_error_bars_are_honest_and_useful():
 def test_every_stepper_gets_the_verdict(stepper, options, name):
     case = next(case for case in SINGULAR if case.name == name)
     result = solve(case, solver=stepper, **options)
-    assert abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-2 if options else 1e-8) * case.distance
+    assert abs(result.x_star - case.x_star) <= result.x_star_error <= (1e-4 if options else 1e-8) * case.distance
 
 
 @pytest.mark.thorough
@@ -135,7 +148,7 @@ def test_messages_say_where_the_span_ends():
 def test_single_precision_does_not_hide_the_blowup(y0):
     result = solve_blowup_ivp(lambda x, y: (1 + y * y).astype(np.float32), (0, 3), [y0])
     assert result.outcome is Outcome.BLOWUP
-    assert abs(result.x_star - (math.pi / 2 - math.atan(y0))) < min(1e-6, 10 * result.x_star_error)
+    assert abs(result.x_star - (math.pi / 2 - math.atan(y0))) <= min(1e-6, result.x_star_error)
 
 
 def test_cancellation_in_fun_does_not_stall_a_tiny_start():
@@ -161,11 +174,15 @@ def test_a_vanishing_component_gets_no_false_law():
     assert abs(result.y_star[1]) < 1e-9
 
 
-def test_a_close_pass_keeps_the_accuracy_asked():
-    # After one period of a nearly radial orbit, the body is back at rest at its start.
-    period = 2 * math.pi * (2 - 1e-8) ** -1.5
-    result = solve_blowup_ivp(kepler, (0, period), [1, 0, 0, 1e-4], "DOP853", rtol=1e-11, atol=1e-13)
-    assert_allclose(result.y[0, -1], 1, atol=1e-2)
+@pytest.mark.parametrize("speed", [1e-1, 1e-2, 1e-3, 1e-4])
+def test_a_close_pass_multiplies_the_tolerance_only_by_its_conditioning(speed):
+    # After one period of a nearly radial orbit, the body is back at its start. At the pericentre the kinetic and the
+    # potential energy are each 2 / speed**2 times their sum, so the errors made there are multiplied by that much.
+    start, rtol = [1, 0, 0, speed], 1e-11
+    period = 2 * math.pi * (2 - speed**2) ** -1.5
+    result = solve_blowup_ivp(kepler, (0, period), start, "DOP853", rtol=rtol, atol=1e-13)
+    assert result.outcome == "completed"
+    assert_allclose(result.y[:, -1], start, rtol=0, atol=rtol * 2 / speed**2)
 
 
 def test_a_near_miss_that_is_only_the_steppers_error_is_found_out():
@@ -176,7 +193,8 @@ def test_a_near_miss_that_is_only_the_steppers_error_is_found_out():
 @pytest.mark.parametrize(("offset", "power", "stepper"), [(233, 3, "RK45"), (1580, 2, "LSODA"), (118.24, 2, None)])
 def test_a_quench_that_moves_y_by_about_the_tolerance(offset, power, stepper):
     result = solve_blowup_ivp(lambda x, y: -((y - offset) ** -power), (0, 3), [offset + 1.0], solver=stepper)
-    assert (result.outcome, abs(result.x_star - 1 / (power + 1)) <= result.x_star_error) == ("quench", True)
+    assert result.outcome == "quench"
+    assert abs(result.x_star - 1 / (power + 1)) <= result.x_star_error
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=str)
@@ -190,11 +208,12 @@ def test_a_long_dip_that_ends_abruptly(switch, rate, options):
 @pytest.mark.parametrize(("fun", "y0"), [(lambda x, y: y * y / 1e150, 1e150), (lambda x, y: y * (y / 1e300), 1e300)])
 def test_a_start_near_overflow(fun, y0):
     result = solve_blowup_ivp(fun, (0, 2), [y0])
-    assert abs(result.x_star - 1) <= result.x_star_error < 1e-2
+    assert abs(result.x_star - 1) <= result.x_star_error < 1e-2  # overflow leaves little of the approach
 
 
 @pytest.mark.parametrize(("share", "outcome"), [(0, "failed"), (1e-7, "blowup")])
 @pytest.mark.parametrize("solver", [solve_blowup_ivp, solve_blowup_batch])
+@pytest.mark.usefixtures("in_arrays")
 def test_a_divergence_that_only_errors_excite_is_not_reported(solver, share, outcome):
     # J0 is bounded at zero, and Y0 is not.
     start = [jv(0, 7) + share * yv(0, 7), -jv(1, 7) - share * yv(1, 7)]
@@ -203,6 +222,7 @@ def test_a_divergence_that_only_errors_excite_is_not_reported(solver, share, out
 
 @pytest.mark.parametrize("solver", [solve_blowup_ivp, solve_blowup_batch])
 @pytest.mark.parametrize("power", [8, 9])
+@pytest.mark.usefixtures("in_arrays")
 def test_a_flat_start_does_not_inflate_the_bar(power, solver):
     result = solver(lambda x, y: x**power * y * y, (0, 3), [1.0])
     assert abs(result.x_star - (power + 1) ** (1 / (power + 1))) <= result.x_star_error < 1e-8

@@ -1,4 +1,4 @@
-"""Rounding and cancellation in `fun` undo no verdict and no limit."""
+"""Noise in `fun`, from rounding or cancellation, undoes no verdict and no limit, and no real feature passes for it."""
 
 import math
 
@@ -43,9 +43,9 @@ def test_a_logarithm_at_a_far_origin_is_no_quench(origin, options):
 
 
 @every_tolerance
-@pytest.mark.parametrize("floor", [1e-16, 1e-24, 1e-40])
-def test_stiffness_that_rises_hugely_and_falls(floor, options):
-    result = solve_blowup_ivp(lambda x, y: [-1, (1 - y[1]) / (y[0] ** 2 + floor)], (0, 2), [1.0, 0.0], **options)
+@pytest.mark.parametrize("offset", [1e-16, 1e-24, 1e-40])
+def test_stiffness_that_rises_hugely_and_falls_is_no_singularity(offset, options):
+    result = solve_blowup_ivp(lambda x, y: [-1, (1 - y[1]) / (y[0] ** 2 + offset)], (0, 2), [1.0, 0.0], **options)
     assert result.outcome == "completed"
     assert_allclose(result.y[:, -1], [-1, 1], rtol=1e-3)
 
@@ -59,7 +59,7 @@ def test_no_tighter_run_is_made_where_noise_rules(options):
 
 
 @pytest.mark.parametrize("n", [8, 20, 100])
-def test_single_precision_in_a_system(n):
+def test_a_system_in_single_precision_has_an_honest_error_bar(n):
     result = solve_blowup_ivp(lambda x, y: (y**2).astype(np.float32), (0, 2), np.linspace(1, 0.5, n), max_nfev=15_000)
     assert abs(result.x_star - 1) <= result.x_star_error < 1e-3
 
@@ -68,7 +68,8 @@ def test_a_component_inherits_the_noise_of_another():
     def fun(x, y):
         return [(1 + 0.8 * np.sin(2 * (x - x0))) * np.exp(y[0]) / 20, y[0] - y[1]]
 
-    x0, life = 1.7e9, brentq(lambda s: s + 0.4 * (1 - math.cos(2 * s)) - 20, 0, 30)
+    x0 = 1.7e9
+    life = brentq(lambda s: s + 0.4 * (1 - math.cos(2 * s)) - 20, 0, 30)
     result = solve_blowup_ivp(fun, (x0, x0 + 30), [0.0, 0.0], max_nfev=10_000)
     assert abs(result.x_star - x0 - life) <= result.x_star_error < 1e-3
 
@@ -97,14 +98,14 @@ def test_rounding_of_a_smooth_start_is_not_chased():
 @every_tolerance
 @pytest.mark.parametrize("share", [1e-12, 1e-8, 1e-4])
 @pytest.mark.parametrize("pole", [lambda x, y: y * y, lambda x, y: y / (1 - x)], ids=["moving", "fixed"])
-def test_a_small_term_that_takes_over_late(pole, share, options):
+def test_a_small_term_that_takes_over_late_sets_the_law(pole, share, options):
     result = solve_blowup_ivp(lambda x, y: [pole(x, y[0]), 1 + share * y[0] ** 2], (0, 3), [1, 0], **options)
     assert list(result.y_star) == [math.inf, math.inf]
     assert_allclose(result.amplitude, [1, share], rtol=3e-2)
 
 
 @every_tolerance
-def test_rounding_that_only_a_slower_component_feels(options):
+def test_rounding_that_only_a_slower_component_feels_leaves_the_exponents(options):
     result = solve_blowup_ivp(lambda x, y: [1 / (1 - x), np.exp(3 * y[0])], (0, 3), [0, 0], **options)
     assert_allclose([result.x_star, *result.exponent], [1, 0, 2], atol=1e-4)
 
@@ -122,6 +123,32 @@ def test_the_jumps_of_a_table_are_no_noise(seed, share):
         assert_allclose(result.x_star, np.interp(1 / y0, areas, np.arange(41) / 4), rtol=1e-8)
 
 
+@pytest.mark.parametrize("size", [200, pytest.param(2000, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("is_stepwise", [False, True])
+def test_a_dense_table_of_scattered_data_is_followed(size, is_stepwise):
+    knots = np.linspace(0, 1, size + 1)
+    values = np.sin(5 * knots) + 1e-3 * np.random.default_rng(0).normal(size=size + 1)
+    cell_means = values[:-1] if is_stepwise else (values[:-1] + values[1:]) / 2
+    area = cell_means.mean()
+
+    def fun(x, y):
+        return [values[min(int(x * size), size - 1)] if is_stepwise else np.interp(x, knots, values)]
+
+    assert solve_blowup_ivp(fun, (0, 1), [0.0], rtol=1e-9, atol=1e-12).y[0, -1] == pytest.approx(area, abs=2e-7)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_fast_weak_forcing_is_no_noise(seed):
+    size, frequency, end, rtol = 10 ** np.random.default_rng(seed).uniform([-4, 3, 2, -9], [-1, 5, 3, -6])
+    result = solve_blowup_ivp(
+        lambda x, y: [size * math.cos(frequency * x) - y[0] / 10], (0, end), [1.0], rtol=rtol, atol=0, max_nfev=2000
+    )
+    x = result.t
+    norm = frequency**2 + 0.01
+    forced = size * (np.cos(frequency * x) / 10 + frequency * np.sin(frequency * x)) / norm
+    assert_allclose(result.y[0], forced + (1 - size / 10 / norm) * np.exp(-x / 10), rtol=1000 * rtol)
+
+
 def test_a_slope_that_is_only_rounding_is_no_quench():
     # Every solution is A x + B x**2.
     result = solve_blowup_ivp(lambda x, y: [y[1], 2 * y[1] / x - 2 * y[0] / x**2], (1, 0), [1.0, 1.0])
@@ -135,13 +162,13 @@ def test_a_quench_with_no_law_is_no_rounding():
     assert_allclose(result.y_star, [-3 + 3 / 9.25], rtol=1e-5)
 
 
-def test_a_coefficient_that_feels_each_ulp_of_x():
+def test_the_error_bar_covers_a_coefficient_that_feels_each_ulp_of_x():
     origin = 1.7e12
     result = solve_blowup_ivp(lambda x, y: (x - origin) / 50 * y * y, (origin, origin + 100), [1.0], max_nfev=50_000)
     assert abs(result.x_star - origin - 10) <= result.x_star_error < 0.02
 
 
-def test_single_precision_that_overflows_before_x_is_resolved():
+def test_a_blowup_is_found_though_single_precision_overflows_before_x_is_resolved():
     result = solve_blowup_ivp(lambda x, y: np.float32([y[1], 6 * y[0] ** 2]), (0, 2), [1.0, 2.0])
     assert abs(result.x_star - 1) <= result.x_star_error < 1e-4
 

@@ -1,4 +1,4 @@
-"""Where a quantity runs out."""
+"""A solution that ends with no singularity, where a quantity runs out, is located there and fires its events."""
 
 import numpy as np
 import pytest
@@ -23,8 +23,10 @@ SETTINGS = [{}, {"rtol": 1e-8, "atol": 1e-10}, *({"method": name} for name in ST
 @pytest.mark.parametrize("name", ENDS)
 def test_an_event_that_tends_to_zero_there_fires(name, options):
     fun, span, y0, quantity, end = ENDS[name]
-    result = solve_blowup_ivp(counted := Counted(fun), span, y0, events=event(quantity, terminal=True), **options)
-    assert (result.outcome, counted.calls < 30_000) == ("event", True)
+    counted = Counted(fun)
+    result = solve_blowup_ivp(counted, span, y0, events=event(quantity, terminal=True), **options)
+    assert result.outcome == "event"
+    assert counted.calls < 30_000
     assert_allclose(result.t_events[0], [end], rtol=1e-6)
 
 
@@ -33,18 +35,22 @@ def test_an_event_that_tends_to_zero_there_fires(name, options):
 @pytest.mark.parametrize("name", [name for name in ENDS if "shelf" not in name])  # that one comes to rest
 def test_with_no_event_the_failure_names_the_place(name, options):
     fun, span, y0, _, end = ENDS[name]
-    result = solve_blowup_ivp(counted := Counted(fun), span, y0, **options)
-    assert (result.outcome, counted.calls < 60_000) == ("failed", True)
-    assert_allclose([result.t[-1], float(result.message.split("x = ")[1].split()[0].strip(",."))], end, rtol=1e-6)
+    counted = Counted(fun)
+    result = solve_blowup_ivp(counted, span, y0, **options)
+    assert result.outcome == "failed"
+    assert counted.calls < 60_000
+    x_in_message = float(result.message.split("x = ")[1].split()[0].strip(",."))
+    assert_allclose([result.t[-1], x_in_message], end, rtol=1e-6)
 
 
 def test_an_event_that_is_far_from_zero_there_does_not_fire():
     result = solve_blowup_ivp(*ENDS["tank"][:3], events=event(lambda x, y: y[0] + 0.01, terminal=True))
-    assert (result.outcome, len(result.t_events[0])) == ("failed", 0)
+    assert result.outcome == "failed"
+    assert len(result.t_events[0]) == 0
 
 
 @pytest.mark.usefixtures("in_arrays")
-def test_in_a_batch():
+def test_such_an_event_fires_in_the_vectorized_solver():
     stop = event(lambda x, y: y[0], terminal=True)
     result = solve_blowup_batch(lambda x, y: -np.sqrt(y), (0, 5), [[1.0, 4.0, 9.0]], events=stop, vectorized=True)
     assert list(result.outcome) == ["event", "event", "completed"]
@@ -53,11 +59,12 @@ def test_in_a_batch():
 
 
 @pytest.mark.parametrize("power", [0.9, 0.95])
-def test_a_quantity_that_runs_out_as_a_high_power(power):
+def test_the_end_is_accurate_where_a_quantity_runs_out_as_a_high_power(power):
     result = solve_blowup_ivp(lambda x, y: -(y**power), (0, 50), [1.0], events=event(lambda x, y: y[0], terminal=True))
     assert_allclose(result.t_events[0], [1 / (1 - power)], rtol=1e-7)
 
 
-def test_zero_over_zero_at_the_end_of_the_span():
+def test_a_zero_over_zero_at_the_end_of_the_span_fails_with_its_remedy():
     result = solve_blowup_ivp(lambda x, y: 1 - 2 * y / (1 - x), (0, 1), [0.0])
-    assert (result.outcome, "end the span just before" in result.message) == ("failed", True)
+    assert result.outcome == "failed"
+    assert "end the span just before" in result.message

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from blowup_ivp._asymptotics.law import Law, SingularPoint
-from blowup_ivp._output.points import FIRST_ROOM, Points
+from blowup_ivp._output.points import INITIAL_CAPACITY, Points
 from blowup_ivp._output.tail import TAIL_SPACING, append_tail, sample_tail
 from blowup_ivp._problem.span import Point, Position
 
@@ -22,9 +22,9 @@ def table(xs, ys):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1 + 2j])
-@pytest.mark.parametrize("n", [0, 1, 3, FIRST_ROOM])
+@pytest.mark.parametrize("n", [0, 1, 3, INITIAL_CAPACITY])
 def test_points_come_back_as_they_were_added_however_often_the_table_grows(n, unit):
-    xs = np.arange(float(FIRST_ROOM))
+    xs = np.arange(float(INITIAL_CAPACITY))
     ys = unit * np.outer(np.arange(1, n + 1), xs)
     t, xi, y = table(xs, ys).columns()
     assert_array_equal([t, xi], [xs, -xs])
@@ -58,14 +58,14 @@ def test_both_samplers_of_a_tail_follow_the_law(exponent, count):
     power, limit = np.array([exponent + 1, 1, 0.5]), np.array([math.inf, math.inf, 5])
     start = Point(Position(0.0, 0.0), exact(1.0), np.array([exponent, 1, 0.5]))
     singular = SingularPoint(start, 1.0, 0.0, Law(power - 1, np.array([1.0, 1, -1]), limit, power), 0, False)
-    depths = TAIL_SPACING * np.arange(1, count + 1)
+    log_distances = TAIL_SPACING * np.arange(1, count + 1)
 
     ((found, states),) = sample_tail(singular, 8 * TAIL_SPACING)
-    assert_allclose(found, depths)
-    assert_allclose(states, exact(np.exp(-depths)), rtol=1e-12)
+    assert_allclose(found, log_distances)
+    assert_allclose(states, exact(np.exp(-log_distances)), rtol=1e-12)
 
     points = Points(0.0, 3.0, start.y)
-    assert append_tail(points, singular, 8 * TAIL_SPACING, -1.0, 3.0, 2.0) == pytest.approx(3 + 2 * depths[-1])
+    assert append_tail(points, singular, 8 * TAIL_SPACING, -1.0, 3.0, 2.0) == pytest.approx(3 + 2 * log_distances[-1])
     t, xi, y = points.columns()
-    assert_allclose([t[1:], xi[1:]], [np.expm1(-depths), 3 + 2 * depths])
+    assert_allclose([t[1:], xi[1:]], [np.expm1(-log_distances), 3 + 2 * log_distances])
     assert_allclose(y[:, 1:], states, rtol=1e-12)

@@ -3,13 +3,14 @@
 import math
 import re
 
+import decaying_components
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from problems import STEPPERS, Counted, square, tangent
 from scipy.integrate import solve_ivp
 
-from blowup_ivp import RK4, arc_length, solve_blowup_ivp, transform
+from blowup_ivp import RK4, arc_length, blowup_event, solve_blowup_ivp, transform
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
 
@@ -19,13 +20,13 @@ def cubic(x, y):
 
 
 def example(order, a):
-    """Examples 1 and 2, or 3 and 4, whose solution is a / (1 - a x)."""
+    """Return `fun` and y0 of the paper's examples 1 and 2, or 3 and 4, whose solution is a / (1 - a x)."""
     return (square, [a]) if order == 1 else (cubic, [a, a * a])
 
 
 @pytest.mark.parametrize("a", [0.25, 1, 7])
 @pytest.mark.parametrize("order", [1, 2])
-def test_examples_in_t(order, a):
+def test_the_differential_method_gives_the_examples_closed_forms(order, a):
     fun, y0 = example(order, a)
     result = solve_blowup_ivp(fun, (0, 2 / a), y0, order, "differential", dense_output=True, **TIGHT)
     t = a * a * np.array([1.5, 10, 1e6])
@@ -37,7 +38,7 @@ def test_examples_in_t(order, a):
 
 @pytest.mark.parametrize("a", [0.25, 1, 7])
 @pytest.mark.parametrize(("order", "g"), [(1, "f/y"), (1, "t/y"), (2, "t/y"), (2, lambda x, y: y[1] / y[0])])
-def test_examples_in_xi(order, g, a):
+def test_the_nonlocal_method_gives_the_examples_closed_forms(order, g, a):
     fun, y0 = example(order, a)
     result = solve_blowup_ivp(fun, (0, 2 / a), y0, order, g=g, dense_output=True, **TIGHT)
     xi = np.array([0.5, 5, 45])
@@ -98,7 +99,7 @@ def test_differential_uses_the_derivatives_it_is_given(given):
 
 @pytest.mark.parametrize("stepper", STEPPERS)
 @pytest.mark.parametrize("options", [{"method": "differential"}, {"g": "f/y"}], ids=str)
-def test_every_stepper(stepper, options):
+def test_the_error_bar_covers_x_star_with_every_stepper(stepper, options):
     result = solve_blowup_ivp(square, (0, 2), [1.0], solver=stepper, rtol=1e-6, **options)
     assert abs(result.x_star - 1) <= result.x_star_error < 1e-3
 
@@ -184,8 +185,62 @@ def test_a_fixed_step_does_not_cross_a_zero_of_g_unnoticed(step):
     assert_allclose(result.y[0], 1 + np.sin(result.t), rtol=1e-2)
 
 
+@pytest.mark.parametrize("options", [{"method": "differential"}, {"g": "f/y"}, {"g": "hodograph"}], ids=str)
+def test_a_step_that_is_too_long_is_not_blamed_on_the_transformation(options):
+    result = solve_blowup_ivp(square, (0, 2), [1.0], solver=RK4, step=3, **options)
+    assert result.outcome == "failed"
+    assert result.message.startswith("The fixed `step` is too long")
+
+
+@pytest.mark.parametrize("step", [0.5, 0.01])
+def test_a_turn_of_t_is_located_and_not_blamed_on_the_step(step):
+    result = solve_blowup_ivp(tangent, (0, 3), [-1.0], method="differential", solver=RK4, step=step)
+    assert result.outcome == "failed"
+    assert re.search("monotone.*x = 0.785", result.message)
+    assert "`step`" not in result.message
+
+
+@pytest.mark.parametrize(
+    ("end", "options", "is_said"),
+    [(2, {}, True), (2, {"events": blowup_event(terminal=False)}, True), (0.5, {}, False), (2, {"g": "f/y"}, False)],
+)
+def test_the_message_says_when_x_star_is_not_from_the_fixed_steps(end, options, is_said):
+    result = solve_blowup_ivp(square, (0, end), [1.0], solver=RK4, step=0.1, **options)
+    assert ("not from the fixed ones" in result.message) == is_said
+
+
+@pytest.mark.parametrize("options", decaying_components.TRANSFORMATIONS)
+def test_a_component_that_decays_has_the_limit_zero(options):
+    """y = (tan x, cos(x) ** 3.7)."""
+    y0 = [math.tan(0.5), math.cos(0.5) ** 3.7]
+    result = solve_blowup_ivp(lambda x, y: [1 + y[0] ** 2, -3.7 * y[0] * y[1]], (0.5, 2), y0, **options)
+    assert_allclose(result.y_star, [math.inf, 0], atol=1e-6)
+    assert "y[0] diverges" in result.message
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_a_component_that_radau_damps_to_nothing_gets_no_false_law(seed):
+    system = decaying_components.draw(np.random.default_rng(seed))
+    result = solve_blowup_ivp(system.fun, (0, 2 * system.x_star), system.y0)
+    has_law = np.isfinite(result.exponent)
+    assert has_law[0]
+    assert_allclose(result.exponent[has_law], system.exponent[has_law], atol=1e-2)
+
+
 @pytest.mark.thorough
-def test_a_handover_to_the_default_method_is_said():
+@pytest.mark.parametrize("seed", range(10))
+def test_random_lesser_components_have_their_limits_under_every_transformation(seed):
+    system = decaying_components.draw(np.random.default_rng(seed))
+    for options in decaying_components.TRANSFORMATIONS:
+        result = solve_blowup_ivp(system.fun, (0, 2 * system.x_star), system.y0, **options)
+        assert abs(result.x_star - system.x_star) <= result.x_star_error
+        assert_allclose(result.y_star, system.y_star, atol=1e-5)
+        has_law = np.isfinite(result.exponent)
+        assert_allclose(result.exponent[has_law], system.exponent[has_law], atol=1e-2)
+
+
+@pytest.mark.thorough
+def test_the_message_reports_a_handover_to_the_default_method():
     result = solve_blowup_ivp(square, (0, 2), [1.0], g="hodograph", solver=RK4, step=0.1, t_eval=[0.5, 0.9999])
     assert "the default method did the rest" in result.message
     assert_allclose(result.y[0], [2, 1e4], rtol=0.1)

@@ -28,7 +28,7 @@ class PolynomialSystem:
 
 
 def draw(number, seed=0):
-    """One to three equations of degree two or three in x and y, with two to five terms each."""
+    """Return one to three equations of degree two or three in x and y, with two to five terms each."""
     rng = np.random.default_rng([seed, number])
     size, degree = rng.integers(1, 4), rng.integers(2, 4)
     factors = ["1", "x", *(f"y[{i}]" for i in range(size))]
@@ -41,7 +41,7 @@ def draw(number, seed=0):
 
 
 def graded(system, proof):
-    """For each setting: it, the solver's result, its grade, and its error bar over its error if it has one."""
+    """Yield each setting, the solver's result, its grade, and its error bar over its error if it has an error."""
     for options in SETTINGS:
         with np.errstate(all="ignore"):
             result = solve_blowup_ivp(system.fun, SPAN, system.y0, **options)

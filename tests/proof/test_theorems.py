@@ -1,15 +1,18 @@
 """What is proved, against closed forms and quadratures; and what must not be proved."""
 
 import re
+from decimal import Decimal
 from fractions import Fraction
 
 import mpmath
 import numpy as np
 import pytest
 from numpy import cos, cosh, exp, log, sin, sinh, sqrt, tan, tanh
+from proof.traced_problems import NEAR_MISSES
+from scipy import sparse
+from scipy.integrate import solve_ivp
 
 from blowup_ivp import prove_blowup
-from blowup_ivp._proof import search
 
 mp = mpmath.mp.clone()
 mp.dps = 45
@@ -51,6 +54,12 @@ QUICK = {
         "blowup",
         mp.sqrt(1.5 * mp.pi) * mp.gamma(mp.mpf(5) / 6) / mp.gamma(mp.mpf(1) / 3),
     ),
+    "a barely integrable singularity of the forcing": (lambda x, y: (1 - x) ** -0.9995, [0], "quench", 1),
+    "a barely divergent singularity of the forcing": (lambda x, y: (1 - x) ** -1.0005, [0], "blowup", 1),
+    "arctan": (lambda x, y: (1 + y**2) * np.arctan(y) ** 2, [1], "blowup", 2 / mp.pi),
+    "arctan, downward": (lambda x, y: (1 + y**2) * np.arctan(y), [-1], "blowup", mp.log(2)),
+    "expm1": (lambda x, y: np.expm1(y), [1], "blowup", -mp.log(1 - 1 / mp.e)),
+    "log1p": (lambda x, y: np.log1p(y), [-0.5], "quench", -mp.li(0.5)),
     "a tiny distance": (lambda x, y: 2.0**600 * y**2, [1], "blowup", mp.mpf(2) ** -600),
 }
 THOROUGH = {
@@ -88,13 +97,13 @@ def check(proof, outcome, x_star, digits):
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.thorough) for name in THOROUGH)])
-def test_enclosures(name):
+def test_x_star_is_enclosed(name):
     fun, y0, outcome, x_star = (QUICK | THOROUGH)[name]
     check(prove_blowup(fun, (0, 10), y0), outcome, x_star, 12)
 
 
 @pytest.mark.parametrize("digits", [1, 3, pytest.param(40, marks=pytest.mark.thorough)])
-def test_digits(digits):
+def test_the_enclosure_has_the_digits_asked_for(digits):
     check(prove_blowup(lambda x, y: y**2 + y, (0, np.inf), [1], digits=digits), "blowup", mp.log(2), digits)
 
 
@@ -114,6 +123,31 @@ def test_a_fraction_as_a_base_is_not_rounded():
 def test_an_ill_conditioned_start_gets_more_precision():
     proof = prove_blowup(lambda x, y: y * (y - 1), (0, 100), [1 + Fraction(1, 10**20)], digits=6)
     check(proof, "blowup", mp.log(10**20 + 1), 6)
+
+
+def test_a_start_beyond_the_range_of_floats():
+    proof = prove_blowup(lambda x, y: exp(y), (0, 1), [1e4])
+    assert proof.outcome == "blowup"
+    assert proof.lower <= Decimal(-10_000).exp() <= proof.upper
+
+
+@pytest.mark.thorough
+def test_the_heat_equation_on_32_intervals_is_within_the_default_work():
+    """Once the peak is at 1e9 it obeys u' = u**2, and so has 1e-9 left to go."""
+    laplacian = 1024 * sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(31, 31))
+    start = 100 * sin(np.pi * np.arange(1, 32) / 32)
+
+    def fun(x, u):
+        return laplacian @ u + u * u
+
+    def is_large(x, u):
+        return u[15] - 1e9
+
+    is_large.terminal = True
+    reference = solve_ivp(fun, (0, 1), start, "DOP853", events=is_large, rtol=1e-13, atol=1e-12)
+    proof = prove_blowup(fun, (0, 1), start)
+    assert proof.outcome == "blowup"
+    assert float(proof.lower) == pytest.approx(reference.t[-1] + 1e-9, abs=1e-13)
 
 
 def test_a_singularity_at_zero():
@@ -150,47 +184,24 @@ def test_an_undecided_end_is_stated_to_the_digits_asked_for():
         pytest.param(lambda x, y: 2 * (1 - x) * y**2, 2, [1 / (1 + Fraction(1, 10**24))], marks=pytest.mark.thorough),
     ],
 )
-def test_existence(fun, end, y0):
+def test_existence_on_the_whole_span(fun, end, y0):
     proof = prove_blowup(fun, (0, end), y0)
     assert (proof.outcome, proof.lower, proof.upper) == ("completed", None, None)
 
 
-@pytest.fixture
-def little_work(monkeypatch):
-    """Enough to follow an approach for several decades, and so to prove its like to three digits."""
-    monkeypatch.setattr(search, "WORK", search.WORK / 40)
+# Enough to follow an approach for several decades, and so to prove its like to three digits.
+LITTLE_EFFORT = 1 / 40
 
 
-# name: fun(x, y, e) and y0. With e = 0 there is a singularity, and with e > 0 there is none.
-NEAR_MISSES = {
-    "levels off": (lambda x, y, e: y**2 * (1 - e * y), [1]),
-    "turns exponential": (lambda x, y, e: y**2 / (1 + e * y), [1]),
-    "an exponential saturates": (lambda x, y, e: exp(y) / (1 + e * exp(y)), [0]),
-    "is cut off": (lambda x, y, e: y**2 * exp(-e * y), [1]),
-    "is turned by a cosine": (lambda x, y, e: y**2 * cos(e * y), [1]),
-    "is stopped by a tanh": (lambda x, y, e: y**2 * (1 - 2 * tanh(e * y)), [1]),
-    "a logarithm drifts": (lambda x, y, e: y**2 * (1 - e * log(y)), [1]),
-    "a coefficient drifts": (lambda x, y, e: [y[0] ** 2 * y[1], -e * y[0] * y[1]], [1, 1]),
-    "a companion takes over": (lambda x, y, e: [y[0] ** 2 - e * y[0] * y[1], y[0] ** 2.5], [1, 1]),
-    "a softened quench": (lambda x, y, e: -y / (y**2 + e), [1]),
-    "a softened pole": (lambda x, y, e: 1 / ((1 - x) ** 2 + e), [0]),
-    "a fall with a hard core": (lambda x, y, e: [y[1], -1 / y[0] ** 2 + e / y[0] ** 3], [1, 0]),
-    "a bubble with some gas": (lambda x, y, e: [y[1], (e / y[0] ** 4 - 1 - 1.5 * y[1] ** 2) / y[0]], [1, 0]),
-    "a pole just off the axis": (lambda x, y, e: [y[0] ** 2 - y[1] ** 2, 2 * y[0] * y[1] + e], [1, 0]),
-}
-
-
-@pytest.mark.usefixtures("little_work")
 @pytest.mark.parametrize("name", NEAR_MISSES)
-def test_near_misses(name):
+def test_a_tiny_term_that_removes_the_singularity_stops_the_proof(name):
     fun, y0 = NEAR_MISSES[name]
-    assert prove_blowup(fun, (0, 2), y0, args=(0,), digits=3).outcome in ("blowup", "quench")
-    proof = prove_blowup(fun, (0, 2), y0, args=(1e-60,), digits=3)
+    assert prove_blowup(fun, (0, 2), y0, args=(0,), digits=3, effort=LITTLE_EFFORT).outcome in ("blowup", "quench")
+    proof = prove_blowup(fun, (0, 2), y0, args=(1e-60,), digits=3, effort=LITTLE_EFFORT)
     assert proof.outcome is None
     assert "a singularity seems near" in proof.message
 
 
-@pytest.mark.usefixtures("little_work")
 @pytest.mark.parametrize(
     "fun",
     [
@@ -204,19 +215,27 @@ def test_near_misses(name):
     ],
 )
 def test_nothing_is_claimed_past_the_edge_of_the_domain(fun):
-    assert prove_blowup(fun, (0, 3), [1], digits=3).outcome is None
+    assert prove_blowup(fun, (0, 3), [1], digits=3, effort=LITTLE_EFFORT).outcome is None
 
 
-@pytest.mark.usefixtures("little_work")
+@pytest.mark.parametrize(
+    ("fun", "y0"),
+    [(lambda x, y: abs(y) - 2, [1]), (lambda x, y: abs(1 - x), [1]), (lambda x, y: [y[1], -1 - abs(y[1])], [0, 1])],
+)
+def test_a_kink_is_not_called_a_singularity(fun, y0):
+    message = prove_blowup(fun, (0, 3), y0, digits=3, effort=LITTLE_EFFORT).message
+    assert "analytic" in message
+    assert "singularity" not in message
+
+
 def test_the_work_is_bounded():
-    assert "limit on work" in prove_blowup(lambda x, y: y * log(y), (0, np.inf), [2]).message
+    assert "limit on work" in prove_blowup(lambda x, y: y * log(y), (0, np.inf), [2], effort=LITTLE_EFFORT).message
     assert "too large" in prove_blowup(lambda x, y: y**2, (0, 2), np.ones(1000)).message
 
 
 @pytest.mark.thorough
-def test_a_wider_enclosure_is_offered_in_words(monkeypatch):
+def test_a_wider_enclosure_is_offered_in_words():
     """The sine turns ever faster, so the steps cannot get close."""
-    monkeypatch.setattr(search, "WORK", search.WORK / 8)
-    proof = prove_blowup(lambda x, y: y**2 + sin(y), (0, 2), [1])
+    proof = prove_blowup(lambda x, y: y**2 + sin(y), (0, 2), [1], effort=1 / 8)
     assert (proof.outcome, proof.lower) == (None, None)
     assert "fewer `digits`" in proof.message

@@ -8,6 +8,8 @@ from scipy.special import eval_jacobi, hyp0f1, jv
 
 
 class Case(NamedTuple):
+    """A problem that starts at 0 and runs for this `length`, with its closed form."""
+
     fun: Callable  # of the distance from the start
     y0: list
     length: float
@@ -15,18 +17,20 @@ class Case(NamedTuple):
     x_star: float | None = None
 
 
-def placed(case, rng):
-    """The arguments of a solve, the unit of its first component, and the map from a distance to x."""
-    unit, sizes = 10 ** rng.uniform(-7, 7), 10 ** rng.uniform(-6, 6, len(case.y0))
-    x0, way = unit * rng.choice([0, rng.uniform(-3, 3)]), rng.choice([-1, 1])
+def in_random_units(case, rng):
+    """Return the arguments of a solve, the units of its components, and the map from a distance to x."""
+    unit = 10 ** rng.uniform(-7, 7)
+    sizes = 10 ** rng.uniform(-6, 6, len(case.y0))
+    x0 = unit * rng.choice([0, rng.uniform(-3, 3)])
+    direction = rng.choice([-1, 1])
 
     def fun(x, y):
-        return way / unit * sizes * np.array(case.fun(abs(np.float64(x) - x0) / unit, y / sizes)).ravel()
+        return direction / unit * sizes * np.array(case.fun(abs(np.float64(x) - x0) / unit, y / sizes)).ravel()
 
-    def place(t):
-        return x0 + way * unit * t
+    def x_at(t):
+        return x0 + direction * unit * t
 
-    return (fun, (x0, place(case.length)), sizes * case.y0), sizes, place
+    return (fun, (x0, x_at(case.length)), sizes * case.y0), sizes, x_at
 
 
 def radial_wave(rng):
@@ -44,13 +48,15 @@ def bessel_one(rng):
 
 
 def jacobi(rng):
-    (a, b), n = rng.uniform(0, 3, 2), rng.integers(2, 7)
-    k, top = n * (n + a + b + 1), eval_jacobi(n, a, b, 1.0)
+    a, b = rng.uniform(0, 3, 2)
+    n = rng.integers(2, 7)
+    k = n * (n + a + b + 1)
+    at_start = eval_jacobi(n, a, b, 1.0)
 
     def fun(t, y):
         return [y[1], ((b - a - (a + b + 2) * (1 - t)) * y[1] - k * y[0]) / (t * (2 - t))]
 
-    return Case(fun, [1, -k / (2 * a + 2)], 1.3, lambda t: eval_jacobi(n, a, b, 1 - t) / top)
+    return Case(fun, [1, -k / (2 * a + 2)], 1.3, lambda t: eval_jacobi(n, a, b, 1 - t) / at_start)
 
 
 def liouville(rng):
@@ -124,7 +130,9 @@ FAMILIES = [
 
 def a_family_leaves(rng):
     """y = t**power times any constant may be added."""
-    power, force, y0 = rng.choice([1, 2, rng.uniform(0.05, 6)]), rng.choice([0, rng.normal()]), rng.choice([0, 1.0])
+    power = rng.choice([1, 2, rng.uniform(0.05, 6)])
+    force = rng.choice([0, rng.normal()])
+    y0 = rng.choice([0, 1.0])
     return Case(lambda t, y: power * (y - y0) / t + force * np.cos(t), [y0], 1, None)
 
 
@@ -152,4 +160,5 @@ def flows_inward(rng):
     return Case(lambda t, y: -1 / (y - y0) + np.cos(t), [y0], 1, None)
 
 
-MANY, NONE = [a_family_leaves, higher_bessel, two_branches], [wrong_slope, not_integrable, flows_inward]
+WITH_MANY_SOLUTIONS = [a_family_leaves, higher_bessel, two_branches]
+WITH_NO_SOLUTION = [wrong_slope, not_integrable, flows_inward]

@@ -1,3 +1,5 @@
+"""Solves from a singular start: their accuracy, their output, and the failures that they report."""
+
 import math
 import pickle
 import re
@@ -69,7 +71,7 @@ def third_order_bessel(x, y):
         "matrix Riccati",
     ],
 )
-def test_kinds_of_start(fun, end, y0, exact):
+def test_each_kind_of_singular_start_gives_its_closed_form(fun, end, y0, exact):
     result = solve_blowup_ivp(fun, (0, end), y0, rtol=1e-10, atol=1e-13 * min(abs(exact), 1))
     assert (result.outcome, result.t[0]) == ("completed", 0)
     assert_array_equal(result.y[:, 0], y0)
@@ -105,7 +107,7 @@ def test_output_reaches_back_to_the_start_with_any_option(options):
     assert_allclose([at, y[0]], [1, math.sin(1)], rtol=1e-5)
 
 
-def test_the_points_rise_and_the_approach_reaches_back_to_the_start():
+def test_x_and_xi_increase_and_the_approach_reaches_back_to_the_start():
     result = solve_blowup_ivp(lambda x, y: y**2 / np.sqrt(x), (0, 1), [1.0], dense_output=True)
     assert (np.diff(result.t) > 0).all()
     assert (np.diff(result.xi) > 0).all()
@@ -114,11 +116,16 @@ def test_the_points_rise_and_the_approach_reaches_back_to_the_start():
 
 def test_fun_is_called_only_within_the_span_and_every_call_is_counted():
     xs = []
-    result = solve_blowup_ivp(lambda x, y: xs.append(x) or sphere(x - 2, y), (2, 1), [1.0, 0.0])
+
+    def recorded(x, y):
+        xs.append(x)
+        return sphere(x - 2, y)
+
+    result = solve_blowup_ivp(recorded, (2, 1), [1.0, 0.0])
     assert (min(xs), max(xs), len(xs)) == (1, 2, result.nfev)
 
 
-def test_events_within_the_start():
+def test_events_within_the_start_are_located():
     falls = [event(lambda x, y, level=level: y[0] - level) for level in (1e9, 1e2, 2)]
     result = solve_blowup_ivp(coth, (0, 2), [np.inf], events=falls, **TIGHT)
     assert_allclose(np.ravel(result.t_events), np.arctanh([1e-9, 1e-2, 0.5]), rtol=1e-9)
@@ -183,7 +190,7 @@ def test_a_state_that_is_wrong_only_by_rounding_is_taken():
         (lambda x, y: y * np.nan, 0, np.ones(1000), "only for up to 200"),
     ],
 )
-def test_failures_say_why(fun, x0, y0, words):
+def test_a_failed_start_says_why(fun, x0, y0, words):
     result = solve_blowup_ivp(fun, (x0, x0 + 1), y0, t_eval=[x0 + 0.5], dense_output=True)
     assert (result.outcome, len(result.t)) == ("failed", 0)
     assert re.search(words, result.message)
@@ -206,13 +213,13 @@ def test_an_infinite_state_without_a_single_solution_is_refused(fun, y0):
 
 
 @pytest.mark.parametrize("budget", [1, 50])
-def test_the_budget_may_within_the_start(budget):
+def test_the_budget_may_run_out_within_the_start(budget):
     result = solve_blowup_ivp(sphere, (0, 1), [1.0, 0.0], max_nfev=budget)
     assert (result.outcome, result.t.tolist()) == ("budget", [0])
 
 
 @pytest.mark.parametrize(("check", "checked_to"), [(True, 1), (False, 0)])
-def test_how_far_it_was_checked(check, checked_to):
+def test_checked_to_includes_the_start_only_with_a_check(check, checked_to):
     assert solve_blowup_ivp(sphere, (0, 1), [1.0, 0.0], check=check).checked_to == checked_to
 
 
@@ -221,7 +228,7 @@ def test_a_gradient_is_refused():
         solve_blowup_ivp(lambda x, y: y**2 / np.sqrt(x), (0, 1), [1.0], gradient=True)
 
 
-def test_a_batch():
+def test_a_batch_leaves_a_singular_start():
     k = np.array([0.5, 1, 2])
     result = solve_blowup_batch(
         lambda x, y, k: -y[1] / x - k**2 * y[0], (0, 2), [1.0, 0.0], 2, params=(k,), vectorized=True, **TIGHT
@@ -230,14 +237,16 @@ def test_a_batch():
 
 
 def test_the_starts_of_many_members_are_found_together_and_independently():
-    k, calls = np.geomspace(0.1, 1e3, 100), []
+    k = np.geomspace(0.1, 1e3, 100)
+    calls = []
 
     def starts(some):
         def slopes(members, x, y):
             calls.append(len(x))
             return np.array([y[:, 1], -y[:, 1] / x - (k[some][members] ** 2 - 1 / x**2) * y[:, 0]]).T
 
-        y0, span = np.array([k == k[-1], k / 2]).T[some], Span(0.0, 1.0)
+        y0 = np.array([k == k[-1], k / 2]).T[some]  # the last member starts from 1, which no solution does
+        span = Span(0.0, 1.0)
         with np.errstate(all="ignore"):
             return find_starts(slopes, span, y0, make_options(span, y0[0], 1, "nonlocal", None, None, None, {}))
 

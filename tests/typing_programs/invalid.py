@@ -18,6 +18,7 @@ solve_blowup_ivp(fun, (0, 2))  # wrong
 solve_blowup_batch(fun, (0, 2), [1.0], worker=2)  # wrong
 solve_blowup_batch(fun, (0, 2), [1.0], dense_output=True)  # wrong
 transform(fun, 0, [1.0], method="RK45")  # wrong
+solve_blowup_ivp(fun, (0, 2), [1.0], events=[blowup_event(), 3.0])  # wrong
 event(max, terminal="yes")  # wrong
 
 result = solve_blowup_ivp(fun, (0, 2), [1.0])

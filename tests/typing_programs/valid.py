@@ -1,6 +1,7 @@
 """Ordinary calls, none of which a type checker may reject."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from blowup_ivp import (
     arc_length,
     blowup_event,
     event,
+    find_critical,
     is_compiled,
     plot_blowup,
     solve_blowup_batch,
@@ -23,6 +25,7 @@ from blowup_ivp import (
 )
 
 Array = NDArray[np.float64]
+Reals = np.ndarray[tuple[int], np.dtype[np.float64]]
 
 
 def power(x: float, y: Array, p: float) -> Array:
@@ -80,6 +83,30 @@ solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1.0], g=lambda x, y: y[0], events=l
 assert_type(solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1 + 1j]), BlowupResult[np.complex128])
 start = np.ones(2, np.complex128)
 assert_type(solve_blowup_ivp(lambda x, y: y**2, (0, 2), start), BlowupResult[np.complex128])
+assert_type(solve_blowup_ivp(power, (0, 2), np.ones(2, np.complex128)), BlowupResult[np.complex128])
+assert_type(solve_blowup_ivp(power, (0, 2), np.array([1j], dtype=np.complex128)), BlowupResult[np.complex128])
+assert_type(solve_blowup_ivp(power, t_span=(0, 2), y0=np.ones(2).astype(np.complex64)), BlowupResult[np.complex128])
+assert_type(solve_blowup_batch(power, (0, 2), np.ones((1, 2), np.complex128)), BlowupBatchResult[np.complex128])
+assert_type(solve_blowup_batch(power, (0, 2), [np.ones(2, np.complex128)]), BlowupBatchResult[np.complex128])
+assert_type(find_critical(power, (0, 2), np.ones(2, np.complex128), (1, 2)).below, BlowupResult[np.complex128])
+assert_type(solve_blowup_ivp(power, (0, 2), np.zeros(2, dtype=complex)), BlowupResult[Any])
+assert_type(solve_blowup_ivp(power, t_span=(0, 2), y0=np.array([1j])), BlowupResult[Any])
+assert_type(solve_blowup_ivp(power, (0, 2), np.ones(2, np.float32)), BlowupResult[np.float64])
+assert_type(solve_blowup_ivp(power, (0, 2), np.arange(2)), BlowupResult[np.float64])
+assert_type(solve_blowup_ivp(lambda x, y: y**2, (0, 2), [1.0], args={}).y_error, Reals | None)
+
+ours = [event(height, terminal=True), blowup_event()]
+function_first = [height, event(height), blowup_event()]
+function_last = [blowup_event(), height]
+with_lambda = [event(height), lambda x, y, p: y[0], blowup_event()]
+growing = [event(height)]
+growing.append(blowup_event())
+solve_blowup_ivp(power, (0, 2), [1.0], args=(2.0,), events=ours)
+solve_blowup_ivp(power, (0, 2), [1.0], args=(2.0,), events=function_first)
+solve_blowup_ivp(power, (0, 2), [1.0], args=(2.0,), events=with_lambda)
+solve_blowup_ivp(power, (0, 2), [1.0], args=(2.0,), events=growing)
+solve_blowup_batch(power, (0, 2), [[1.0]], args=(2.0,), events=function_last)
+stops: bool | int = ours[0].terminal
 
 system = transform(lambda x, y: y**2, 0, [1.0], g="f/y")
 slope: Array = system.fun(system.xi0, system.z0)
