@@ -11,7 +11,7 @@ import numpy as np
 
 from .._asymptotics.change_of_variable import change_of_variable
 from .._asymptotics.fit import SINGULAR_POWER
-from .._common.arrays import EPS, SMALL_SYSTEM, Array, any_of, largest, total
+from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, any_of, largest, total
 from .._common.each import Each, Mask, divide, fmax, fmin, no, some, where
 from .._common.members import PerMember
 from .._problem.options import Tolerance
@@ -94,7 +94,8 @@ class NoiseEstimate(PerMember):
         found = self._noise_among(roughness, here, state, sampling)
         is_revealed = any_of(found > sampling.negligible)
         self._revealing_length = where(is_revealed, sampling.length, self._revealing_length) * is_far
-        found = self._with_unsampled_noise(found, kernel, here, state, sampling)
+        found = self._with_rounding_of_arguments(found, kernel, here, state, sampling)
+        found = self._with_noise_of_others(found, kernel, here, state, sampling)
 
         # Noise that has not shown again is granted no larger error than before, however the steps have grown.
         share = self._remembered_share(here, state) * fmin(divide(self._recent_step, sampling.recent_step), 1.0)
@@ -152,19 +153,33 @@ class NoiseEstimate(PerMember):
         is_dense = sampling.length <= self.longest_for_dense_noise(here)
         return np.where(is_fine | is_harmless | here.is_near | (is_slight & is_dense), roughness, 0.0)
 
-    def _with_unsampled_noise(
+    def _with_rounding_of_arguments(
         self, found: Array, kernel: Kernel, here: Approach, state: Components, sampling: Sampling
     ) -> Array:
-        """Add the noise that samples along the path do not show: of x and y themselves, and of other components."""
+        """Add the noise that samples along the path may not show: that of x and y themselves."""
         rhs, position, is_far = kernel.rhs, here.position, no(here.is_near)
         found = np.maximum(found, noise.of_x(rhs, rhs.span, position, state.y, sampling.length))
+        if some(self.is_single_precision):
+            stair = noise.of_x_in_single_precision(rhs, rhs.span, position.x, state.y)
+            found = np.maximum(found, stair * self.is_single_precision)
         if some(is_far):  # near x*, the windows span enough floats of whatever diverges
             found = np.maximum(found, noise.of_y(rhs, position.x, state.y, state.slope, sampling.length) * is_far)
+        return found
+
+    def _with_noise_of_others(
+        self, found: Array, kernel: Kernel, here: Approach, state: Components, sampling: Sampling
+    ) -> Array:
+        """Add a bound on the noise that each slope gets from the other components, within a step or by a transform."""
         if len(found) > 1:
-            passes_on = any_of(found > sampling.negligible) & is_far & no(kernel.implicit)
+            passes_on = any_of(found > sampling.negligible) & no(here.is_near | kernel.implicit)
             if some(passes_on):
                 disturbance = found * fmin(sampling.length, sampling.recent_step) * passes_on
-                found = np.maximum(found, noise.inherited(rhs, position.x, state.y, disturbance))
+                inherited = noise.inherited(kernel.rhs, here.position.x, state.y, disturbance)
+                # The disturbance has not the signs of the real noise, so terms that cancel can magnify it at will.
+                # Hence no slope is taken to inherit a larger share of noise than the noisiest has.
+                scale = np.maximum(abs(state.slope), state.top_speed)
+                noisiest_share = largest(found / (scale + TINY))
+                found = np.maximum(found, np.fmin(inherited, noisiest_share * scale))
         if len(found) > SMALL_SYSTEM:
             found = np.maximum(found, self._spread_over_field(found, abs(state.slope)))
         return found

@@ -10,7 +10,7 @@ import numpy as np
 from .._asymptotics.criteria import LAPSED_SLOPE_SHARE
 from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import STEADY_POWER_DRIFT
-from .._common.arrays import SMALL_SYSTEM, TINY, Array, any_of, is_component, largest
+from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, any_of, is_component, largest
 from .._common.each import Count, Each, Mask, divide, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._problem.options import Tolerance
@@ -27,6 +27,8 @@ from .triggers import STEP_SHRINKAGE_FACTOR
 CALLS_BETWEEN_NOISE_MEASUREMENTS = 100
 # Noise is negligible if it takes less than this share of the allowed error.
 NEGLIGIBLE_NOISE_SHARE = 1e-3
+# So is noise under this many roundings of its slope. Every `fun` has about that much, and the tightest rtol has room.
+ORDINARY_ROUNDINGS = 16.0
 # A slow run also looks for noise in a window of this many steps,
 WIDE_WINDOW_STEPS = 100.0
 # and for dense noise in a window of at most this many.
@@ -111,6 +113,7 @@ class RoundOff(PerMember):
         requested_error = tolerance.atol + tolerance.rtol * abs(state.y)
         allowed = np.minimum(state.allowed, requested_error)
         negligible = NEGLIGIBLE_NOISE_SHARE * allowed / (NOISE_GAIN * fmin(length, h) + TINY)
+        negligible = np.maximum(negligible, ORDINARY_ROUNDINGS * EPS * abs(state.slope))
         sampling = Sampling(length, log_step, STEP_SHRINKAGE_FACTOR * h, negligible, is_wide, is_retry)
         estimate = self._estimate.update(kernel, here, sampling)
         keeps_old_noise = estimate < 0  # in no component, since the estimate has its own memory
@@ -141,7 +144,7 @@ class RoundOff(PerMember):
         if len(size) > SMALL_SYSTEM:  # in a field, the parts that are little but noise do not keep the time
             follows_law &= size >= TIMEKEEPING_SLOPE_SHARE * largest(size * is_singular)
         level = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
-        self.level = where(fit.converging, fmax(level, self.level), 0.0)
+        self.level = where(fit.converging, level, 0.0)
         if len(size) > 1:  # an uncertainty in x* is noise in the slope of every singular component
             induced_noise = self.level * here.is_near * size * state.power
             kernel.allow_for(np.where(induced_noise > felt, induced_noise, 0.0), length, size >= 0)

@@ -158,7 +158,7 @@ class ArrayKernel(PerMember):
         )
         self._noise_share = 0.0
         if noise is not None:
-            allowance = weights.noise_allowance(noise, state, step, self._increment)
+            allowance = weights.noise_allowance(noise, state, step, self._increment, self._end_slope)
             self._allowed = self._allowed + allowance
             self._noise_share = largest(allowance / self._allowed) / weights.NOISE_GAIN
         return size

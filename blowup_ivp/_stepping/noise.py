@@ -32,6 +32,10 @@ WINDOW_AGREEMENT_FACTOR = 10.0
 LEAST_WINDOW_ULPS = 20.0
 # Two ulps of x in a row must then change the slope alike, to this share, which they do not at a jump or before a pole.
 EVEN_STAIRS_SHARE = 1e-2
+# An ulp of single precision is this many of double precision.
+SINGLE_PRECISION_ULPS = 2.0**29
+# A slope rounds x to single precision if it does not change at all over this share of such an ulp.
+FLAT_STAIR_SHARE = 1 / 64
 # The rounding of y is sampled at this many neighbouring floats.
 ULP_SAMPLES = 6
 # Round numbers, up to 1e9, have at most this many bits; most values in single precision have more.
@@ -75,9 +79,27 @@ def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) ->
     is_short = SECOND_WINDOW_SHARE * WINDOW_STEP_SHARE * length < LEAST_WINDOW_ULPS * ulp
     if not some(is_short):
         return 0.0
-    first, second, third = (rhs(span.place(Position(position.x, 0.0), k * ulp), y) for k in range(3))
+    return _even_stair(rhs, span, position.x, y, ulp) * is_short
+
+
+def of_x_in_single_precision(rhs: Slopes, span: Span, x: Each, y: Array) -> Each:
+    """Return what it does to each slope that `fun` rounds x to single precision, or zero if it does not.
+
+    Windows lose this noise beside a peak: long ones see the peak, and short ones lie on a single stair.
+    """
+    ulp = SINGLE_PRECISION_ULPS * np.spacing(fabs(x))
+    stair = _even_stair(rhs, span, x, y, ulp)
+    if not stair.any():
+        return 0.0
+    is_flat = rhs(span.place(Position(x, 0.0), FLAT_STAIR_SHARE * ulp), y) == rhs(x, y)
+    return stair * is_flat
+
+
+def _even_stair(rhs: Slopes, span: Span, x: Each, y: Array, width: Each) -> Array:
+    """Return how much each slope changes over this `width` of x, if it does so twice in a row, and otherwise zero."""
+    first, second, third = (rhs(span.place(Position(x, 0.0), k * width), y) for k in range(3))
     stair = abs(second - first)
-    return np.where(is_short & (abs(third - 2 * second + first) < EVEN_STAIRS_SHARE * stair), stair, 0.0)
+    return np.where(abs(third - 2 * second + first) < EVEN_STAIRS_SHARE * stair, stair, 0.0)
 
 
 def is_ripple(rhs: Slopes, span: Span, position: Position, y: Array, length: Each, roughness: Array) -> Array:

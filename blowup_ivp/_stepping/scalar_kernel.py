@@ -431,10 +431,13 @@ class ScalarKernel:
 
     def _allow_for_noise(self, i: int, log_step: float, most_coupled: float) -> float:
         """Return the error that noise alone makes component i seem to have, as `weights.noise_allowance` does."""
-        noise = self._undamped_noise(i, self._h)
-        allowance = NOISE_GAIN * self._h * noise * math.exp(min(max(self._power[i], 0.0) * log_step, LOG_HUGE))
-        if log_step > 0 and self._n > 1:
-            allowance = max(allowance, min(COUPLED_NOISE_GAIN * allowance, most_coupled))
+        allowance = NOISE_GAIN * self._h * self._undamped_noise(i, self._h)
+        if log_step > 0:
+            foretold_growth = math.exp(min(self._power[i] * log_step, LOG_HUGE))
+            slope_growth = min(foretold_growth, abs(self._end_slope[i]) / (abs(self._slope[i]) + TINY))
+            allowance *= max(slope_growth * math.exp(-log_step), 1.0)
+            if self._n > 1:
+                allowance = max(allowance, min(COUPLED_NOISE_GAIN * allowance, most_coupled))
         return allowance
 
     def _undamped_noise(self, i: int, h: float) -> float:

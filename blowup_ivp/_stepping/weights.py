@@ -127,12 +127,17 @@ def allowed_error(
     return allowed
 
 
-def noise_allowance(noise: Array, state: Components, step: Step, increment: Array) -> Array:
-    """Return the error that the `noise` in each slope would alone make a step seem to have, by its end."""
+def noise_allowance(noise: Array, state: Components, step: Step, increment: Array, end_slope: Array) -> Array:
+    """Return the error that the `noise` in each slope would alone make a step seem to have.
+
+    The noise keeps its share of dy/du, which may grow over a step of an approach. Only the growth that the law foretells
+    and the step shows is granted, so that a step across a finite peak gets no more than its own noise.
+    """
     allowance: Array = NOISE_GAIN * step.h * noise
     if not some(step.log_step > 0):
         return allowance
-    allowance = allowance * np.exp(np.maximum(state.power, 0.0) * step.log_step)
+    slope_growth = np.fmin(np.exp(state.power * step.log_step), abs(end_slope) / (abs(state.slope) + TINY))
+    allowance = allowance * np.maximum(slope_growth * np.exp(-step.log_step), 1.0)
     if len(noise) > 1:
         most_coupled = np.where(singular(state, step), COUPLED_NOISE_SHARE * increment, np.inf)
         coupled = np.minimum(COUPLED_NOISE_GAIN * allowance, most_coupled)
