@@ -11,7 +11,7 @@ from .._asymptotics.criteria import LAPSED_SLOPE_SHARE
 from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import STEADY_POWER_DRIFT
 from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, any_of, is_component, largest
-from .._common.each import Count, Each, Mask, divide, fmax, fmin, no, some, where
+from .._common.each import Count, Each, Mask, divide, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._problem.options import Tolerance
 from .._stepping import noise
@@ -43,7 +43,11 @@ TIMEKEEPING_SLOPE_SHARE = 0.1
 
 
 class RoundOff(PerMember):
-    """Schedules a run's measurements of noise, and keeps the round-off `level`, which never falls in an approach."""
+    """Schedules a run's measurements of noise, and keeps the round-off `level`.
+
+    The level follows the noise down as well as up. At the fold of a relaxation oscillation a slope is noisy only while
+    it is small, and that noise must not excuse the later approach from going on.
+    """
 
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance = tolerance
@@ -122,7 +126,7 @@ class RoundOff(PerMember):
         self._noise_rules = self.is_noisy & no(any_of((h * felt < requested_error) & (state.slope != 0)))
         self.end_approach(no(here.fit.converging))
         if some(here.fit.converging) and (np.count_nonzero(felt) or some(self.level > 0)):
-            self._raise_level(kernel, here, felt, length)
+            self._update_level(kernel, here, felt, length)
         when(no(self.is_noisy | here.is_near), RoundOff._forget_noise, self, kernel)
 
     def _forget_noise(self, kernel: Kernel) -> None:
@@ -134,7 +138,7 @@ class RoundOff(PerMember):
         no_noise = np.zeros_like(kernel.state())
         kernel.allow_for(no_noise, 0.0, no_noise > 0)
 
-    def _raise_level(self, kernel: Kernel, here: Approach, felt: Array, length: Each) -> None:
+    def _update_level(self, kernel: Kernel, here: Approach, felt: Array, length: Each) -> None:
         """Update `level` from the noise that is `felt` in each slope."""
         state, fit = kernel.components(), here.fit
         size = abs(state.slope)

@@ -130,8 +130,8 @@ def allowed_error(
 def noise_allowance(noise: Array, state: Components, step: Step, increment: Array, end_slope: Array) -> Array:
     """Return the error that the `noise` in each slope would alone make a step seem to have.
 
-    The noise keeps its share of dy/du, which may grow over a step of an approach. Only the growth that the law foretells
-    and the step shows is granted, so that a step across a finite peak gets no more than its own noise.
+    The noise keeps its share of dy/du, which may grow over a step of an approach. Only the growth that the law
+    foretells and the step shows is granted, so that a step across a finite peak gets no more than its noise.
     """
     allowance: Array = NOISE_GAIN * step.h * noise
     if not some(step.log_step > 0):

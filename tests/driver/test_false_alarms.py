@@ -25,6 +25,12 @@ def test_a_tighter_run_in_single_precision_does_not_lose_the_blowup_of_a_looser_
     assert grade(case, solve(case, **options)) == "right", case.name
 
 
+@pytest.mark.parametrize(("number", "rtol"), [(11, 1e-10), (38, 1e-10), (47, 1e-6), (86, 1e-10)])
+def test_noise_at_a_fold_does_not_make_the_burst_after_it_a_singularity(number, rtol):
+    case = member("stiff_bursts_in_single_precision", number, seed=77)
+    assert solve(case, rtol=rtol).outcome == "completed", case.name
+
+
 def test_bubbles_rebound_in_arrays(in_arrays):
     def fun(x, y, gas):  # the least radius is (gas / 0.4) ** (1 / 1.2)
         return [y[1], (gas * y[0] ** -4.2 - 1 - 1.5 * y[1] ** 2) / y[0]]

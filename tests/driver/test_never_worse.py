@@ -46,6 +46,32 @@ def test_a_blowup_in_fourier_space_is_located_as_well_as_any(points):
     assert result.x_star == pytest.approx(where_scipy_stops(*call), rel=1e-9)
 
 
+@pytest.mark.parametrize("rtol", [1e-6, 1e-10])
+@pytest.mark.parametrize("width", [1e-3, 1e-4, 1e-5])
+def test_a_noisy_peak_is_crossed_about_as_accurately_as_its_noise_allows(width, rtol):
+    noise, errors = 1e-6, []
+    for place in (0.67, 0.83, 1.0, 1.21, 1.4):
+
+        def fun(x, y, place=place):
+            return [(1 + noise * math.sin(1e13 * x)) / ((x - place) ** 2 + width**2)]
+
+        area = (math.atan(place / width) + math.atan((2 - place) / width)) / width
+        errors.append(abs(solve_blowup_ivp(fun, (0, 2), [0.0], rtol=rtol).y[0, -1] / area - 1))
+    assert np.median(errors) < 40 * noise
+
+
+@pytest.mark.parametrize("place", np.float32([0.67, 0.83, 1.0, 1.21]))
+def test_the_rounding_of_x_to_single_precision_is_not_lost_after_a_peak(place):
+    fun = Counted(lambda x, y: [1 / ((np.float32(x) - place) ** 2 + np.float32(1e-8))])
+    assert solve_blowup_ivp(fun, (0, 2), [0.0], rtol=1e-10).outcome == "completed"
+    assert fun.calls < 8000
+
+
+def test_ordinary_rounding_is_not_measured_again_at_every_step():
+    tight, tightest = (solve_blowup_ivp(lambda x, y: 1 + y**0.5 + y**2, (0, 9), [1.0], rtol=r) for r in (1e-11, 1e-13))
+    assert tightest.nfev < 1.2 * 100 ** (1 / 8) * tight.nfev  # the steps of order 8 alone would explain the root
+
+
 def test_single_precision_ends_where_its_denominator_rounds_to_zero():
     def fun(x, y):
         x, y = np.float32(x), y.astype(np.float32)
