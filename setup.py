@@ -8,12 +8,17 @@ import os
 import warnings
 from pathlib import Path
 
+import numpy as np
 from Cython.Build import cythonize
 from setuptools import setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError, ExecError, PlatformError
 
-SOURCES = sorted(str(path.with_suffix(".py")) for path in Path("blowup_ivp").rglob("*.pxd"))
+# This .pxd holds whole inline functions, which stand in for those of its module.
+INLINE_MODULE = "raw_arrays"
+SOURCES = sorted(
+    str(path.with_suffix(".py")) for path in Path("blowup_ivp").rglob("*.pxd") if path.stem != INLINE_MODULE
+)
 DIRECTIVES = {
     "language_level": 3,
     "annotation_typing": False,
@@ -30,8 +35,10 @@ class AllOrNone(build_ext):
             self.extensions = []
             return
         self.parallel = os.cpu_count()
-        if os.name != "nt":  # fused multiply-adds would round differently from the interpreter
-            for extension in self.extensions:
+        for extension in self.extensions:
+            extension.include_dirs.append(np.get_include())
+            extension.define_macros.append(("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION"))
+            if os.name != "nt":  # fused multiply-adds would round differently from the interpreter
                 extension.extra_compile_args += ["-O2", "-g0", "-ffp-contract=off"]
         try:
             super().run()

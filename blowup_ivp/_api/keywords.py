@@ -100,7 +100,9 @@ def make_options(
     if len(kept) < len(given):
         unused = ", ".join(f"`{name}`" for name in given if name not in kept)
         warn(f"The following arguments have no effect for a chosen solver: {unused}.")
-    kept |= _clean_tolerances(kept, n) | _clean_step_sizes(kept, span) | _clean_jacobian_options(kept, n)
+    kept |= _clean_tolerances(kept, n)
+    if not kept.keys() <= _TOLERANCE_KEYWORDS:
+        kept |= _clean_step_sizes(kept, span) | _clean_jacobian_options(kept, n)
 
     rtol = kept.get("rtol", DEFAULT_RTOL)
     if not isinstance(rtol, float):  # our runs, Radau and BDF take one rtol for all components

@@ -29,7 +29,7 @@ from .._common.each import (
     where,
 )
 from .._problem.span import Point, Position
-from .criteria import LOGARITHM_EXPONENT_BAND, SUSTAINED_LOG_DISTANCE
+from .criteria import LOGARITHM_EXPONENT_BAND
 from .fit import LOWEST_POWER, SINGULAR_POWER
 
 # A power that drifts by less than this share per factor of e says whether its component diverges.
@@ -174,8 +174,7 @@ def _component_law(component: _Component, best: Powers, last: Powers, log_band: 
     moves = (change > VISIBLE_CHANGE_SHARE * fabs(component.y)) | is_dominant
     larger_drift = fmax(component.drift, component.last_drift)  # noise may cancel the drift of one step
     diverges_by_power = diverges(fitted_power, larger_drift, best.log_distance)
-    diverges_by_growth = component.still_growing & (last.log_distance > SUSTAINED_LOG_DISTANCE)
-    is_unbounded = moves & where(is_steady, diverges_by_power, diverges_by_growth)
+    is_unbounded = moves & where(is_steady, diverges_by_power, component.still_growing)
 
     # Does it follow a law? The amplitude is formed in logarithms, since s ** power alone may underflow.
     power = where(fabs(fitted_power - 1) < LOGARITHM_EXPONENT_BAND, 1.0, fitted_power)

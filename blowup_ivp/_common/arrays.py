@@ -6,7 +6,7 @@ these.
 """
 
 import sys
-from collections.abc import Callable, MutableSequence
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -31,11 +31,6 @@ SMALL_SYSTEM = 16
 def is_sparse(matrix: object) -> bool:
     """Return whether a matrix is sparse. SciPy's own test would narrow its type to one that has no methods."""
     return sparse.issparse(matrix)
-
-
-def doubles(values: Array) -> MutableSequence[float]:
-    """Return the memory of a 1-D float array, through which an item is set quicker than through the array."""
-    return values.data  # type: ignore[return-value]
 
 
 def take(values: Array, component: Count) -> Each:

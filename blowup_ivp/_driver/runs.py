@@ -147,6 +147,8 @@ class Runs:
         `difference` is the distance from the x* of another run, which must bear it out.
         """
         ending = run.ending
+        if self.rhs.work.limit == math.inf:
+            return
         if ending.singular is None or ending.cause != Cause.SINGULAR or run.output is None:
             return
         if accuracy.is_lawless_quench(ending) or accuracy.needs_relative_control(ending, run.tolerance):

@@ -19,7 +19,7 @@ from .._asymptotics.evidence import ROUND_OFF_GAIN, PowerTrend
 from .._asymptotics.fit import NO_FIT, SINGULAR_POWER, Fit
 from .._asymptotics.law import Law, Powers, SingularPoint, cleaner_of, no_law, read_law
 from .._asymptotics.probes import Path, find_top, second_growth_rate
-from .._common.arrays import EPS, any_of, argmax, largest, take
+from .._common.arrays import EPS, Array, any_of, argmax, largest, take
 from .._common.each import Count, Each, Mask, fabs, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._output.ending import NO_CHECKPOINT, Cause, Checkpoint
@@ -170,7 +170,7 @@ class SingularityDetector(PerMember):
     def _begin_approach(self, fit: Fit) -> None:
         self._is_examining = True
         self._trend = evidence.starting_trend(fit)
-        self._cleanest = self._cleanest._replace(noise=math.inf)
+        self._cleanest = CleanestPowers(self._cleanest.powers, math.inf)
 
     def _mark_checkpoint(self, kernel: Kernel, here: Approach) -> None:
         dominant, y, slope = kernel.dominant_component()
@@ -300,8 +300,15 @@ class SingularityDetector(PerMember):
         latest = _powers(state, here)
         when(self._cleanest.noise == math.inf, _Detector._set_cleanest, self, latest, math.inf)
         assert self._cleanest.powers is not None
-        still_growing = self.decades.still_growing(state.peak, abs(state.slope) * here.fit.s)
+        still_growing = self._still_growing(state, latest, latest.log_distance)
         return read_law(self._cleanest.powers, latest, still_growing, is_round_off_limited)
+
+    def _still_growing(self, state: Components, powers: Powers, log_distance: Each) -> Array:
+        """Return which components still set records. That shows divergence only once the approach is sustained."""
+        is_sustained = log_distance > criteria.SUSTAINED_LOG_DISTANCE
+        if not some(is_sustained):
+            return np.zeros(state.y.shape, bool)
+        return self.decades.still_growing(state.peak, abs(powers.slope) * powers.s) & is_sustained
 
     # Candidates with no steady law, from where the slope crosses its decades.
 
@@ -350,7 +357,7 @@ class SingularityDetector(PerMember):
         assert cleanest is not None
         fit = self._sufficient.fit
         reached = cleanest._replace(log_distance=criteria.log_distance_of(fit.s, here.travelled))
-        still_growing = self.decades.still_growing(state.peak, abs(cleanest.slope) * cleanest.s)
+        still_growing = self._still_growing(state, cleanest, reached.log_distance)
         candidate = Candidate(
             fit.s,
             s_error=fit.s,

@@ -97,10 +97,12 @@ class NoiseEstimate(PerMember):
         found = self._with_rounding_of_arguments(found, kernel, here, state, sampling)
         found = self._with_noise_of_others(found, kernel, here, state, sampling)
 
-        # Noise that has not shown again is granted no larger error than before, however the steps have grown.
-        share = self._remembered_share(here, state) * fmin(divide(self._recent_step, sampling.recent_step), 1.0)
-        remembered = self.noise * np.where(cannot_tell | sampling.is_retry, 1.0, share)
-        estimate: Array = np.maximum(found, remembered)
+        estimate = found
+        if np.count_nonzero(self.noise):
+            # Noise that has not shown again is granted no larger error than before, however the steps have grown.
+            share = self._remembered_share(here, state) * fmin(divide(self._recent_step, sampling.recent_step), 1.0)
+            remembered = self.noise * np.where(cannot_tell | sampling.is_retry, 1.0, share)
+            estimate = np.maximum(found, remembered)
         self.noise = estimate
         self._slope_size = abs(state.slope)
         self._recent_step = sampling.recent_step

@@ -1,3 +1,4 @@
+cimport blowup_ivp._common.raw_arrays as raw_arrays
 cimport cython
 
 cdef double LEAST_XI_STEP
@@ -6,7 +7,7 @@ cpdef double xi_step(double h, double log_step, double travelled) noexcept
 
 cdef class Points:
     cdef object _dtype, _table, _states
-    cdef double[::1] _numbers
+    cdef double* _numbers
     cdef Py_ssize_t _width, _count, _rows
 
     cdef void _make_room(self, Py_ssize_t rows)

@@ -5,8 +5,9 @@ The compiled step loops add a row at each step without making a Python object. p
 
 import numpy as np
 
-from .._common.arrays import Array, doubles
-from .._problem.rhs import Floats
+from .._common import raw_arrays
+from .._common.arrays import Array
+from .._common.raw_arrays import Floats
 
 # xi advances by at least this share of |x - x0| in each step, so it never stalls as x does.
 LEAST_XI_STEP = 1e-9
@@ -44,7 +45,7 @@ class Points:
             table[: self._count] = self._table[: self._count]
         self._table = table
         self._rows = rows
-        self._numbers = doubles(numbers)
+        self._numbers = raw_arrays.memory_of(numbers)
         # Seen as complex numbers, x and xi together take up one column.
         self._states = table.view(self._dtype)[:, 1:] if self._dtype.kind == "c" else table[:, 2:]
 

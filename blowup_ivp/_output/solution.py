@@ -54,7 +54,7 @@ class Solution:
 
     def noting(self, *notes: str) -> "Solution":
         """Return a copy with these sentences added to its message."""
-        return replace(self, notes=(*self.notes, *notes))
+        return replace(self, notes=(*self.notes, *notes)) if notes else self
 
     def undecided(self, cause: Cause, x_star: float) -> "Solution":
         """Return the same output as a failure, whose message is that of `cause` about the doubtful point `x_star`."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._common.arrays import Array
 from .._common.each import INF, NAN, Each
-from .._problem.rhs import Floats, FloatSlopes, RightHandSide
+from .._common.raw_arrays import Floats
+from .._problem.rhs import FloatSlopes, RightHandSide
 from .._problem.span import Position, Span
 from .g import NormRatio
 from .transformation import Transformation

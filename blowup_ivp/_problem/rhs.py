@@ -5,23 +5,19 @@ floats, through `fill`. This module is compiled, with the C types in rhs.pxd.
 """
 
 import math
-import sys
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
-from weakref import getweakrefcount
+from collections.abc import Iterator
 
 import numpy as np
-from numpy import float64, ndarray
+from numpy import ndarray
 
-from .._common.arrays import HUGE, Array, as_real, doubles
+from .._common import raw_arrays
+from .._common.arrays import HUGE, Array, as_real
 from .._common.each import Each
+from .._common.raw_arrays import Floats
 from .._common.scipy_private import BreakdownError
 from .problem import Problem
 from .span import Point, Position
 from .user_functions import OUT_OF_RANGE, derivatives, first_derivatives, stands_for_nan
-
-Floats: TypeAlias = list[float]
-"""A value for each component of a small system: a list, which the compiler makes a C array."""
 
 IS_COMPILED = not __file__.endswith((".py", ".pyc"))
 # Up to this many components, plain floats are quicker than arrays. The .pxd files make room for the larger number.
@@ -41,9 +37,6 @@ TRIAL_STEP_ERRORS = (*OUT_OF_RANGE, AssertionError, RuntimeError)
 
 class BudgetSpentError(Exception):
     """Raised in place of a call of `fun` that would exceed `max_nfev`."""
-
-
-getrefcount: Callable[[object], int]  # CPython's Py_REFCNT, which exists only in the compiled build
 
 
 class Work:
@@ -68,14 +61,10 @@ class FloatSlopes:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._buffer = np.empty(size)
-        self._buffer_view = doubles(self._buffer)
 
     def array(self, values: Floats) -> Array:
         """Return the values as a new NumPy array."""
-        for i in range(self._size):
-            self._buffer_view[i] = values[i]
-        return self._buffer.copy()  # copying a filled array is the quickest way to make one
+        return raw_arrays.new_array(values, self._size)
 
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         """Put the derivatives along the direction of travel into `slope`."""
@@ -113,15 +102,10 @@ class RightHandSide(FloatSlopes):
         self._high = min(high, HUGE)
         self._lower_derivatives = self._size - self._size // problem.order  # the number that `fun` may leave out
         self._is_plain = not (problem.is_complex or problem.vectorized)  # whether `fun` takes a real state as it is
-        self._copies_floats = IS_COMPILED and self._is_plain  # in C that is quicker than np.array
-        # `fun` gets x as a NumPy scalar, as from solve_ivp. `fill` makes one by storing x here and reading it back.
-        self._x_cell = np.empty(1)
-        self._x_view = doubles(self._x_cell)
-        # See `_argument_holding`.
-        self._argument = np.empty(self._size)
-        self._argument_view = doubles(self._argument)
-        self._reuses_argument = self._copies_floats and sys.implementation.name == "cpython"
-        self._own_references = getrefcount(self._argument) if self._reuses_argument else 0  # noqa: F821
+        # In C, going by way of floats is quicker than np.array or a copy.
+        self._copies_floats = IS_COMPILED and self._is_plain and self._size <= MAX_FLOATS
+        self._argument = np.empty(self._size)  # the array that `fill` last passed to `fun`
+        self._own_references = raw_arrays.count_references(self._argument)
 
         self.refusal: Exception | None = None
         self.is_lenient = False
@@ -169,7 +153,7 @@ class RightHandSide(FloatSlopes):
             if not abs(float_x) <= HUGE:  # SciPy's steppers would retry for ever
                 raise BreakdownError
             x = self._high if float_x > self._high else self._low
-        returned = self._call(x, y if y.flags.carray else y.copy())
+        returned = self._call(x, y if raw_arrays.is_plain_array(y) else y.copy())
         f = self._from_floats(returned)
         if f is not None:
             return f
@@ -179,79 +163,52 @@ class RightHandSide(FloatSlopes):
         return derivatives(returned, y, self.problem.order)
 
     def _from_floats(self, returned: object) -> Array | None:
-        """Return a list of floats as an array, where the compiled build does that quickly. Otherwise return None."""
-        is_quick = self._copies_floats and self._size <= MAX_FLOATS
-        if not (is_quick and type(returned) is list and self._copy_floats(returned, self._values)):
-            return None
-        return self.array(self._values)
+        """Return one float for each component as a new array, where that is quick. Otherwise return None."""
+        if self._copies_floats and raw_arrays.read(returned, self._values, self._size):
+            return self.array(self._values)
+        return None
 
     def _snapshot(self, returned: object, y: Array) -> Array:
         """Return a copy of what `fun` returned, as an array of whatever shape it has."""
-        if type(returned) is ndarray:
-            return returned.copy()
         f = self._from_floats(returned)
         if f is not None:
             return f
+        if type(returned) is ndarray:
+            return returned.copy()
         try:
             return np.array(returned)
         except ValueError:  # scalars mixed with arrays
             return derivatives(returned, y, self.problem.order)
 
-    def _copy_floats(self, values: list[object], floats: Floats) -> bool:
-        """Copy the values into `floats` if they are one float for each component, and return whether they are."""
-        if len(values) != self._size:
-            return False
-        for i in range(self._size):
-            value = values[i]
-            if not (type(value) is float64 or isinstance(value, float)):
-                return False
-            floats[i] = value
-        return True
-
     def fill(self, x: float, y: Floats, slope: Floats) -> None:
         """Put the derivatives along the direction of travel into `slope`."""
         size = self._size
         direction = self._direction
-        state = self._argument_holding(y)
+        self._argument = raw_arrays.refilled(self._argument, self._own_references, y, size)
+        state = self._argument
         if x > self._high:
             x = self._high
         elif x < self._low:
             x = self._low
-        self._x_view[0] = x
         if self._is_plain:
-            returned = self._call(self._x_cell[0], state)
+            returned = self._call(raw_arrays.numpy_float(x), state)
         else:
-            returned = self(self._x_cell[0], state)
+            returned = self(raw_arrays.numpy_float(x), state)
             direction = 1.0  # that call has applied it
 
         # Three ways to read the value follow, from the quickest to the most general.
-        values = returned.tolist() if type(returned) is ndarray else returned
-        if self._copies_floats and type(values) is list and self._copy_floats(values, slope):
+        if raw_arrays.read(returned, slope, size):
             for i in range(size):
                 slope[i] *= direction
-        elif not self._fill_from_numbers(values, y, direction, slope):
+        elif not self._fill_from_numbers(returned, y, direction, slope):
             values = derivatives(returned, state, self.problem.order).tolist()
             for i in range(size):
                 slope[i] = direction * float(values[i])
 
-    def _argument_holding(self, y: Floats) -> Array:
-        """Return an array of the values `y`, to be passed to `fun`.
-
-        A new array for each call is a large part of a compiled solve with a cheap `fun`. So one array is passed again
-        and again, until `fun` is seen to have kept a reference to it, strong or weak, and so could notice.
-        """
-        if self._reuses_argument:
-            is_kept = getrefcount(self._argument) > self._own_references  # noqa: F821
-            self._reuses_argument = not (is_kept or getweakrefcount(self._argument))
-        if not self._reuses_argument:
-            return self.array(y)
-        for i in range(self._size):
-            self._argument_view[i] = y[i]
-        return self._argument
-
-    def _fill_from_numbers(self, values: object, y: Floats, direction: float, slope: Floats) -> bool:
+    def _fill_from_numbers(self, returned: object, y: Floats, direction: float, slope: Floats) -> bool:
         """Fill `slope` if `fun` gave floats or ints, for all derivatives or the highest. Return whether it did."""
         size = self._size
+        values = returned.tolist() if type(returned) is ndarray else returned
         numbers = values if type(values) is list or type(values) is tuple else [values]
         highest = size - self._lower_derivatives
         if self._lower_derivatives and len(numbers) == highest:

@@ -24,10 +24,11 @@ from .._asymptotics.probes import (
 from .._asymptotics.scalar_fit import solve_log_step
 from .._common.arrays import EPS, HUGE, SMALL_SYSTEM, TINY, Array
 from .._common.each import INF, LOG_HUGE, NAN, Each, Mask
+from .._common.raw_arrays import Floats
 from .._common.scipy_private import DOP853_NODES, DOP853_WEIGHTS
 from .._problem.jacobian import Jacobian
 from .._problem.options import Tolerance
-from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
+from .._problem.rhs import IS_COMPILED, FloatSlopes
 from .._problem.span import Position
 from .dop853 import (
     CALLS_PER_STEP,

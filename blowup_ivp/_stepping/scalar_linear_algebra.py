@@ -10,8 +10,9 @@ skipped, so a banded matrix costs little more than its band.
 import math
 
 from .._common.each import NAN
+from .._common.raw_arrays import Floats
 from .._problem.jacobian import Jacobian, dense
-from .._problem.rhs import IS_COMPILED, TRIAL_STEP_ERRORS, Floats, FloatSlopes
+from .._problem.rhs import IS_COMPILED, TRIAL_STEP_ERRORS, FloatSlopes
 
 # A Jacobian that costs fewer calls of `fun` than this is taken in every step, since testing the old one costs a call
 # and an extra iteration three. The user's `jac` is taken to cost a call for each component, but no more than this.

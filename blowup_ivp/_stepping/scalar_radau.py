@@ -18,9 +18,10 @@ import numpy as np
 
 from .._common.arrays import Array
 from .._common.each import INF
+from .._common.raw_arrays import Floats
 from .._common.scipy_private import RADAU_NODES
 from .._problem.jacobian import Jacobian
-from .._problem.rhs import IS_COMPILED, Floats, FloatSlopes
+from .._problem.rhs import IS_COMPILED, FloatSlopes
 from . import radau
 from .radau import MAX_NEWTON_ITERATIONS, MAX_STIFFNESS_FALL, NEWTON_ERROR_SHARE
 from .scalar_linear_algebra import ScalarJacobian, ScalarLU

@@ -1,3 +1,4 @@
+cimport blowup_ivp._common.raw_arrays as raw_arrays
 cimport cython
 from libc cimport math
 
@@ -18,15 +19,19 @@ cdef class ScipyStepper:
     cdef bint _is_finite(self, y) except -1
 
 cdef class QuickRK45:
-    cdef object _solver, _fun, _all, _all_but_last, _first, _last, _sum
+    cdef object _solver, _fun, _all, _all_but_last, _first, _last, _sum, _tolerances
     cdef list _stages
     cdef double _direction
     cdef Py_ssize_t _n
     cdef bint _in_loops
-    cdef double[::1] _sum_view, _atol, _rtol, _slopes
+    cdef double* _sum_view
+    cdef double* _atol
+    cdef double* _rtol
+    cdef double* _slopes
     cdef double[64] _stage, _slope
     cdef FloatSlopes _floats
-    cdef const double[::1] _y, _y_new
+    cdef double* _y
+    cdef double* _y_new
 
     @cython.locals(length=double, x_new=double, h=double)
     cpdef step(self)

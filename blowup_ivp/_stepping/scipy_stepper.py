@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.integrate import RK45, DenseOutput, OdeSolver
 
+from .._common import raw_arrays
 from .._common.arrays import SMALL_SYSTEM, Array
 from .._common.each import INF
+from .._common.raw_arrays import Floats
 from .._common.scipy_private import (
     RK_MAX_FACTOR,
     RK_MIN_FACTOR,
@@ -24,7 +26,7 @@ from .._common.scipy_private import (
     silence,
 )
 from .._problem.problem import Problem
-from .._problem.rhs import IS_COMPILED, MAX_FLOATS, Floats, FloatSlopes, RightHandSide, Work
+from .._problem.rhs import IS_COMPILED, MAX_FLOATS, FloatSlopes, RightHandSide, Work
 from .._problem.span import Span
 
 # The exceptions by which a stepper may break down; `is_breakdown` tells them from those of `fun`.
@@ -72,7 +74,8 @@ class ScipyStepper:
                 raise
         self._fun: Callable[[float, Array], Array] | None = fun
         self._step: Any = None if self.solver is None else self.solver.step
-        is_plain = y0.dtype.kind == "f" and len(y0) and span[0] != span[1] and not options.get("vectorized")
+        is_plain_state = y0.dtype == float and len(y0) and raw_arrays.is_plain_array(y0)
+        is_plain = is_plain_state and span[0] != span[1] and not options.get("vectorized")
         if type(self.solver) is RK45 and is_plain and agrees_with_scipy():
             self._step = QuickRK45(self.solver, fun, floats).step
         silence(self.solver)
@@ -157,18 +160,19 @@ class QuickRK45:
         self._n = int(solver.n)
         self._in_loops = IS_COMPILED
         self._floats = floats if IS_COMPILED and self._n <= MAX_FLOATS else None
-        self._slopes = slopes.ravel()
+        self._slopes = raw_arrays.memory_of(slopes.ravel())  # `_all` keeps this memory
         self._stages = [(slopes[:i].T, solver.A[i, :i], solver.C[i], slopes[i]) for i in range(1, len(solver.C))]
         self._all = slopes.T
         self._all_but_last = slopes[:-1].T
         self._first = slopes[0]
         self._last = slopes[-1]
-        self._sum, atol, rtol = np.empty((3, self._n))
-        atol[:] = solver.atol
-        rtol[:] = solver.rtol
-        self._sum_view = self._sum
-        self._atol = atol
-        self._rtol = rtol
+        self._sum = np.empty(self._n)
+        self._sum_view = raw_arrays.memory_of(self._sum)
+        self._tolerances = np.empty((2, self._n))
+        self._tolerances[0] = solver.atol
+        self._tolerances[1] = solver.rtol
+        self._atol = raw_arrays.memory_of(self._tolerances[0])
+        self._rtol = raw_arrays.memory_of(self._tolerances[1])
 
     def step(self) -> None:
         """Take one step, retrying until its error passes, and update the solver's state and status as SciPy does."""
@@ -176,7 +180,7 @@ class QuickRK45:
         direction = self._direction
         x = float(solver.t)
         end = float(solver.t_bound)
-        self._y = solver.y
+        self._y = raw_arrays.memory_of(solver.y)
         shortest = 10 * abs(math.nextafter(x, direction * INF) - x)
         length = float(solver.h_abs)
         longest = float(solver.max_step)
@@ -194,7 +198,7 @@ class QuickRK45:
                 for earlier, weights, node, row in self._stages:
                     row[...] = self._fun(x + node * h, self._state(earlier, weights, h))
             y_new = self._state(self._all_but_last, solver.B, h)
-            self._last[...] = slope = self._fun(np.float64(x + h), y_new)
+            self._last[...] = slope = self._fun(raw_arrays.numpy_float(x + h), y_new)
             error = self._error(y_new, h)
             factor = RK_SAFETY * math.pow(error, solver.error_exponent) if error else INF
             if error < 1:
@@ -231,14 +235,14 @@ class QuickRK45:
             return state
         for i in range(self._n):
             self._sum_view[i] = self._sum_view[i] * h + self._y[i]
-        return self._sum.copy()
+        return raw_arrays.new_array(self._sum_view, self._n)
 
     def _error(self, y_new: Array, h: float) -> float:
         """Return the root mean square of the step's error estimate, as a share of the tolerance."""
         error = self._all.dot(self._solver.E, self._sum)
         solver = self._solver
         if self._in_loops:
-            self._y_new = y_new
+            self._y_new = raw_arrays.memory_of(y_new)
             for i in range(self._n):
                 old = abs(self._y[i])
                 new = abs(self._y_new[i])
