@@ -59,6 +59,9 @@ class LogSize(NamedTuple):
     slope: Each  # its derivative along the direction of travel
 
 
+NO_LEVELS = (LogSize(math.nan, -math.inf, math.nan),) * len(OVERFLOW_LOG_LEVELS)
+
+
 def log_size(travelled: Each, y: Array, slope: Array) -> LogSize:
     """Return the `LogSize` of a point of the solution."""
     component = argmax(abs(y))
@@ -83,7 +86,7 @@ class DecadeCrossings(PerMember):
         self._rise: Each = math.nan  # of log |slope| over the last gap
         self._gap_per_rise: Each = math.nan
         self._peaks = (peak, peak, peak)  # the components' largest sizes at the last three crossings
-        self._levels = (LogSize(math.nan, -math.inf, math.nan),) * len(OVERFLOW_LOG_LEVELS)
+        self._levels = NO_LEVELS
 
     @property
     def is_closing(self) -> Mask:

@@ -66,6 +66,9 @@ class PowerTrend(NamedTuple):
         )
 
 
+NO_TREND = PowerTrend()
+
+
 def starting_trend(fit: Fit) -> PowerTrend:
     """Return the marks of an approach that is first examined at this fit."""
     mark = PowerMark(fit.power, fit.log_distance_fitted)

@@ -6,7 +6,7 @@ on NumPy's C interface. A compiled module gets those if its own .pxd cimports th
 as much as a cheap `fun` does.
 """
 
-from collections.abc import MutableSequence
+from collections.abc import MutableSequence, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -22,7 +22,7 @@ def memory_of(array: Array) -> MutableSequence[float]:
     return array.data  # type: ignore[return-value]
 
 
-def new_array(values: Floats, size: int) -> Array:
+def new_array(values: Sequence[float], size: int) -> Array:
     """Return the first `size` values as a new array."""
     return np.array(values[:size], float)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._asymptotics import criteria, evidence
 from .._asymptotics.decades import CROSSING_SLOPE_RATIO, OVERFLOW_LOG_LEVELS, DecadeCrossings, log_size
-from .._asymptotics.evidence import ROUND_OFF_GAIN, PowerTrend
+from .._asymptotics.evidence import ROUND_OFF_GAIN
 from .._asymptotics.fit import NO_FIT, SINGULAR_POWER, Fit
 from .._asymptotics.law import Law, Powers, SingularPoint, cleaner_of, no_law, read_law
 from .._asymptotics.probes import Path, find_top, second_growth_rate
@@ -98,6 +98,10 @@ class SufficientFit(NamedTuple):
     round_off: Each = 0.0  # the round-off level there
 
 
+NO_CLEANEST_POWERS = CleanestPowers()
+NO_SUFFICIENT_FIT = SufficientFit()
+
+
 class SingularityDetector(PerMember):
     """Follows a run's approaches. Once one is known to be singular, `detected` is true and `singular` describes it."""
 
@@ -117,9 +121,9 @@ class SingularityDetector(PerMember):
         self.checkpoint = NO_CHECKPOINT
         self._is_examining: Mask = False
         self._repels: Mask = False  # whether its path is borne out, but neighbouring solutions leave it
-        self._trend = PowerTrend()
-        self._cleanest = CleanestPowers()
-        self._sufficient = SufficientFit()
+        self._trend = evidence.NO_TREND
+        self._cleanest = NO_CLEANEST_POWERS
+        self._sufficient = NO_SUFFICIENT_FIT
 
     def set_triggers(self, triggers: Triggers) -> None:
         """Tell the typed loop of one problem which steps the detector must see."""

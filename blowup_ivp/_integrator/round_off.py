@@ -119,7 +119,10 @@ class RoundOff(PerMember):
         negligible = NEGLIGIBLE_NOISE_SHARE * allowed / (NOISE_GAIN * fmin(length, h) + TINY)
         negligible = np.maximum(negligible, ORDINARY_ROUNDINGS * EPS * abs(state.slope))
         sampling = Sampling(length, log_step, STEP_SHRINKAGE_FACTOR * h, negligible, is_wide, is_retry)
+        had_noise = np.count_nonzero(self._estimate.noise) or some(self.is_noisy | (self.level > 0))
         estimate = self._estimate.update(kernel, here, sampling)
+        if not (had_noise or np.count_nonzero(estimate)):  # as is usual, and then nothing changes
+            return
         keeps_old_noise = estimate < 0  # in no component, since the estimate has its own memory
         felt = kernel.allow_for(estimate, length, keeps_old_noise)
         self.is_noisy = any_of(felt > negligible)

@@ -8,6 +8,7 @@ solutions merge at that point and fly apart beyond it, so what a stepper compute
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dgeev
 
 from .._common.arrays import EPS, Array, Slopes, largest
 from .._common.each import Count, Each, Mask, divide, fabs, log, where
@@ -120,5 +121,6 @@ def _growth_rates(rhs: Slopes, x: Each, y: Array, slope: Array, h: Each) -> Arra
     jacobian = dense_differences(rhs, x, y, rhs(x, y), steps)
     jacobian = np.where(steps > 0, jacobian, 0.0)
     jacobian = np.where(np.isfinite(jacobian).all(axis=(0, 1)), jacobian, 0.0)
-    real_parts: Array = np.linalg.eigvals(jacobian.T).real.T
+    # For one problem, NumPy's own wrapper would cost ten times the work.
+    real_parts: Array = dgeev(jacobian.T, 0, 0)[0] if y.ndim == 1 else np.linalg.eigvals(jacobian.T).real.T
     return real_parts

@@ -91,7 +91,7 @@ def of_x_in_single_precision(rhs: Slopes, span: Span, x: Each, y: Array) -> Each
     stair = _even_stair(rhs, span, x, y, ulp)
     if not stair.any():
         return 0.0
-    is_flat = rhs(span.place(Position(x, 0.0), FLAT_STAIR_SHARE * ulp), y) == rhs(x, y)
+    is_flat: Array = rhs(span.place(Position(x, 0.0), FLAT_STAIR_SHARE * ulp), y) == rhs(x, y)
     return stair * is_flat
 
 
@@ -146,7 +146,10 @@ def of_y(rhs: Slopes, x: Each, y: Array, slope: Array, length: Each) -> Each:
 def is_single_precision(slope: Array) -> Mask:
     """Return whether some value of `fun` has the digits of single precision, and is no round number."""
     mantissa, _ = np.frexp(slope)
-    return any_of((mantissa.astype(np.float32) == mantissa) & (np.ldexp(mantissa, ROUND_NUMBER_BITS) % 1 != 0))
+    is_short = mantissa.astype(np.float32) == mantissa
+    if not np.count_nonzero(is_short):
+        return False
+    return any_of(is_short & (np.ldexp(mantissa, ROUND_NUMBER_BITS) % 1 != 0))
 
 
 def inherited(rhs: Slopes, x: Each, y: Array, disturbance: Array) -> Array:

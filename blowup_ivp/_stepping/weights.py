@@ -137,7 +137,7 @@ def noise_allowance(noise: Array, state: Components, step: Step, increment: Arra
     if not some(step.log_step > 0):
         return allowance
     slope_growth = np.fmin(np.exp(state.power * step.log_step), abs(end_slope) / (abs(state.slope) + TINY))
-    allowance = allowance * np.maximum(slope_growth * np.exp(-step.log_step), 1.0)
+    allowance *= np.maximum(slope_growth * np.exp(-step.log_step), 1.0)
     if len(noise) > 1:
         most_coupled = np.where(singular(state, step), COUPLED_NOISE_SHARE * increment, np.inf)
         coupled = np.minimum(COUPLED_NOISE_GAIN * allowance, most_coupled)

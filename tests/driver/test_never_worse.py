@@ -67,9 +67,11 @@ def test_the_rounding_of_x_to_single_precision_is_not_lost_after_a_peak(place):
     assert fun.calls < 8000
 
 
-def test_ordinary_rounding_is_not_measured_again_at_every_step():
-    tight, tightest = (solve_blowup_ivp(lambda x, y: 1 + y**0.5 + y**2, (0, 9), [1.0], rtol=r) for r in (1e-11, 1e-13))
-    assert tightest.nfev < 1.2 * 100 ** (1 / 8) * tight.nfev  # the steps of order 8 alone would explain the root
+def test_ordinary_rounding_is_not_measured_again_at_every_step_of_the_tightest_runs():
+    fun = Counted(lambda x, y: 1 + y**0.5 + y**2)  # the root makes this gradient need runs at rtol=1e-13
+    result = solve_blowup_ivp(fun, (0, 9), [0.0], gradient=True)
+    assert result.x_star_gradient.y0 == pytest.approx([-1 / fun.fun(0, 0.0)], rel=1e-2)
+    assert fun.calls < 21_000
 
 
 def test_single_precision_ends_where_its_denominator_rounds_to_zero():
