@@ -73,9 +73,7 @@ class StepCurve(NamedTuple):
         return self.change.locate(distance)
 
     def state(self, u: Each) -> Array:
-        """Return the state at u: shape (n,) for a scalar u, and (n, m) for m points of one problem or one per
-        member.
-        """
+        """Return the state at u: shape (n,) for a scalar, and (n, m) for m points of a problem or for m members."""
         is_many_points = self.change.y.ndim == 1 and np.ndim(u) == 1
         if is_many_points:
             u = np.asarray(u)[:, None]

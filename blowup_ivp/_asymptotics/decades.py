@@ -124,8 +124,7 @@ class DecadeCrossings(PerMember):
         self._levels = tuple(levels)
 
     def still_growing(self, peak: Array, change: Array) -> Array:
-        """Return which components have set new records over the last two crossings, at a pace that is not dying
-        away.
+        """Return which components set new records over the last two crossings, at a pace that is not dying away.
 
         `change` is |slope| times s.
         """

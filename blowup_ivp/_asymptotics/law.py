@@ -256,9 +256,7 @@ class SingularPoint(NamedTuple):
         return -log1p(-distance / self.s)
 
     def state(self, u: Each) -> Array:
-        """Return the state at u: shape (n,) for a scalar u, and (n, m) for m points of one problem or one per
-        member.
-        """
+        """Return the state at u: shape (n,) for a scalar, and (n, m) for m points of a problem or for m members."""
         _, y, slope = self.point
         _, _, limit, power = self.law
         is_many_points = y.ndim == 1 and np.ndim(u) == 1

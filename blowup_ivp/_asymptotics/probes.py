@@ -87,8 +87,7 @@ def probe(rhs: Slopes, span: Span, path: Path, horizon: Each) -> Each:
 
 
 def attracts(rhs: Slopes, span: Span, path: Path, log_distance: Each) -> Mask:
-    """Return whether nearby solutions follow the path, apart from a shift of x*, where ln s has fallen this much
-    more.
+    """Return whether nearby solutions follow the path, apart from a shift of x*, once ln s has fallen this much more.
 
     If they do not, a disturbance too small to see yet may still turn the approach into a near miss.
     """

@@ -114,8 +114,7 @@ class VectorizedSolver:
         return [*tasks, select(refinement, np.flatnonzero(needs_tighter))]
 
     def _inherited_error(self, task: _Task, first: Store, some: Array, x_star: Array) -> Array:
-        """Return the error that the resets pass on to the last x* of `some` of a task's members, or inf if it is
-        unknown.
+        """Return the error that the resets pass on to the last x* of `some` of a task's members, or inf if unknown.
 
         As in `reset_errors`, it is measured by a second solution at another tolerance. `first` holds the output of the
         first.

@@ -89,8 +89,7 @@ def is_component(component: Count, like: Array) -> Array:
 
 
 def combine(weights: Array, rows: Array) -> Array:
-    """Return the sum of ``weights[i] * rows[i]``, where each row is a state, as for the stages of a Runge-Kutta
-    step.
+    """Return the sum of ``weights[i] * rows[i]``, where each row is a state, as for a Runge-Kutta step's stages.
 
     In a batch the rounding, unlike that of BLAS, is the same for every member.
     """

@@ -1,5 +1,4 @@
-"""Arithmetic on quantities that have one value for each problem, so that the same code serves one problem and a
-batch.
+"""Arithmetic on quantities that have one value for each problem, so that one code serves a problem and a batch.
 
 A batch solves k problems, its *members*, side by side. A quantity such as the step size is a float in a single
 solve, and an array of shape (k,) in a batch. Its type is `Each`; `Count` and `Mask` are the same for integers and

@@ -37,9 +37,7 @@ class NotComplexError(Exception):
 
 
 class Circle(NamedTuple):
-    """A circle about a singular point, given by the x at which a detour leaves the real axis and that where it
-    lands.
-    """
+    """A circle about a singular point, given by the x at which a detour leaves the real axis and lands again."""
 
     departure: float
     landing: float

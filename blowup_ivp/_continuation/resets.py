@@ -34,9 +34,7 @@ class _ResetCall(NamedTuple):
 
 
 def new_state(reset: Callable[..., object], problem: Problem, x: float, y: Array) -> Array:
-    """Call a reset and return its state in the type of ``y0``. Raise an error that names `reset` if that is no
-    state.
-    """
+    """Call a reset and return its state in the type of ``y0``, or raise an error that names `reset`."""
     returned = first_call("reset", reset, x, y.copy(), problem.args)
     state = as_numbers(returned)
     if state is None or (state.dtype.kind == "c" and not problem.is_complex):

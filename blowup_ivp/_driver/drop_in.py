@@ -337,8 +337,8 @@ def solve_as_remedy(runs: Runs, stalled: Run, most_calls: float = math.inf) -> S
     if stalled.cause == Cause.RUNNING:  # it only crawls, so this answer is checked like any other of the stepper's
         try:
             verdict = _check_reference(runs, reference, None)
-        except UncheckableError:  # `fun` has only now proved impure, which the caller deals with after its own run
-            return None
+        except UncheckableError as error:  # `fun` has only now proved impure
+            return unchecked_solution(runs, reference, error.reason)
         return verdict if isinstance(verdict, Solution) else None
     checked_to = float(stalled.here.position.x)  # the stalled run has gone as far as a check could
     return reference.solution(checked_to, messages.check_ended(stalled.cause, checked_to, runs.options))

@@ -103,9 +103,7 @@ class GradientReview:
         return {i: self._careful_derivative(i) for i in np.setdiff1d(everything, trusted).tolist()}
 
     def _wrong_among(self, suspects: Array) -> list[int] | None:
-        """Return at least one wrong entry among `suspects` that failed a check together, or None if that costs too
-        much.
-        """
+        """Return at least one wrong entry among `suspects` that failed a check together, or None if too expensive."""
         failed = [suspects]
         wrong = []
         while failed:

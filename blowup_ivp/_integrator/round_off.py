@@ -79,9 +79,8 @@ class RoundOff(PerMember):
         """
         is_retry = is_retry & no(self.is_due(calls, h))
         self._note_measurement(where(is_retry & self.is_noisy, self._measured_at_calls, calls), h)
-        share_of_s = (
-            1 - (GOLDEN_RATIO_FRACTION * calls % 1) / 2
-        )  # a window that missed the noise by chance is not tried again
+        # This share varies, so that a window that missed the noise by chance is not tried again.
+        share_of_s = 1 - (GOLDEN_RATIO_FRACTION * calls % 1) / 2
         # Further out, a share of s could span several jumps of a table, which would pass for noise.
         length_if_far = self._estimate.suitable_length(kernel, here, fmin(longest, STEP_SHRINKAGE_FACTOR * h))
         length = where(here.is_near, share_of_s * here.fit.s, length_if_far)

@@ -483,9 +483,8 @@ class Run(PerMember):
         when(crawl.stays_too_slow & (self._exemption == 0) & no(self.is_closing), Run._try_giving_way, self)
 
     def _search_for_noise(self) -> None:
-        usual_step = fmax(
-            self._step_size.h, dop853.CALLS_PER_STEP * self.crawl.pace
-        )  # the last may be cut short by a stair
+        # The last step may have been cut short by a stair.
+        usual_step = fmax(self._step_size.h, dop853.CALLS_PER_STEP * self.crawl.pace)
         self._round_off.search_widely(self.kernel, self.here, self.calls, usual_step)
         self.calls = self.calls + 2 * noise.CALLS_PER_WINDOW
 

@@ -46,9 +46,7 @@ class Output(Protocol):
     position: Position  # of the last point, or of that event
 
     def add_step(self, position: Position, h: Each, log_step: Each, source: StepSource) -> Mask:
-        """Record an accepted step to `position`, of size `h` in the new variable, over which ln s fell by
-        `log_step`.
-        """
+        """Record an accepted step to `position`, of size `h` in the new variable and with this `log_step`."""
 
     def add_tail(self, singular: SingularPoint) -> Mask:
         """Record the rest of the solution up to x*, from its law."""
@@ -151,9 +149,7 @@ class OutputCollector:
         return stopped
 
     def catch_up(self, beyond: float = 0.0) -> None:
-        """Move to the last of the steps that a loop wrote straight into `points`. `beyond` is the remainder of its
-        x.
-        """
+        """Move to the last step that a loop wrote straight into `points`. `beyond` is the remainder of its x."""
         x, self.xi, self.y = self.points.last()
         self.position = new(Position, (x, beyond))
 

@@ -25,8 +25,8 @@ _BY_CAUSE = {
     "no blow-up so far. Shorten `x_span`, or solve for log(y).",
     Cause.BUDGET: "All calls of `fun` that `max_nfev` allows were used before a verdict; the solution is known up to "
     "x = {x:.10g}. Raise `max_nfev`, or loosen `rtol`.",
-    Cause.ENDLESS: "The default budget of calls of `fun` ran out at x = {x:.10g}, with no singularity in sight and "
-    "the end of the span out of reach. Give `max_nfev`, a nearer end or a terminal event.",
+    Cause.ENDLESS: "The default budget of calls of `fun` ran out at x = {x:.10g}, with no singularity in sight "
+    "ahead and the end of the span out of reach. Give `max_nfev`, a nearer end or a terminal event.",
     Cause.NOT_FINITE: "The solution ends at x = {x:.10g} without a blow-up: just past it `fun` is not finite (NaN, "
     "infinite or outside its domain). If a quantity runs out there, give a terminal event that tends to zero "
     "with it; otherwise check the domain of `fun`.",

@@ -348,7 +348,8 @@ class ArrayKernel(PerMember):
         if some(self.implicit):
             # The slope of a stiff component that moves by less than its allowed error shows Radau's damping, which can
             # be as steady as a law.
-            is_stiff = self.implicit & (abs(_diagonal_of(self._jacobian)) * self._change.h > 1)
+            time_scales = abs(_diagonal_of(self._jacobian)) * self._change.h
+            is_stiff = self.implicit & (time_scales > stiffness.DAMPING_TIME_SCALES)
             known = known & ~(is_stiff & (abs(self._dy) < self._allowed))
         return power, np.where(known, drift, UNKNOWN_DRIFT)
 

@@ -59,7 +59,7 @@ from .radau import (
 )
 from .scalar_radau import MAX_SCALAR_RADAU_SIZE, NEWTON_CONVERGED, NEWTON_NOT_FINITE, ScalarRadau
 from .scalar_records import ScalarReport, ScalarStep
-from .stiffness import EXPLICIT_REACH, is_held_back
+from .stiffness import DAMPING_TIME_SCALES, EXPLICIT_REACH, is_held_back
 from .weights import (
     ADAPTIVE_ATOL_SHARE,
     BELOW_TOLERANCE_MARGIN,
@@ -508,9 +508,8 @@ class ScalarKernel:
 
     def _is_eligible(self, i: int, approaching: bool) -> bool:
         """Return whether component i may be fitted: it is singular already, or it moved clear of its error."""
-        return (approaching and self._power[i] > SINGULAR_POWER) or self._increment[
-            i
-        ] > RESOLVED_INCREMENT_RATIO * self._allowed[i]
+        is_singular = approaching and self._power[i] > SINGULAR_POWER
+        return is_singular or self._increment[i] > RESOLVED_INCREMENT_RATIO * self._allowed[i]
 
     def _fit(self, distance: float, approaching: bool) -> float:
         """Fit a power law to the step as `fit.fit_step` does, and return its log step, or 0 if no singularity fits.
@@ -547,8 +546,8 @@ class ScalarKernel:
                 power = min(max(measured, LOWEST_POWER), highest)
                 self._drift[i] = (abs(power - self._power[i]) * 2 + abs(measured - power)) / (log_step + self._log_step)
                 self._power[i] = power
-                is_unresolved = self.implicit and abs(self._dy[i]) < self._allowed[i]
-                if is_unresolved and self._h * self._radau.jacobian.stiffness(i) > 1:  # see `ArrayKernel._powers`
+                is_unresolved = self.implicit and abs(self._dy[i]) < self._allowed[i]  # see `ArrayKernel._powers`
+                if is_unresolved and self._h * self._radau.jacobian.stiffness(i) > DAMPING_TIME_SCALES:
                     self._drift[i] = UNKNOWN_DRIFT
             else:
                 self._power[i] = 0.0
@@ -682,9 +681,8 @@ class ScalarKernel:
         horizon = float(horizon)
         x_error = 0.0
         for k in range(PROBE_DEPTH_COUNT):
-            log_distance = (
-                PROBE_FRACTION_LIST[(k + PROBE_DEPTH_COUNT - 1) % PROBE_DEPTH_COUNT] * horizon
-            )  # the deepest first
+            depth = (k + PROBE_DEPTH_COUNT - 1) % PROBE_DEPTH_COUNT  # the deepest first
+            log_distance = PROBE_FRACTION_LIST[depth] * horizon
             distance = s * math.exp(-log_distance)
             self._extrapolate(s, log_distance)
             self._slopes.fill(x + self._direction * (beyond + (s - distance)), self._end, self._end_slope)

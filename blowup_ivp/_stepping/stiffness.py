@@ -17,6 +17,8 @@ FAST_MODE_ONSET = 0.1
 STABILITY_LIMIT = 5.0
 # An implicit step that spans fewer of the fastest time scales than this could be an explicit one.
 EXPLICIT_REACH = 2.0
+# Radau damps a component if its step spans more than this many of the component's own time scales.
+DAMPING_TIME_SCALES = 1.0
 # DOP853's estimate of order 3 is like Radau's. It is hundreds of allowed errors in a step that accuracy limits, and
 # under one in a step that a fast mode limits. Below this many, Radau would take longer steps for fewer calls.
 SMOOTH_THIRD_ORDER_RATIO = 10.0

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from problems import Counted
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
@@ -165,3 +166,12 @@ def test_a_transformed_system_pickles():
 def test_the_ends_of_the_range_of_floats_raise_nothing(span, y0):
     result = solve_blowup_ivp(lambda x, y: -1e-308 * y, span, [y0])
     assert np.isfinite(result.y).all()
+
+
+def test_memory_that_shows_only_after_a_crawl_leaves_the_answer_of_rk45():
+    fun = Counted(lambda x, y: -np.sign(y) * abs(y) ** 0.5 * (1 if fun.calls < 9000 else 2))  # zero from x = 2 on
+    result = solve_blowup_ivp(fun, (0, 3), [1.0], rtol=1e-8)
+    assert result.outcome == "completed"
+    assert "unchecked" in result.message
+    assert result.y[0, -1] == pytest.approx(0, abs=1e-5)
+    assert fun.calls < 30_000
