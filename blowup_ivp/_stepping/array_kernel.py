@@ -360,7 +360,9 @@ class ArrayKernel(PerMember):
 
     def _interpolate(self) -> None:
         """Set the coefficients of the step's curve from DOP853's dense output."""
-        self._coefficients = dop853.coefficients(self.rhs, self.rhs.span, self._position, self._change, self._stages)
+        self._coefficients = dop853.coefficients(
+            self.rhs, self.rhs.span, self._position, self._change, self._stages, self._allowed
+        )
 
     def _take_cubic(self) -> None:
         """Set the coefficients of the step's curve from Radau's collocation polynomial."""

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
-from .._common.arrays import TINY, Array, Slopes, combine, largest
-from .._common.each import Each, some, sqrt
+from .._common.arrays import TINY, Array, Slopes, combine, largest, transform
+from .._common.each import Each, some, sqrt, where
 from .._common.scipy_private import (
     DOP853_DENSE_MATRIX,
     DOP853_DENSE_NODES,
@@ -44,6 +44,8 @@ THIRD_ORDER_WEIGHT = 0.01
 ROUGH_UNDERESTIMATE = 8.0
 # Such a step is counted in the error of x* at this many times even that.
 ROUGH_X_ERROR_FACTOR = 10.0
+# In a stable step the two interpolants differ by up to twice the fifth-order estimate. This many times is instability.
+MAX_INTERPOLANT_GAP = 20.0
 
 
 class Trial(NamedTuple):
@@ -126,11 +128,49 @@ def _dense_coefficients() -> Array:
     return coefficients
 
 
+def _fifth_order_coefficients() -> Array:
+    """Return the same matrix for an interpolant of order 5, which uses only the stages that the error estimate does.
+
+    Those stages have order 4 or more, so it is enough to integrate the quartic that fits them best.
+    """
+    used = np.arange(FIRST_NONZERO_WEIGHT[-1], CALLS_PER_STEP)
+    degrees = np.arange(1, 5)  # the deviation starts with zero derivative
+    coefficients = np.zeros((INTERPOLANT_DEGREE, len(DOP853_NODES)))
+    coefficients[1:5, used] = np.linalg.pinv(DOP853_NODES[used, None] ** degrees) / (degrees[:, None] + 1)
+    coefficients[-1] = DOP853_WEIGHTS[-1] - coefficients.sum(axis=0)  # so that it ends where the step does
+    return coefficients
+
+
 _DENSE_COEFFICIENTS = _dense_coefficients()
+_FIFTH_ORDER_COEFFICIENTS = _fifth_order_coefficients()
+# This maps the coefficients of an interpolant to its values at three places inside the step.
+_INNER_POWERS = np.array([[0.25], [0.5], [0.8]]) ** np.arange(1, INTERPOLANT_DEGREE + 1)
 
 
-def coefficients(rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, stages: Array) -> Array:
-    """Return the coefficients of the `StepCurve` of an accepted step, which costs three more calls of `fun`."""
+def coefficients(
+    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, stages: Array, allowed: Array
+) -> Array:
+    """Return the coefficients of the `StepCurve` of an accepted step, which costs three more calls of `fun`.
+
+    No error estimate sees those stages, nor the one at the step's end. Where a stiff component is at rest, a step far
+    beyond the limit of stability is accepted, and each of them multiplies what little there is by step * eigenvalue.
+    So the interpolant of order 7 is used only if it stays near that of order 5, in units of the `allowed` error.
+    """
+    seventh_order = _seventh_order_coefficients(rhs, span, position, change, stages)
+    fifth_order = transform(_FIFTH_ORDER_COEFFICIENTS, stages)
+    gap = np.maximum.reduce(abs(transform(_INNER_POWERS, seventh_order - fifth_order)))
+    fifth_order_error = np.maximum.reduce(abs(transform(ERROR_WEIGHTS[:2], stages)))
+    is_stable = largest(gap / allowed) < MAX_INTERPOLANT_GAP * (1 + largest(fifth_order_error / allowed))
+    chosen = where(is_stable, seventh_order, fifth_order)
+    # The sum is made exact, or the curve would miss the step's end by the rounding of large weights.
+    chosen[-1] += combine(DOP853_WEIGHTS[-1], stages) - sum(chosen)
+    return chosen
+
+
+def _seventh_order_coefficients(
+    rhs: Slopes, span: Span, position: Position, change: ChangeOfVariable, stages: Array
+) -> Array:
+    """Take the three extra stages of DOP853's dense output, and return the coefficients of that interpolant."""
     stages = np.concatenate([stages, np.zeros((len(DOP853_DENSE_NODES), *change.y.shape))])
     for stage, u, weights in zip(
         range(len(DOP853_NODES), len(stages)), DOP853_DENSE_NODES.tolist(), DOP853_DENSE_WEIGHTS, strict=True
@@ -138,10 +178,4 @@ def coefficients(rhs: Slopes, span: Span, position: Position, change: ChangeOfVa
         dy, predicted = change.prediction(u)
         slope = rhs(span.place(position, change.distance(u)), change.y + (dy + combine(weights, stages)))
         stages[stage] = slope * change.rate(u) - predicted
-    if stages.ndim == 2:
-        coefficients = _DENSE_COEFFICIENTS.dot(stages)
-    else:
-        coefficients = np.array([combine(row, stages) for row in _DENSE_COEFFICIENTS])
-    # The sum is made exact, or the curve would miss the step's end by the rounding of large weights.
-    coefficients[-1] += combine(DOP853_WEIGHTS[-1], stages[: len(DOP853_NODES)]) - sum(coefficients)
-    return np.where(np.isfinite(coefficients), coefficients, 0.0)
+    return transform(_DENSE_COEFFICIENTS, stages)

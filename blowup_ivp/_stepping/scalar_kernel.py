@@ -567,7 +567,8 @@ class ScalarKernel:
             return StepCurve(change, self._radau.coefficients())
         stages = np.array([[self._stages[i][j] for i in range(self._n)] for j in range(LAST_STAGE + 1)])
         position = Position(self._x, self._beyond)
-        return StepCurve(change, coefficients(self.rhs, self.rhs.span, position, change, stages))
+        allowed = self._slopes.array(self._allowed)
+        return StepCurve(change, coefficients(self.rhs, self.rhs.span, position, change, stages, allowed))
 
     def state(self) -> Array:
         return self._slopes.array(self._y)

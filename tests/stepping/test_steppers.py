@@ -32,7 +32,7 @@ def change_for(rhs, h, s=math.inf, y=1.0):
 
 def explicit_step(change):
     trial = dop853.attempt(fun, SPAN, ORIGIN, change)
-    return trial.dy, dop853.coefficients(fun, SPAN, ORIGIN, change, trial.stages)
+    return trial.dy, dop853.coefficients(fun, SPAN, ORIGIN, change, trial.stages, np.ones_like(trial.dy))
 
 
 def solvers(matrix, change):
