@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from .._common.arrays import Array
-from .._common.each import Each, Mask, divide, fabs, log, no, where, where_each
+from .._common.each import Each, Mask, divide, fabs, fmax, log, no, where, where_each
 from .criteria import FINAL_ROUND_OFF, LAPSED_SLOPE_SHARE, SPOILING_ROUND_OFF
 from .fit import Fit
 
@@ -21,8 +21,10 @@ TREND_MARK_LOG_DISTANCE = 3.0
 LEAST_TREND_LOG_DISTANCE = 1.0
 # Rounding moves a fitted power, and s, by about this many times the round-off level.
 ROUND_OFF_GAIN = 3.0
-# The last fits of an approach, over short steps, can be off by this many times that level.
+# The last fits of an approach can be off by this many times that level,
 WORST_ROUND_OFF_GAIN = 300.0
+# and by more over a log step shorter than this, as just before `fun` overflows: the power is a second difference.
+SHORT_LOG_STEP = 0.5
 # An approach that noise ends, with no pole of `fun` in sight, must have lasted for this many factors of e, or have gone
 # on to the final round-off level. In single precision, the fold of a relaxation oscillation lasts for about 7.
 LONG_APPROACH_LOG_DISTANCE = 16.0
@@ -113,7 +115,8 @@ def growing_departure(fit: Fit, trend: PowerTrend, round_off: Each) -> Each:
     change = fabs(fit.power - old.power)
     log_interval = fit.log_distance_fitted - old.log_distance_fitted
     earlier_pace = divide(fabs(old.power - older.power), old.log_distance_fitted - older.log_distance_fitted)
-    noise = WORST_ROUND_OFF_GAIN * round_off * fit.power + STEP_ERROR_IN_POWER
+    shortness = fmax(divide(SHORT_LOG_STEP, fit.log_step), 1.0)
+    noise = WORST_ROUND_OFF_GAIN * shortness * shortness * round_off * fit.power + STEP_ERROR_IN_POWER
     gathers_pace = change > GROWING_DEPARTURE_RATIO * earlier_pace * log_interval
     return where((change > noise) & gathers_pace, change, 0.0)
 

@@ -101,6 +101,8 @@ UNDAMPED_OVERESTIMATE_FACTOR = 1000.0
 # This factor on an observed difference covers the error of the tighter run itself, and the scatter of estimates of
 # the tail.
 ERROR_BAR_MARGIN = 2.0
+# Single precision moves x* by up to this share of |x* - x0|, in ways that all runs share, as by rounding a constant.
+SINGLE_PRECISION_ERROR_SHARE = 1e-6
 
 
 # The tolerance and the cost of each run.
@@ -323,7 +325,7 @@ class Comparison(NamedTuple):
 def is_noise_limited(ending: Ending, compared: Comparison) -> Mask:
     """Return whether the steps' errors have stopped falling with the tolerance, so that no tighter run would help."""
     has_not_fallen = compared.comparison_x_error < LEAST_ERROR_FALL_SHARE * compared.rtol_factor * ending.x_error
-    return ending.is_ruled_by_noise | has_not_fallen
+    return ending.is_ruled_by_noise | ending.is_single_precision | has_not_fallen
 
 
 def error_damping(ending: Ending, compared: Comparison) -> Each:
@@ -347,12 +349,13 @@ def needs_tighter_check(ending: Ending, compared: Comparison, is_x_error_unsure:
     return (ending.cause == Cause.SINGULAR) & (compared.difference < math.inf) & would_tell
 
 
-def integration_error(compared: Comparison, x_error: Each, distance: Each) -> Each:
+def integration_error(ending: Ending, compared: Comparison, distance: Each) -> Each:
     """Return a bound on the error that a run's steps have caused in x*, which lies at this `distance` from x0."""
-    is_proportional = compared.difference < PROPORTIONAL_DIFFERENCE_SHARE * distance
+    is_proportional = (compared.difference < PROPORTIONAL_DIFFERENCE_SHARE * distance) & no(ending.is_ruled_by_noise)
     proportional_share = fmin(ERROR_SCATTER_FACTOR / compared.rtol_factor, ERROR_BAR_MARGIN)
     share = where(is_proportional, proportional_share, ERROR_BAR_MARGIN)
-    return fmax(share * compared.difference, ERROR_BAR_MARGIN * compared.tighter_difference) + x_error
+    between_runs = fmax(share * compared.difference, ERROR_BAR_MARGIN * compared.tighter_difference)
+    return between_runs + ending.x_error + SINGLE_PRECISION_ERROR_SHARE * distance * ending.is_single_precision
 
 
 def error_bar(error_of_steps: Each, s_error: Each, x_star: Each, distance: Each) -> Each:
@@ -377,7 +380,7 @@ def assess(
     position = ending.singular.position(span.direction)
     x_star = position.x
     distance = span.travelled(position)
-    error_of_steps = integration_error(compared, ending.x_error, distance)
+    error_of_steps = integration_error(ending, compared, distance)
     error = error_bar(error_of_steps, ending.singular.s_error, x_star, distance)
 
     is_promise_waived = tolerance_given | is_noise_limited(ending, compared)

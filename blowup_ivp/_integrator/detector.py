@@ -96,6 +96,9 @@ class SufficientFit(NamedTuple):
     fit: Fit = NO_FIT
     x: Each = math.nan  # where it was made; NaN, which is near no x, if there is none or the slopes have lapsed since
     round_off: Each = 0.0  # the round-off level there
+    # These two are its approach's, since noise may begin another one just before the run is interrupted.
+    cleanest: Powers | None = None
+    trend: evidence.PowerTrend = evidence.NO_TREND
 
 
 NO_CLEANEST_POWERS = CleanestPowers()
@@ -220,7 +223,7 @@ class SingularityDetector(PerMember):
         self._cleanest = self._cleanest._replace(powers=cleaner_of(self._cleanest.powers, powers))
 
     def _set_sufficient(self, here: Approach, round_off: Each) -> None:
-        self._sufficient = SufficientFit(here.fit, here.position.x, round_off)
+        self._sufficient = SufficientFit(here.fit, here.position.x, round_off, self._cleanest.powers, self._trend)
 
     # Candidates from converging fits: by probes, or by the steps themselves.
 
@@ -357,9 +360,9 @@ class SingularityDetector(PerMember):
     def admit_interrupted(self, kernel: Kernel, here: Approach) -> None:
         """Test the approach as it stood at its last sufficient fit, since those after it are worthless."""
         state = kernel.components()
-        cleanest = self._cleanest.powers
+        fit, cleanest = self._sufficient.fit, self._sufficient.cleanest
         assert cleanest is not None
-        fit = self._sufficient.fit
+        self._trend = self._sufficient.trend
         reached = cleanest._replace(log_distance=criteria.log_distance_of(fit.s, here.travelled))
         still_growing = self._still_growing(state, cleanest, reached.log_distance)
         candidate = Candidate(

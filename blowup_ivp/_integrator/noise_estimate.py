@@ -122,7 +122,8 @@ class NoiseEstimate(PerMember):
         """Update `is_single_precision` from the digits of a value of `fun`."""
         # Radau's slope is interpolated, and so has all its digits.
         value = kernel.rhs(here.position.x, state.y) if some(kernel.implicit) else state.slope
-        self.is_single_precision = self._stays_single_precision | noise.is_single_precision(value)
+        has_few_digits = any_of(np.asarray(noise.has_single_precision_digits(value)))
+        self.is_single_precision = self._stays_single_precision | has_few_digits
         self._stays_single_precision = self.is_single_precision & (here.travelled > 0)
 
     def _roughness(self, kernel: Kernel, here: Approach, state: Components, sampling: Sampling) -> tuple[Array, Array]:

@@ -548,6 +548,8 @@ class Run(PerMember):
                 position = where_each(is_stopped, self.output.position, position)
         was_stiff = self._stepper_choice.has_changed
         is_ruled_by_noise = 2 * self._round_off.calls_ruled_by_noise > self.calls
+        # A loose run may have had no reason to measure any noise.
+        has_few_digits = noise.has_single_precision_digits(self.report.dominant_slope)
         return Ending(
             self.cause,
             position,
@@ -564,6 +566,7 @@ class Run(PerMember):
             self._ran_out,
             was_stiff,
             is_ruled_by_noise,
+            self._round_off.is_single_precision | has_few_digits,
         )
 
     def _local_error_in_x(self) -> Each:

@@ -134,6 +134,8 @@ class Ending(NamedTuple):
         Whether the run changed its stepper because of stiffness.
     is_ruled_by_noise
         Whether the measured noise of `fun`, and not the tolerance, set most of the steps.
+    is_single_precision
+        Whether `fun` has been seen to compute in single precision.
     """
 
     cause: Count
@@ -151,6 +153,7 @@ class Ending(NamedTuple):
     ran_out: Mask = False
     was_stiff: Mask = False
     is_ruled_by_noise: Mask = False
+    is_single_precision: Mask = False
 
     @property
     def has_located_end(self) -> bool:

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from .._asymptotics.change_of_variable import ChangeOfVariable
 from .._common.arrays import TINY, Array, Slopes, any_of, largest, leading, transform
-from .._common.each import Each, Mask, fabs, fmax, some
+from .._common.each import Each, Mask, fabs, fmax, no, some
 from .._problem.span import Position, Span
 
 # The samples span this share of a step: enough to straddle the coarsest quantisation that is followed,
@@ -32,9 +32,10 @@ WINDOW_AGREEMENT_FACTOR = 10.0
 LEAST_WINDOW_ULPS = 20.0
 # Two ulps of x in a row must then change the slope alike, to this share, which they do not at a jump or before a pole.
 EVEN_STAIRS_SHARE = 1e-2
-# An ulp of single precision is this many of double precision.
-SINGLE_PRECISION_ULPS = 2.0**29
-# A slope rounds x to single precision if it does not change at all over this share of such an ulp.
+# The significant bits of each kind of float.
+SINGLE_PRECISION_BITS = 24
+DOUBLE_PRECISION_BITS = 53
+# A slope rounds x to single precision if it does not change at all over this share of an ulp of that precision.
 FLAT_STAIR_SHARE = 1 / 64
 # The rounding of y is sampled at this many neighbouring floats.
 ULP_SAMPLES = 6
@@ -87,7 +88,7 @@ def of_x_in_single_precision(rhs: Slopes, span: Span, x: Each, y: Array) -> Each
 
     Windows lose this noise beside a peak: long ones see the peak, and short ones lie on a single stair.
     """
-    ulp = SINGLE_PRECISION_ULPS * np.spacing(fabs(x))
+    ulp = 2.0 ** (DOUBLE_PRECISION_BITS - SINGLE_PRECISION_BITS) * np.spacing(fabs(x))
     stair = _even_stair(rhs, span, x, y, ulp)
     if not stair.any():
         return 0.0
@@ -143,13 +144,15 @@ def of_y(rhs: Slopes, x: Each, y: Array, slope: Array, length: Each) -> Each:
     return second_largest
 
 
-def is_single_precision(slope: Array) -> Mask:
-    """Return whether some value of `fun` has the digits of single precision, and is no round number."""
-    mantissa, _ = np.frexp(slope)
-    is_short = mantissa.astype(np.float32) == mantissa
-    if not np.count_nonzero(is_short):
-        return False
-    return any_of(is_short & (np.ldexp(mantissa, ROUND_NUMBER_BITS) % 1 != 0))
+def has_single_precision_digits(value: Each) -> Mask:
+    """Return whether a value of `fun` has the digits of single precision, and is no round number."""
+    return _fits_in_bits(value, SINGLE_PRECISION_BITS) & no(_fits_in_bits(value, ROUND_NUMBER_BITS))
+
+
+def _fits_in_bits(value: Each, bits: int) -> Mask:
+    """Return whether a value has no more than this many significant bits, by Veltkamp's splitting."""
+    scaled = value * (2.0 ** (DOUBLE_PRECISION_BITS - bits) + 1)
+    return scaled - (scaled - value) == value
 
 
 def inherited(rhs: Slopes, x: Each, y: Array, disturbance: Array) -> Array:
