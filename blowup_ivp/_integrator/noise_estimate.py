@@ -27,8 +27,13 @@ DENSE_NOISE_WINDOW_SHARE = 5e-5
 # In single precision, noise is looked for along at least this share of the state's time scale, since a slope that
 # cancels has few stairs.
 SINGLE_PRECISION_LENGTH_SHARE = 0.2
+# Beside a peak, that is so long that the peak hides the noise. If it shows none, this share of it is tried.
+SECOND_TRY_LENGTH_SHARE = 1e-2
 # Such noise is harmless if it moves y by less than this share of itself.
 SINGLE_PRECISION_RTOL = 1e-6
+# A window that has shown noise is used again, but spans no more than this many steps. Where the solution has since
+# grown finer, it would show that.
+LONGEST_REVEALING_WINDOW_STEPS = 0.5
 # A measurement can miss the sparse stairs of a quantised slope by chance, so this share of the last estimate is kept.
 REMEMBERED_NOISE_SHARE = 0.5
 # Rounding is spread over a field if this share of its components is mostly noise,
@@ -65,15 +70,19 @@ class NoiseEstimate(PerMember):
         self._stays_single_precision: Mask = False  # not if seen at the start, where round numbers can pass for it
         self._spread_share: Each = 0.0  # see `_spread_over_field`
 
-    def suitable_length(self, kernel: Kernel, here: Approach, proposed: Each) -> Each:
-        """Return the length to sample along: the `proposed` one, adjusted to the kind of noise that has been seen."""
+    def suitable_length(self, kernel: Kernel, here: Approach, proposed: Each, h: Each) -> Each:
+        """Return the length to sample along: the `proposed` one, adjusted to the kind of noise that has been seen.
+
+        `h` is the length of the next step.
+        """
         for_single_precision: Each = 0.0
         if some(self.is_single_precision):
             state = kernel.components()
             time_scale = fmin(divide(largest(abs(state.y)), largest(abs(state.slope))), here.remaining)
             is_wanted = self.is_single_precision & (time_scale < math.inf)
             for_single_precision = where(is_wanted, SINGLE_PRECISION_LENGTH_SHARE * time_scale, 0.0)
-        length = fmax(proposed, fmin(fmax(self._revealing_length, for_single_precision), here.fit.ahead))
+        revealing = fmin(self._revealing_length, LONGEST_REVEALING_WINDOW_STEPS * h / noise.WINDOW_STEP_SHARE)
+        length = fmax(proposed, fmin(fmax(revealing, for_single_precision), here.fit.ahead))
         return where(self._needs_short_window, fmin(length, self.longest_for_dense_noise(here)), length)
 
     def longest_for_dense_noise(self, here: Approach) -> Each:
@@ -91,6 +100,10 @@ class NoiseEstimate(PerMember):
         state, is_far = kernel.components(), no(here.is_near)
         self._note_precision(kernel, here, state)
         roughness, cannot_tell = self._roughness(kernel, here, state, sampling)
+        is_missed = self.is_single_precision & is_far & no(any_of((roughness > 0) | cannot_tell))
+        if some(is_missed):
+            sampling = sampling._replace(length=sampling.length * where(is_missed, SECOND_TRY_LENGTH_SHARE, 1.0))
+            roughness, cannot_tell = self._roughness(kernel, here, state, sampling)
         found = self._noise_among(roughness, here, state, sampling)
         is_revealed = any_of(found > sampling.negligible)
         self._revealing_length = where(is_revealed, sampling.length, self._revealing_length) * is_far
@@ -146,7 +159,8 @@ class NoiseEstimate(PerMember):
         scale = np.maximum(abs(state.slope), state.top_speed)
         rtol = fmax(self._tolerance.rtol, SINGLE_PRECISION_RTOL * self.is_single_precision)
         tolerance = self._tolerance.atol + rtol * abs(state.y)
-        is_fine = roughness < FINE_NOISE_SHARE * scale
+        # In single precision a slope that should be zero, as at a node of a field, holds the rounding of the others.
+        is_fine = roughness < FINE_NOISE_SHARE * np.maximum(scale, largest(scale) * self.is_single_precision)
         is_slight = roughness < noise.MOSTLY_NOISE_SHARE * scale
         is_harmless = roughness * sampling.length < tolerance
         if sampling.is_wide:

@@ -82,7 +82,7 @@ class RoundOff(PerMember):
         # This share varies, so that a window that missed the noise by chance is not tried again.
         share_of_s = 1 - (GOLDEN_RATIO_FRACTION * calls % 1) / 2
         # Further out, a share of s could span several jumps of a table, which would pass for noise.
-        length_if_far = self._estimate.suitable_length(kernel, here, fmin(longest, STEP_SHRINKAGE_FACTOR * h))
+        length_if_far = self._estimate.suitable_length(kernel, here, fmin(longest, STEP_SHRINKAGE_FACTOR * h), h)
         length = where(here.is_near, share_of_s * here.fit.s, length_if_far)
         self._measure(kernel, here, h, length, log_step=share_of_s * here.is_near, is_retry=is_retry, is_wide=False)
 

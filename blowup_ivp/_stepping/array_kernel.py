@@ -109,6 +109,7 @@ class ArrayKernel(PerMember):
         self._coefficients = _UNSET  # of the step's curve, by either stepper
         self._dy = self._end_slope = _UNSET
         self._increment = self._allowed = self._adaptive_atol = _UNSET
+        self._noise_allowance = _UNSET  # the part of the allowed error that is for noise
         self._error = _UNSET  # the likely local error of each component
         self._next_jacobian: Array | Factorisable = _UNSET
         self._suits_other: Mask = False
@@ -157,10 +158,11 @@ class ArrayKernel(PerMember):
             adaptive_atol=self._adaptive_atol,
         )
         self._noise_share = 0.0
+        self._noise_allowance = _UNSET
         if noise is not None:
-            allowance = weights.noise_allowance(noise, state, step, self._increment, self._end_slope)
-            self._allowed = self._allowed + allowance
-            self._noise_share = largest(allowance / self._allowed) / weights.NOISE_GAIN
+            self._noise_allowance = weights.noise_allowance(noise, state, step, self._end_slope)
+            self._allowed = self._allowed + self._noise_allowance
+            self._noise_share = largest(self._noise_allowance / self._allowed) / weights.NOISE_GAIN
         return size
 
     def _attempt_implicit(self, step: Step) -> None:
@@ -183,7 +185,8 @@ class ArrayKernel(PerMember):
         self._set_allowed_error(step, noise)
         true_share = np.fmin(MAX_TRUE_ERROR_SHARE, TRUE_ERROR_ROOT_FACTOR * np.sqrt(trial.error / self._increment))
         self._error = trial.error * true_share
-        ratio = largest(trial.error / self._allowed) / radau.error_slack(self._tolerance.rtol)
+        slack = radau.error_slack(self._tolerance.rtol)
+        ratio = largest(trial.error / (slack * (self._allowed - self._noise_allowance) + self._noise_allowance))
         ratio_of_failure = where(trial.finite, HALVING_ERROR_RATIO, np.nan)
         self._ratio = where(trial.converged, ratio * ratio, ratio_of_failure)  # squared, to scale as h ** 8
 

@@ -63,7 +63,10 @@ STAGE_ERROR_WEIGHTS = RADAU_ERROR / RADAU_MU
 
 
 def error_slack(rtol: float) -> float:
-    """Return how many times the allowed error the estimate of a step may be."""
+    """Return how many times the allowed error the estimate of a step may be.
+
+    The allowance for noise is not multiplied, since that is already what noise makes of an estimate.
+    """
     return IMPLICIT_SLACK * math.pow(SLACK_RTOL / rtol, SLACK_POWER)
 
 

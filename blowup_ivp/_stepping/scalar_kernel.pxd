@@ -8,7 +8,7 @@ from .scalar_records cimport ScalarReport, ScalarStep
 
 cdef double EPS, TINY, HUGE, INF, NAN, LOG_HUGE, ALMOST_ZERO, LOGARITHM_EXPONENT_BAND, STABILITY_DIFFERENCE_SHARE, MAX_PROBE_MISMATCH
 cdef double THIRD_ORDER_WEIGHT, LOWEST_POWER, MIN_CONVEXITY, MIN_SLOPE_GAIN, MIN_POWER, ROUGH_UNDERESTIMATE, SINGULAR_POWER
-cdef double COUPLED_NOISE_SHARE, COUPLED_NOISE_GAIN, DOMINANT_ALLOWANCE, ADAPTIVE_ATOL_SHARE, INCREMENT_ALLOWANCE
+cdef double DOMINANT_ALLOWANCE, ADAPTIVE_ATOL_SHARE, INCREMENT_ALLOWANCE
 cdef double NOISE_GAIN, RESOLVED_INCREMENT_RATIO
 cdef double LEAVING_ZERO_SHARE, LEAST_ATOL_SHARE, ROUNDING_ERROR_SHARE, BELOW_TOLERANCE_MARGIN, ROUGH_X_ERROR_FACTOR
 cdef double UNKNOWN_DRIFT
@@ -35,7 +35,7 @@ cdef class ScalarKernel:
     cdef double _direction, _rtol, _log_step, _error_factor, _largest_increment_of_all, _x, _beyond, _h, _shrink
     cdef double[64] _y, _slope, _atol, _power, _drift, _last_drift, _peak, _largest_increment, _top_speed
     cdef double[64] _from_rest, _least_atol, _noise, _gain, _start, _speed, _growth, _dy, _end, _end_slope, _predicted
-    cdef double[64] _increment, _allowed, _adaptive_atol, _squared_error, _x_error, _newton_scale, _difference_steps
+    cdef double[64] _increment, _allowed, _adaptive_atol, _noise_allowance, _squared_error, _x_error, _newton_scale, _difference_steps
     cdef double[64][13] _stages
 
     cpdef double try_step(self, double x, double beyond, ScalarStep step) except? -1
@@ -59,7 +59,7 @@ cdef class ScalarKernel:
     cdef double _undamped_noise(self, int i, double h) noexcept
     @cython.locals(is_leaving_rest=bint, scale=double)
     cdef double _adaptive_atol_of(self, int i) noexcept
-    cdef double _allow_for_noise(self, int i, double log_step, double most_coupled) noexcept
+    cdef double _allow_for_noise(self, int i, double log_step) noexcept
     cpdef void take_step(self, ScalarStep step, double travelled, ScalarReport report)
     @cython.locals(steepest=double, activity=double, speed=double, has_ever_moved=bint)
     cdef void _move_to_end(self, double distance, double travelled, ScalarReport report)

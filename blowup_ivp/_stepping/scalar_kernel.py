@@ -63,8 +63,6 @@ from .stiffness import DAMPING_TIME_SCALES, EXPLICIT_REACH, is_held_back
 from .weights import (
     ADAPTIVE_ATOL_SHARE,
     BELOW_TOLERANCE_MARGIN,
-    COUPLED_NOISE_GAIN,
-    COUPLED_NOISE_SHARE,
     DOMINANT_ALLOWANCE,
     INCREMENT_ALLOWANCE,
     LEAST_ATOL_SHARE,
@@ -181,6 +179,7 @@ class ScalarKernel:
         self._predicted = blank[:]  # dy/du on the predicted path, at the latest stage
         self._increment = blank[:]
         self._adaptive_atol = blank[:]
+        self._noise_allowance = blank[:]  # the part of the allowed error that is for noise
         self._squared_error = blank[:]  # the square of the error estimate, in allowed errors
         self._stages = [[0.0] * (LAST_STAGE + 1) for _ in blank]  # indexed by component, then by stage
 
@@ -300,14 +299,14 @@ class ScalarKernel:
                 allowed = min(allowed, DOMINANT_ALLOWANCE * rtol * step.s_end * abs(self._end_slope[i]))
             allowed += ROUNDING_ERROR_SHARE * size + TINY
 
-            if self._noise[i]:
-                most_coupled = COUPLED_NOISE_SHARE * increment if singular else INF
-                allowance = self._allow_for_noise(i, log_step, most_coupled)
+            allowance = self._allow_for_noise(i, log_step) if self._noise[i] else 0.0
+            if allowance:
                 allowed += allowance
                 self._noise_share = max(self._noise_share, allowance / allowed / NOISE_GAIN)
 
             self._increment[i] = increment
             self._allowed[i] = allowed
+            self._noise_allowance[i] = allowance
             self._adaptive_atol[i] = adaptive_atol
 
     def _error_ratio(self) -> float:
@@ -388,10 +387,10 @@ class ScalarKernel:
             )
             likely += self._radau.newton_error[i] / self._allowed[i]
             self._squared_error[i] = likely * likely
-            worst = max(worst, ratio)
+            for_noise = self._noise_allowance[i]
+            worst = max(worst, estimate / (self._error_slack * (self._allowed[i] - for_noise) + for_noise))
             nan_if_not_finite += 0 * (estimate + self._end[i] + self._end_slope[i])
         self._error_factor = 1.0
-        worst = worst / self._error_slack
         return worst * worst + nan_if_not_finite
 
     def _set_difference_steps(self, y: Floats, h: float) -> None:
@@ -430,15 +429,13 @@ class ScalarKernel:
             scale = ADAPTIVE_ATOL_SHARE * own
         return min(self._atol[i], self._rtol * scale) + self._least_atol[i]
 
-    def _allow_for_noise(self, i: int, log_step: float, most_coupled: float) -> float:
+    def _allow_for_noise(self, i: int, log_step: float) -> float:
         """Return the error that noise alone makes component i seem to have, as `weights.noise_allowance` does."""
         allowance = NOISE_GAIN * self._h * self._undamped_noise(i, self._h)
         if log_step > 0:
             foretold_growth = math.exp(min(self._power[i] * log_step, LOG_HUGE))
             slope_growth = min(foretold_growth, abs(self._end_slope[i]) / (abs(self._slope[i]) + TINY))
             allowance *= max(slope_growth * math.exp(-log_step), 1.0)
-            if self._n > 1:
-                allowance = max(allowance, min(COUPLED_NOISE_GAIN * allowance, most_coupled))
         return allowance
 
     def _undamped_noise(self, i: int, h: float) -> float:

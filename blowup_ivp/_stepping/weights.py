@@ -31,11 +31,6 @@ LEAVING_ZERO_SHARE = 0.1
 ROUNDING_ERROR_SHARE = 4 * EPS
 # Error estimates multiply noise in the slope by about this much.
 NOISE_GAIN = 40.0
-# In an approach, each component of a system also inherits the noise in the others' stages, which DOP853's
-# large weights magnify by this much more.
-COUPLED_NOISE_GAIN = 50.0
-# That inherited noise may take up to this share of a singular component's step increment.
-COUPLED_NOISE_SHARE = 0.02
 # A component moves clear of its error, and may be fitted, if its step increment is this many allowed errors.
 RESOLVED_INCREMENT_RATIO = 10.0
 # A component is below tolerance if its slope, kept up over all of |x - x0|, would move it by less than this many of
@@ -127,7 +122,7 @@ def allowed_error(
     return allowed
 
 
-def noise_allowance(noise: Array, state: Components, step: Step, increment: Array, end_slope: Array) -> Array:
+def noise_allowance(noise: Array, state: Components, step: Step, end_slope: Array) -> Array:
     """Return the error that the `noise` in each slope would alone make a step seem to have.
 
     The noise keeps its share of dy/du, which may grow over a step of an approach. Only the growth that the law
@@ -138,10 +133,6 @@ def noise_allowance(noise: Array, state: Components, step: Step, increment: Arra
         return allowance
     slope_growth = np.fmin(np.exp(state.power * step.log_step), abs(end_slope) / (abs(state.slope) + TINY))
     allowance *= np.maximum(slope_growth * np.exp(-step.log_step), 1.0)
-    if len(noise) > 1:
-        most_coupled = np.where(singular(state, step), COUPLED_NOISE_SHARE * increment, np.inf)
-        coupled = np.minimum(COUPLED_NOISE_GAIN * allowance, most_coupled)
-        allowance = np.maximum(allowance, coupled * (step.log_step > 0))
     return allowance
 
 
