@@ -124,6 +124,7 @@ class SingularityDetector(PerMember):
         self.checkpoint = NO_CHECKPOINT
         self._is_examining: Mask = False
         self._repels: Mask = False  # whether its path is borne out, but neighbouring solutions leave it
+        self._was_stiff: Mask = False  # whether Radau has taken any of its steps
         self._trend = evidence.NO_TREND
         self._cleanest = NO_CLEANEST_POWERS
         self._sufficient = NO_SUFFICIENT_FIT
@@ -171,11 +172,13 @@ class SingularityDetector(PerMember):
     def begin_examining(self, kernel: Kernel, here: Approach) -> None:
         """Take note that the fits converge on a point within `CHECKPOINT_SHARE` of the distance."""
         when(no(self._is_examining), _Detector._begin_approach, self, here.fit)
+        self._was_stiff = self._was_stiff | kernel.implicit
         lacks_checkpoint = self.checkpoint.x != self.checkpoint.x  # its x is then NaN
         when(lacks_checkpoint, _Detector._mark_checkpoint, self, kernel, here)
 
     def _begin_approach(self, fit: Fit) -> None:
         self._is_examining = True
+        self._was_stiff = False
         self._trend = evidence.starting_trend(fit)
         self._cleanest = CleanestPowers(self._cleanest.powers, math.inf)
 
@@ -459,7 +462,7 @@ class SingularityDetector(PerMember):
         is_refuted = has_peak | departs
         refuted_up_to = here.travelled + where(has_peak, fmax(top.peak_distance, 0.0), fit.s)
         self._refuted_up_to = where(is_refuted, refuted_up_to, self._refuted_up_to)
-        is_enough = top.is_pole | evidence.outweighs_noise(fit, round_off, kernel.implicit)
+        is_enough = top.is_pole | evidence.outweighs_noise(fit, round_off, self._was_stiff | kernel.implicit)
         when(is_enough & no(is_refuted), _Detector._conclude, self, singular)
 
     def _conclude(self, singular: SingularPoint) -> None:
