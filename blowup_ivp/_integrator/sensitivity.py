@@ -11,7 +11,7 @@ import numpy as np
 
 from .._asymptotics.fit import Fit
 from .._common.arrays import EPS, TINY
-from .._common.each import Count, Each, Mask, fmin, some, where, where_each
+from .._common.each import Count, Each, Mask, fmax, fmin, some, where, where_each
 from .._common.members import PerMember
 from .._output.ending import NO_NEAR_MISS, NearMiss
 from .._problem.options import Tolerance
@@ -48,7 +48,10 @@ class SensitivityMonitor(PerMember):
         self._near_miss_gain = math.log(self._near_miss_ratio)
 
         self.near_miss = NO_NEAR_MISS
-        self.pause: Each = 1.0  # the least activity of any step so far; see `Report`
+        # This is the least activity, as in `Report`, that two steps in a row have kept to. A single step that straddles
+        # a turning point has next to none, though nothing pauses there.
+        self.pause: Each = 1.0
+        self._last_activity: Each = 1.0
         self._last_slope: Each = 0.0  # the dominant slope of the last step
         self._last_dominant: Count = 0  # the component that had it
         self._peak_slope: Each = 0.0  # the largest dominant slope with which an approach has ended
@@ -65,6 +68,7 @@ class SensitivityMonitor(PerMember):
         """Tell the typed loop of one problem which steps `track` must see."""
         triggers.near_miss_gain = self._near_miss_gain
         triggers.least_activity = float(self.pause)
+        triggers.last_activity = float(self._last_activity)
         triggers.near_miss_activity = float(self.near_miss.pause) / NEAR_MISS_SHARPNESS_FACTOR
         triggers.resumption_factor = self._near_miss_ratio
         triggers.count_below_tolerance = int(self._count_below_tolerance)
@@ -77,6 +81,7 @@ class SensitivityMonitor(PerMember):
         """Catch up with the steps that the typed loop took without calling `track`."""
         self._last_slope, self._last_dominant = last_report.dominant_slope, last_report.dominant
         self.pause = least_activity
+        self._last_activity = last_report.activity
 
     def track(self, report: Report, last_fit: Fit, fit: Fit, travelled: Each, calls: Count, lands: Mask) -> None:
         """Take note of an accepted step, which took the run from `last_fit` to `fit`."""
@@ -89,7 +94,8 @@ class SensitivityMonitor(PerMember):
 
         has_paused = NEAR_MISS_SHARPNESS_FACTOR * self.pause < self.near_miss.pause
         has_resumed = has_paused & (report.activity > self._near_miss_ratio * self.pause)
-        self.pause = fmin(self.pause, report.activity)
+        self.pause = fmin(self.pause, fmax(report.activity, self._last_activity))
+        self._last_activity = report.activity
 
         is_near_miss = has_resumed | (
             has_peak_passed & (self._peak_slope > NEAR_MISS_SHARPNESS_FACTOR * self.near_miss.peak)

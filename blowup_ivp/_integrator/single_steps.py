@@ -205,7 +205,8 @@ class SingleSteps:
         self._report, self._quiet_report = self._quiet_report, report
         self.quiet_distance += report.distance
         self._unreported_distance += report.distance
-        triggers.least_activity = min(triggers.least_activity, report.activity)
+        triggers.least_activity = min(triggers.least_activity, max(report.activity, triggers.last_activity))
+        triggers.last_activity = report.activity
         if self.calls >= triggers.stiffness_test_calls:  # the test was made, and found nothing
             triggers.stiffness_test_calls = self.calls + CALLS_BETWEEN_STIFFNESS_TESTS
         if report.steepest > triggers.next_decade_slope:

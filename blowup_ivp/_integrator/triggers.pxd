@@ -20,7 +20,7 @@ cdef class Triggers:
     cdef public bint is_examining
     cdef public double next_decade_slope, decisive_slope, checkpoint_power, probing_error_share
     cdef public Py_ssize_t count_below_tolerance
-    cdef public double near_miss_gain, stability_test_travelled, least_activity, near_miss_activity, resumption_factor
+    cdef public double near_miss_gain, stability_test_travelled, least_activity, last_activity, near_miss_activity, resumption_factor
 
     cdef bint fires_on_acceptance(
         self, long long calls, double travelled, ScalarReport report, ScalarFit fit, ScalarFit last_fit

@@ -67,7 +67,8 @@ class Triggers:
         self.near_miss_gain = INF  # the gain above which an approach that ends is a near miss
         self.count_below_tolerance = 0  # the number of components that are below tolerance
         self.stability_test_travelled = INF  # the |x - x0| at which their stability is next tested
-        self.least_activity = 1.0  # of all steps so far; the loop keeps this up to date
+        self.least_activity = 1.0  # the monitor's `pause`; the loop keeps this and the next up to date
+        self.last_activity = 1.0  # of the last step
         self.near_miss_activity = 0.0  # the least activity below which a pause may be a new near miss
         self.resumption_factor = INF  # the rise of the activity that ends such a pause
 

@@ -161,3 +161,28 @@ def test_differences_rise_above_the_noise_of_single_precision(case):
     result = solve_blowup_ivp(fun, case.span, case.y0, **tolerances(case, 1e-6))
     assert end_error(case, result.y[:, -1], true_end(case)) < 1e-3
     assert fun.calls < 8000
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}, {"rtol": 1e-9, "atol": 1e-11}], ids=str)
+@pytest.mark.parametrize("idle", [0, 70], ids=["on floats", "on arrays"])
+@pytest.mark.parametrize(("rate", "edge"), [(4e5, 4.0), (1e4, 5.0), (2e6, 3.0)])
+def test_the_output_between_steps_holds_where_a_stiff_component_wakes(rate, edge, idle, options):
+    def fun(x, y):
+        return np.append([rate * (0.5 + 0.5 * np.tanh(10 * (x - edge)) - y[0]), y[0] - y[1]], 0 * y[2:])
+
+    call = (fun, (0, 10), [0.0, 1.0] + [0.0] * idle)
+    points = np.linspace(0, edge - 1, 200)  # until then y[0] is under 1e-8, and y[1] is exp(-x)
+    result = solve_blowup_ivp(*call, t_eval=points, **options)
+    assert result.y[0] == pytest.approx(0, abs=1e-4)
+    assert result.y[1] == pytest.approx(np.exp(-points), abs=1e-3)
+
+
+@pytest.mark.parametrize("frequency", [2.0, 3.589, 5.0, 7.7])
+def test_the_turning_points_of_a_forced_stiff_system_are_no_near_misses(frequency):
+    def fun(x, y):
+        return [-17533 * (y[0] - y[1]), -y[1] + np.sin(frequency * x) + 0.1 * y[0] ** 2]
+
+    ours, theirs = Counted(fun), Counted(fun)
+    assert solve_blowup_ivp(ours, (0, 10), [1, 0.1], rtol=1e-6, atol=1e-9).outcome == "completed"
+    solve_ivp(theirs, (0, 10), [1, 0.1], "LSODA", rtol=1e-6, atol=1e-9)
+    assert ours.calls < 4 * theirs.calls
