@@ -175,7 +175,11 @@ def _diffusion_sampler(rng):
         variance = 1 - mean * mean
         return -(2 * rate * x + 0.05) * (y + (mean * np.tanh(mean * y / variance) - y) / variance)
 
-    return _in_single_precision(f"a sampler of {size}, {rate}", fun, (1, decades(rng, -3, -1)), rng.normal(size=size))
+    end = decades(rng, -3, -1)
+    model = _in_single_precision(f"a sampler of {size}, {rate}", fun, (1, end), rng.normal(size=size))
+    if end < 1e-2:  # the variance then cancels to four digits or fewer
+        model.tightest_rtol = 1e-5
+    return model
 
 
 def _relaxation(rng):

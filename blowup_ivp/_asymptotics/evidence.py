@@ -6,7 +6,7 @@ The third test that every singularity passes, that `fun` has no top there, is `p
 import math
 from typing import NamedTuple
 
-from .._common.arrays import Array
+from .._common.arrays import TINY, Array
 from .._common.each import Each, Mask, divide, fabs, fmax, log, no, where, where_each
 from .criteria import FINAL_ROUND_OFF, LAPSED_SLOPE_SHARE, SPOILING_ROUND_OFF
 from .fit import Fit
@@ -21,10 +21,12 @@ TREND_MARK_LOG_DISTANCE = 3.0
 LEAST_TREND_LOG_DISTANCE = 1.0
 # Rounding moves a fitted power, and s, by about this many times the round-off level.
 ROUND_OFF_GAIN = 3.0
-# The last fits of an approach can be off by this many times that level,
+# The power is a second difference over the step, so it also moves by this many times that level over log_step ** 2.
+SHORT_STEP_ROUND_OFF_GAIN = 20.0
+# At worst, the last fits of an approach are off by this many times that usual amount,
+WORST_POWER_NOISE_FACTOR = 4.0
+# or by this many times the level.
 WORST_ROUND_OFF_GAIN = 300.0
-# and by more over a log step shorter than this, as just before `fun` overflows: the power is a second difference.
-SHORT_LOG_STEP = 0.5
 # An approach that noise ends, with no pole of `fun` in sight, must have lasted for this many factors of e, or have gone
 # on to the final round-off level. In single precision, the fold of a relaxation oscillation lasts for about 7.
 LONG_APPROACH_LOG_DISTANCE = 16.0
@@ -77,6 +79,11 @@ def starting_trend(fit: Fit) -> PowerTrend:
     return PowerTrend(NO_MARK, mark, mark)
 
 
+def power_noise(fit: Fit, round_off: Each) -> Each:
+    """Return about how far noise at this round-off level has moved the power of a fit."""
+    return round_off * fmax(divide(SHORT_STEP_ROUND_OFF_GAIN, fit.log_step * fit.log_step + TINY), ROUND_OFF_GAIN)
+
+
 def slope_has_grown(slope_size: Each, top_speed: Each, log_growth: Each) -> Mask:
     """Return whether a slope that is said to diverge was seen to grow, by `log_growth` factors of e or to a record."""
     return (log_growth >= LEAST_LOG_GROWTH) | (slope_size >= RECORD_SLOPE_SHARE * top_speed)
@@ -115,8 +122,8 @@ def growing_departure(fit: Fit, trend: PowerTrend, round_off: Each) -> Each:
     change = fabs(fit.power - old.power)
     log_interval = fit.log_distance_fitted - old.log_distance_fitted
     earlier_pace = divide(fabs(old.power - older.power), old.log_distance_fitted - older.log_distance_fitted)
-    shortness = fmax(divide(SHORT_LOG_STEP, fit.log_step), 1.0)
-    noise = WORST_ROUND_OFF_GAIN * shortness * shortness * round_off * fit.power + STEP_ERROR_IN_POWER
+    noise_share = fmax(WORST_ROUND_OFF_GAIN * round_off, WORST_POWER_NOISE_FACTOR * power_noise(fit, round_off))
+    noise = noise_share * fit.power + STEP_ERROR_IN_POWER
     gathers_pace = change > GROWING_DEPARTURE_RATIO * earlier_pace * log_interval
     return where((change > noise) & gathers_pace, change, 0.0)
 

@@ -351,7 +351,7 @@ def needs_tighter_check(ending: Ending, compared: Comparison, is_x_error_unsure:
 
 def integration_error(ending: Ending, compared: Comparison, distance: Each) -> Each:
     """Return a bound on the error that a run's steps have caused in x*, which lies at this `distance` from x0."""
-    is_proportional = (compared.difference < PROPORTIONAL_DIFFERENCE_SHARE * distance) & no(ending.is_ruled_by_noise)
+    is_proportional = compared.difference < PROPORTIONAL_DIFFERENCE_SHARE * distance
     proportional_share = fmin(ERROR_SCATTER_FACTOR / compared.rtol_factor, ERROR_BAR_MARGIN)
     share = where(is_proportional, proportional_share, ERROR_BAR_MARGIN)
     between_runs = fmax(share * compared.difference, ERROR_BAR_MARGIN * compared.tighter_difference)

@@ -153,6 +153,9 @@ def _estimate_error(
 
     # The run's own estimate is revised where a coefficient varies, and where the problem damps errors.
     x_error, is_unsure = checker.revise(ending, tolerance.rtol)
+    # What replaces an inflated estimate goes by the tolerance, so noise must be read from the difference of the runs.
+    hides_noise = ending.is_ruled_by_noise & (x_error < ending.x_error)
+    x_error = where(hides_noise, x_error + accuracy.ERROR_SCATTER_FACTOR * compared.difference, x_error)
     damping = accuracy.error_damping(ending, compared)
     is_damped = damping < 1
     if some(is_damped):

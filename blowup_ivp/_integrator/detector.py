@@ -198,7 +198,7 @@ class SingularityDetector(PerMember):
         powers = _powers(kernel.components(), here)
         self._trend = self._trend.including(here.fit)
         is_among_fastest = powers.power > here.fit.power - SINGULAR_POWER
-        noise = largest(np.where(is_among_fastest, powers.drift, 0.0)) + ROUND_OFF_GAIN * round_off
+        noise = largest(np.where(is_among_fastest, powers.drift, 0.0)) + evidence.power_noise(here.fit, round_off)
         may_spoil = self._repels | (round_off > FINEST_LAW_TOLERANCE)
         is_cleaner = (noise <= fmax(self._cleanest.noise, FINEST_LAW_TOLERANCE)) | no(may_spoil)
         when(is_cleaner, _Detector._set_cleanest, self, powers, noise)

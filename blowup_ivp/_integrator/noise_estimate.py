@@ -188,7 +188,7 @@ class NoiseEstimate(PerMember):
     ) -> Array:
         """Add a bound on the noise that each slope gets from the other components, within a step or by a transform."""
         if len(found) > 1:
-            passes_on = any_of(found > sampling.negligible) & no(here.is_near | kernel.implicit)
+            passes_on = any_of(found > sampling.negligible)
             if some(passes_on):
                 disturbance = found * fmin(sampling.length, sampling.recent_step) * passes_on
                 inherited = noise.inherited(kernel.rhs, here.position.x, state.y, disturbance)

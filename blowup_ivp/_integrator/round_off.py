@@ -11,7 +11,7 @@ from .._asymptotics.criteria import LAPSED_SLOPE_SHARE
 from .._asymptotics.fit import SINGULAR_POWER
 from .._asymptotics.law import STEADY_POWER_DRIFT
 from .._common.arrays import EPS, SMALL_SYSTEM, TINY, Array, any_of, is_component, largest
-from .._common.each import Count, Each, Mask, divide, fmin, no, some, where
+from .._common.each import Count, Each, Mask, divide, fmax, fmin, no, some, where
 from .._common.members import PerMember, when
 from .._problem.options import Tolerance
 from .._stepping import noise
@@ -149,7 +149,10 @@ class RoundOff(PerMember):
         follows_law &= is_active | (no(any_of(is_singular & is_active)) & (fit.gain > REVIVING_GAIN))
         if len(size) > SMALL_SYSTEM:  # in a field, the parts that are little but noise do not keep the time
             follows_law &= size >= TIMEKEEPING_SLOPE_SHARE * largest(size * is_singular)
-        level = largest(np.where(follows_law & (felt > 0), felt / (size * state.power), 0.0))
+        levels = np.where(felt > 0, felt / (size * state.power), 0.0)
+        # The level falls with the noise, but not because noise has made a singular component's power unsteady.
+        remaining_level = fmin(self.level, largest(np.where(is_singular, levels, 0.0)))
+        level = fmax(largest(np.where(follows_law, levels, 0.0)), remaining_level)
         self.level = where(fit.converging, level, 0.0)
         if len(size) > 1:  # an uncertainty in x* is noise in the slope of every singular component
             induced_noise = self.level * here.is_near * size * state.power

@@ -437,8 +437,12 @@ class Run(PerMember):
         )
 
         steps_to_go = divide(distance_to_go, step_size.h)
+        had_changed = self._stepper_choice.has_changed
         changes = self._stepper_choice.vote(kernel.suits_other_stepper(), kernel.implicit, self.calls, steps_to_go)
         when(changes, Run._change_stepper, self)
+        if self.tolerance.limits_error_by_increment and some(changes):
+            # If the stricter control gave way before the first change, it was the explicit stepper that crawled.
+            self._exemption = where(changes & no(had_changed), 0.0, self._exemption)
 
         has_collapsed = has_step_collapsed(step_size.h, step_size.longest)
         when(has_collapsed, Run._measure_noise, self, True)
@@ -453,8 +457,6 @@ class Run(PerMember):
             self.kernel = ArrayKernel(self.kernel.rhs, self.tolerance, self.kernel.components(), self._jacobian)
         self.kernel.switch(self.here.position)
         self._step_size.forget_trend()
-        if self.tolerance.limits_error_by_increment:
-            self._exemption = 0.0  # if the stricter control had given way, it was the stepper that crawled
 
     def _review_progress(self) -> None:
         """Have the progress monitor diagnose any stall, and end the run if that has gone on for too long."""

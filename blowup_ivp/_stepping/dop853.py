@@ -157,13 +157,14 @@ def coefficients(
     So the interpolant of order 7 is used only if it stays near that of order 5, in units of the `allowed` error.
     """
     seventh_order = _seventh_order_coefficients(rhs, span, position, change, stages)
-    fifth_order = transform(_FIFTH_ORDER_COEFFICIENTS, stages)
+    first = FIRST_NONZERO_WEIGHT[-1]  # an accepted step may have NaN in the stages before it
+    fifth_order = transform(_FIFTH_ORDER_COEFFICIENTS[:, first:], stages[first:])
     gap = np.maximum.reduce(abs(transform(_INNER_POWERS, seventh_order - fifth_order)))
-    fifth_order_error = np.maximum.reduce(abs(transform(ERROR_WEIGHTS[:2], stages)))
+    fifth_order_error = np.maximum.reduce(abs(transform(ERROR_WEIGHTS[:2, first:], stages[first:])))
     is_stable = largest(gap / allowed) < MAX_INTERPOLANT_GAP * (1 + largest(fifth_order_error / allowed))
     chosen = where(is_stable, seventh_order, fifth_order)
     # The sum is made exact, or the curve would miss the step's end by the rounding of large weights.
-    chosen[-1] += combine(DOP853_WEIGHTS[-1], stages) - sum(chosen)
+    chosen[-1] += combine(DOP853_WEIGHTS[-1, first:], stages[first:]) - sum(chosen)
     return chosen
 
 

@@ -171,7 +171,6 @@ SAVINGS = {
     "the dominant component has a wider allowance": (member("fixed_pole", 7), {"rtol": 1e-6}, 800),
     "a decay ends at the adaptive absolute tolerance": (member("closed_bottleneck", 16), {"rtol": 1e-6}, 1500),
     "components inherit each other's noise": (member("mixed_exponents", 15), {"rtol": 1e-8}, 3000),
-    "inherited noise may take a share of the increment": (member("fall", 1), {"rtol": 1e-6}, 1000),
     "only resolved components are fitted": (NAMED["fuel burns out"], {"rtol": 1e-6}, 45_000),
     "Radau takes over where a fast mode limits the steps": (NAMED["flame"], {"rtol": 1e-6}, 1300),
     "a fast vanishing slope is not predicted": (member("in_a_field", 9), {"rtol": 1e-10}, 2500),

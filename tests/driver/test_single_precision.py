@@ -100,3 +100,9 @@ def test_the_nodes_of_a_field_are_granted_the_rounding_of_the_rest():
     result = solve_blowup_ivp(fun, (0, 1), np.sin(np.arange(32) * np.pi / 16), rtol=1e-6, atol=1e-9)
     assert result.outcome == "completed"
     assert fun.calls < 20_000
+
+
+def test_two_short_steps_that_agree_by_chance_do_not_make_a_logarithm_a_quench():
+    for pole in np.float32([3.4673941135406494, 2.417982578277588, 4.792812824249268]):
+        result = solve_blowup_ivp(lambda x, y, pole=pole: [1 / (pole - np.float32(x))], (0, 8), [0.0], rtol=1e-6)
+        assert covers(result, float(pole)), pole
