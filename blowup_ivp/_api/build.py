@@ -6,7 +6,7 @@ from .._problem.rhs import IS_COMPILED
 def is_compiled() -> bool:
     """Whether the inner loops were compiled when the package was installed.
 
-    That needs a C compiler, and makes single solves two to four times as fast. Without it, the same source
+    That needs a C compiler, and makes single solves three to five times as fast. Without it, the same source
     is interpreted, and gives the same outcomes. Python started in a checkout imports the source there.
 
     Returns

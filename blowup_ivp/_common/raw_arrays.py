@@ -24,7 +24,7 @@ def memory_of(array: Array) -> MutableSequence[float]:
 
 def new_array(values: Sequence[float], size: int) -> Array:
     """Return the first `size` values as a new array."""
-    return np.array(values[:size], float)
+    return np.array(values[:size], np.float64)
 
 
 def count_references(array: Array) -> int:
@@ -39,7 +39,7 @@ def refilled(array: Array, own_references: int, values: Floats, size: int) -> Ar
     with a cheap `fun`. It does so only if `fun` cannot notice, because `array` has no weak references, and no more
     strong ones than the caller's `own_references`.
     """
-    return np.array(values[:size], float)
+    return np.array(values[:size], np.float64)
 
 
 def numpy_float(x: float) -> np.float64:
@@ -49,13 +49,13 @@ def numpy_float(x: float) -> np.float64:
 
 def read(source: object, values: Floats, size: int) -> bool:
     """Copy a list of `size` floats, or such a 1-D array, into `values`. Return False if `source` is anything else."""
-    items = source.tolist() if type(source) is np.ndarray and source.dtype == float else source
+    items = source.tolist() if type(source) is np.ndarray else source
     if type(items) is not list or len(items) != size:
         return False
-    for i, item in enumerate(items):
-        if not isinstance(item, float):
+    for i in range(size):
+        if not isinstance(items[i], float):
             return False
-        values[i] = float(item)
+        values[i] = float(items[i])
     return True
 
 

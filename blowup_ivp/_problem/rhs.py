@@ -198,8 +198,9 @@ class RightHandSide(FloatSlopes):
 
         # Three ways to read the value follow, from the quickest to the most general.
         if raw_arrays.read(returned, slope, size):
-            for i in range(size):
-                slope[i] *= direction
+            if direction < 0:
+                for i in range(size):
+                    slope[i] = -slope[i]
         elif not self._fill_from_numbers(returned, y, direction, slope):
             values = derivatives(returned, state, self.problem.order).tolist()
             for i in range(size):
