@@ -174,6 +174,8 @@ def find_top(
 
     place, top, has_stopped_rising = _first_top(height, s)
     spacing = FIRST_SPACING_FACTOR * fmax(place, s)
+    # The top lies between the neighbouring coarse samples. A higher one further away belongs to something else.
+    coarse_place, bracket = place, fmax(fabs(place), s)
     falls_before: Mask = False
     falls_after: Mask = False
     is_peak: Mask = False
@@ -194,7 +196,7 @@ def find_top(
         is_peak = is_peak | (is_searching & falls_before & falls_after & is_gentle & is_parabola & is_level)
         wider_fall = mean_fall
         for found, distance in (before, left), (after, right):
-            is_higher = is_searching & (found > top)
+            is_higher = is_searching & (found > top) & (fabs(distance - coarse_place) <= bracket)
             place = where(is_higher, distance, place)
             top = where(is_higher, found, top)
         spacing = spacing / 2

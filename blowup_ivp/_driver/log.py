@@ -20,7 +20,8 @@ The transformed solution:
 
 "solution" (`driver._solve_without_reference`, `drop_in._transformed_solution`)
     There is no reference solve, or its answer is in doubt and the check is too loose, or kept no output, to replace it.
-    If the check only lacked output, this run repeats it exactly.
+    With no rtol given, x* is located at 1e-10. The check, at 1e-6, is too loose for that, but serves as the comparison
+    run, so that no "looser check" follows. If the check only lacked output, this run repeats it exactly.
     There are two if an event ended the first too early for its steps, or if the first outlasted its share of calls.
 
 Its error estimate, which is made for each repeat of the solution, and for a check that had a near miss:

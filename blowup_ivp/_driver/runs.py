@@ -147,7 +147,7 @@ class Runs:
         `difference` is the distance from the x* of another run, which must bear it out.
         """
         ending = run.ending
-        if self.rhs.work.limit == math.inf:
+        if self.rhs.work.limit == math.inf:  # then there is no budget to end
             return
         if ending.singular is None or ending.cause != Cause.SINGULAR or run.output is None:
             return

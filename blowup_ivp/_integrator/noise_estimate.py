@@ -176,9 +176,6 @@ class NoiseEstimate(PerMember):
         """Add the noise that samples along the path may not show: that of x and y themselves."""
         rhs, position, is_far = kernel.rhs, here.position, no(here.is_near)
         found = np.maximum(found, noise.of_x(rhs, rhs.span, position, state.y, sampling.length))
-        if some(self.is_single_precision):
-            stair = noise.of_x_in_single_precision(rhs, rhs.span, position.x, state.y)
-            found = np.maximum(found, stair * self.is_single_precision)
         if some(is_far):  # near x*, the windows span enough floats of whatever diverges
             found = np.maximum(found, noise.of_y(rhs, position.x, state.y, state.slope, sampling.length) * is_far)
         return found

@@ -25,16 +25,22 @@ To add a condition that ends a run:
        running = running & (self.cause == RUNNING)
 
    There x is ``self.here.position.x`` and y is ``self.kernel.state()``; `largest` reduces over its components. Only
-   the ends of steps are seen, and a singular run stops well short of x*. To cover the rest, test the law in
-   `_end_at_singularity` too. To locate a crossing within a step, use an event instead.
+   the ends of steps are seen, and a singular run stops well short of x*. To cover the rest, test the limits
+   ``self._detector.singular.law.limit`` in `_end_at_singularity`, before the tail is added. The run's position is then
+   still that of its last step, so the message can name no x. To locate a crossing, use an event instead.
+
+   The condition holds in every run, also in those of `_continuation`, `_gradient` and `_starts`, which report a failed
+   run in their own words. So test a solve through a pole too.
 3. For one problem, the typed loop shows `Run` only the steps that fire a trigger, so without one the condition is
    noticed late or never. In `triggers.py`, add a method that is true whenever the condition may hold, list it in
-   `fires_on_acceptance` or `fires_on_rejection`, and declare it in `triggers.pxd`. Set any threshold of it in
-   `_attempt_single`. A condition that is rarely watched for can instead be added to `triggers.every_step` there, which
-   is always correct but slow. A trigger that needs y must be passed the kernel, as `fires_on_stiffness_test` is.
+   `fires_on_acceptance` or `fires_on_rejection`, and declare it in `triggers.pxd`. A trigger that needs y must be
+   passed the kernel, so call it from `SingleSteps._advance` instead, beside `fires_on_stiffness_test`. Set any
+   threshold in `_attempt_single`. A condition that is rarely watched for can instead be added to
+   `triggers.every_step` there, which is always correct but slow.
 4. With the default options the answer is that of the reference solve, which is not a run. Add the cause to
-   `OVERRULING`, in `_output/ending.py`, if a check that ends so is to replace that answer. Test both routes: with no
-   options, and with ``rtol=1e-8``. The paper's methods, in `_paper`, have a loop of their own.
+   `OVERRULING`, in `_output/ending.py`, if a check that ends so is to replace that answer. Only the check's steps are
+   tested, so ``check=False`` can skip the condition. Test both routes: with no options, and with ``rtol=1e-8``. The
+   paper's methods, in `_paper`, have a loop of their own.
 5. Add it to the table of endings in ``docs/settings.md``, and to ``docs/outcomes.md``.
 """
 

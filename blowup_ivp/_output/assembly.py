@@ -1,9 +1,11 @@
 """Make the user's `BlowupResult` from the segments of a solution. This is the last stage of every single solve.
 
 A *segment* is one `Solution`. A solve has just one unless it goes on past a singularity or a reset, in which case
-`_continuation` gives a chain of them. `assemble` is the only place where a result is made, so it names every field, and
-it says for each how the segments combine: joined (``t``, ``y``), taken from the last (``outcome``), from the first that
-has one (``checked_to``), or given only for a single segment (``y_error``). `result` lists the steps for a new field.
+`_continuation` gives a chain of them. A reset adds one segment, and a pole two, since its far side is one of its own.
+
+`assemble` is the only place where a result is made, so it names every field, and it says for each how the segments
+combine: joined (``t``, ``y``), taken from the last (``outcome``), from the first that has one (``checked_to``), or
+given only for a single segment (``y_error``). `result` lists the steps for a new field.
 """
 
 from collections.abc import Sequence

@@ -51,7 +51,8 @@ class Cause(IntEnum):
     UNCONFIRMED = 17  # The steps stopped at what may be a singularity, and no second run could check it.
     EXPLAINED = 18  # A failure with no sentence of its own, since the `notes` of the solution explain it.
 
-    # A run ends with these, as with those up to TOO_STIFF. A new kind of failure goes last.
+    # A run ends with these, as with those up to TOO_STIFF. A new kind of failure goes last, unless the arrays
+    # of a batch are to report it; then it goes before ENDLESS, and the later ones are renumbered.
     ZERO_OVER_ZERO = 19  # A bounded solution has reached a point at which `fun` has no value.
 
 

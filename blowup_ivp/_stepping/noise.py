@@ -35,8 +35,6 @@ EVEN_STAIRS_SHARE = 1e-2
 # The significant bits of each kind of float.
 SINGLE_PRECISION_BITS = 24
 DOUBLE_PRECISION_BITS = 53
-# A slope rounds x to single precision if it does not change at all over this share of an ulp of that precision.
-FLAT_STAIR_SHARE = 1 / 64
 # The rounding of y is sampled at this many neighbouring floats.
 ULP_SAMPLES = 6
 # Round numbers, up to 1e9, have at most this many bits; most values in single precision have more.
@@ -80,27 +78,9 @@ def of_x(rhs: Slopes, span: Span, position: Position, y: Array, length: Each) ->
     is_short = SECOND_WINDOW_SHARE * WINDOW_STEP_SHARE * length < LEAST_WINDOW_ULPS * ulp
     if not some(is_short):
         return 0.0
-    return _even_stair(rhs, span, position.x, y, ulp) * is_short
-
-
-def of_x_in_single_precision(rhs: Slopes, span: Span, x: Each, y: Array) -> Each:
-    """Return what it does to each slope that `fun` rounds x to single precision, or zero if it does not.
-
-    Windows lose this noise beside a peak: long ones see the peak, and short ones lie on a single stair.
-    """
-    ulp = 2.0 ** (DOUBLE_PRECISION_BITS - SINGLE_PRECISION_BITS) * np.spacing(fabs(x))
-    stair = _even_stair(rhs, span, x, y, ulp)
-    if not stair.any():
-        return 0.0
-    is_flat: Array = rhs(span.place(Position(x, 0.0), FLAT_STAIR_SHARE * ulp), y) == rhs(x, y)
-    return stair * is_flat
-
-
-def _even_stair(rhs: Slopes, span: Span, x: Each, y: Array, width: Each) -> Array:
-    """Return how much each slope changes over this `width` of x, if it does so twice in a row, and otherwise zero."""
-    first, second, third = (rhs(span.place(Position(x, 0.0), k * width), y) for k in range(3))
+    first, second, third = (rhs(span.place(Position(position.x, 0.0), k * ulp), y) for k in range(3))
     stair = abs(second - first)
-    return np.where(abs(third - 2 * second + first) < EVEN_STAIRS_SHARE * stair, stair, 0.0)
+    return np.where(is_short & (abs(third - 2 * second + first) < EVEN_STAIRS_SHARE * stair), stair, 0.0)
 
 
 def is_ripple(rhs: Slopes, span: Span, position: Position, y: Array, length: Each, roughness: Array) -> Array:

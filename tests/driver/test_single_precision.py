@@ -85,24 +85,53 @@ def test_the_rounding_of_y_is_not_lost_after_a_peak(rtol):
     assert fun.calls < 10_000
 
 
-def test_a_window_that_suited_the_start_does_not_take_a_finer_solution_for_noise():
-    def fun(x, y):  # the flow of a diffusion model toward two points
-        return (y - np.tanh(y / x**2)) / x
+@pytest.mark.parametrize("seed", range(10, 16))
+def test_a_window_that_suited_the_start_does_not_take_a_finer_solution_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(5, 2))
 
-    for start in (15.0, 40.0, 90.0):
-        result = solve_blowup_ivp(in_single_precision(fun), (80, 0.2), [start], rtol=1e-8, atol=1e-10)
-        assert result.y[:, -1] == pytest.approx(exact_end(fun, (80, 0.2), [start]), abs=5e-5)
+    def fun(x, y):  # the flow of a diffusion model toward those points
+        log_weights = -((y - points) ** 2).sum(axis=1) / (2 * x * x)
+        weights = np.exp(log_weights - log_weights.max())
+        return (y - weights @ points / weights.sum()) / x
+
+    call = ((80, 0.002), 80 * rng.normal(size=2))
+    result = solve_blowup_ivp(in_single_precision(fun), *call, rtol=1e-8, atol=1e-10)
+    assert result.y[:, -1] == pytest.approx(exact_end(fun, *call), abs=2e-5)
 
 
 def test_the_nodes_of_a_field_are_granted_the_rounding_of_the_rest():
-    k = np.arange(17, dtype=np.float32)
-    fun = Counted(in_single_precision(lambda x, u: irfft(-0.5j * k * rfft(u * u) - k * k * rfft(u) / 10)))
-    result = solve_blowup_ivp(fun, (0, 1), np.sin(np.arange(32) * np.pi / 16), rtol=1e-6, atol=1e-9)
+    k = np.arange(25, dtype=np.float32)
+    fun = Counted(in_single_precision(lambda x, u: irfft(-0.5j * k * rfft(u * u) - np.float32(0.1) * k * k * rfft(u))))
+    result = solve_blowup_ivp(fun, (0, 1), np.sin(np.arange(48) * 2 * np.pi / 48), rtol=1e-6, atol=1e-9)
     assert result.outcome == "completed"
-    assert fun.calls < 20_000
+    assert fun.calls < 12_000
 
 
 def test_two_short_steps_that_agree_by_chance_do_not_make_a_logarithm_a_quench():
     for pole in np.float32([3.4673941135406494, 2.417982578277588, 4.792812824249268]):
         result = solve_blowup_ivp(lambda x, y, pole=pole: [1 / (pole - np.float32(x))], (0, 8), [0.0], rtol=1e-6)
         assert covers(result, float(pole)), pole
+
+
+@pytest.mark.parametrize("drive", [0.66, 0.78, 0.85])
+def test_the_far_branch_of_a_relaxation_oscillation_is_no_pole_beyond_its_fold(drive):
+    fun = in_single_precision(lambda x, y: [(y[0] - y[0] ** 3 / 3 - y[1]) / 2e-4, y[0] + drive])
+    assert solve_blowup_ivp(fun, (0, 2.2), [2.0, 0.0], rtol=1e-11, atol=1e-13).outcome == "completed"
+
+
+def test_the_bar_mostly_covers_noise_that_the_digits_of_the_slope_do_not_show():
+    def fun(x, y):
+        return 1.1 * float(np.float32(x)) * y.astype(np.float32).astype(float) ** 2
+
+    starts = np.linspace(0.5, 3, 20)
+    assert sum(covers(solve_blowup_ivp(fun, (0, 3), [a]), math.sqrt(2 / (1.1 * a))) for a in starts) >= 14
+
+
+@pytest.mark.parametrize(
+    ("slowness", "drive", "rtol"),
+    [(0.00042570441230560773, 0.8344390977610807, 1e-11), (0.000152385387826041, 0.8667172261118405, 1e-8)],
+)
+def test_a_fold_is_no_quench_though_the_explicit_stepper_takes_over_at_its_noisiest(slowness, drive, rtol):
+    fun = in_single_precision(lambda x, y: [(y[0] - y[0] ** 3 / 3 - y[1]) / slowness, y[0] + drive])
+    assert solve_blowup_ivp(fun, (0, 2.6), [2.0, 0.0], rtol=rtol, atol=rtol / 100).outcome == "completed"

@@ -188,12 +188,12 @@ def test_the_turning_points_of_a_forced_stiff_system_are_no_near_misses(frequenc
     assert ours.calls < 4 * theirs.calls
 
 
-@pytest.mark.parametrize("rate", [74870.0, 367960.0, 1848661.0])
+@pytest.mark.parametrize("rate", [1.5e5, 2e5, 3e5])
 def test_a_stricter_control_that_has_given_way_does_not_return_with_each_change_of_stepper(rate):
     def front(x):  # at first this cancels to a staircase of a few roundings
-        return 1 + np.tanh(4 * (x - 3.731))
+        return 1 + math.tanh(4 * (x - 3.731))
 
     fun = Counted(lambda x, y: -rate * (y - front(x)) + 4 * front(x) * (2 - front(x)))
-    result = solve_blowup_ivp(fun, (0, 10), [front(0)], rtol=1e-10, max_nfev=100_000)
+    result = solve_blowup_ivp(fun, (0, 10), [front(0)], rtol=1e-10, max_nfev=55_000)
     assert result.outcome == "completed"
-    assert result.y[0] == pytest.approx(front(result.t), abs=1e-4)
+    assert result.y[0] == pytest.approx([front(x) for x in result.t], abs=1e-4)
