@@ -96,7 +96,8 @@ class SufficientFit(NamedTuple):
     fit: Fit = NO_FIT
     x: Each = math.nan  # where it was made; NaN, which is near no x, if there is none or the slopes have lapsed since
     round_off: Each = 0.0  # the round-off level there
-    # These two are its approach's, since noise may begin another one just before the run is interrupted.
+    # The cleanest powers and the trend of the fit's own approach. Noise may begin another approach, which overwrites
+    # the detector's, just before the run is interrupted.
     cleanest: Powers | None = None
     trend: evidence.PowerTrend = evidence.NO_TREND
 

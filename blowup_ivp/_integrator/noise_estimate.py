@@ -27,12 +27,12 @@ DENSE_NOISE_WINDOW_SHARE = 5e-5
 # In single precision, noise is looked for along at least this share of the state's time scale, since a slope that
 # cancels has few stairs.
 SINGLE_PRECISION_LENGTH_SHARE = 0.2
-# Beside a peak, that is so long that the peak hides the noise. If it shows none, this share of it is tried.
+# Beside a peak of the slope, so long a window shows only the peak. If it finds no noise, this share of it is tried.
 SECOND_TRY_LENGTH_SHARE = 1e-2
-# Such noise is harmless if it moves y by less than this share of itself.
+# The noise of single precision is harmless if it moves y by less than this share of itself.
 SINGLE_PRECISION_RTOL = 1e-6
-# A window that has shown noise is used again, but spans no more than this many steps. Where the solution has since
-# grown finer, it would show that.
+# A window that has shown noise is used again, but spans no more than this many steps. A longer one would take
+# features of a solution that has since grown finer for noise.
 LONGEST_REVEALING_WINDOW_STEPS = 0.5
 # A measurement can miss the sparse stairs of a quantised slope by chance, so this share of the last estimate is kept.
 REMEMBERED_NOISE_SHARE = 0.5

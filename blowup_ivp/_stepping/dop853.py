@@ -129,9 +129,10 @@ def _dense_coefficients() -> Array:
 
 
 def _fifth_order_coefficients() -> Array:
-    """Return the same matrix for an interpolant of order 5, which uses only the stages that the error estimate does.
+    """Return the matrix that maps a step's stages to the coefficients of u, ..., u ** 7 in an interpolant of order 5.
 
-    Those stages have order 4 or more, so it is enough to integrate the quartic that fits them best.
+    It uses only the stages that the error estimate does. Those have order 4 or more, so it is enough to integrate the
+    quartic that fits them best.
     """
     used = np.arange(FIRST_NONZERO_WEIGHT[-1], CALLS_PER_STEP)
     degrees = np.arange(1, 5)  # the deviation starts with zero derivative
@@ -152,8 +153,10 @@ def coefficients(
 ) -> Array:
     """Return the coefficients of the `StepCurve` of an accepted step, which costs three more calls of `fun`.
 
-    No error estimate sees those stages, nor the one at the step's end. Where a stiff component is at rest, a step far
-    beyond the limit of stability is accepted, and each of them multiplies what little there is by step * eigenvalue.
+    Those calls are the extra stages of the interpolant of order 7. No error estimate sees them, nor the stage at the
+    step's end. Where a stiff component is at rest, a step far beyond the limit of stability is accepted, and each of
+    these stages multiplies the component's tiny disturbance by step * eigenvalue.
+
     So the interpolant of order 7 is used only if it stays near that of order 5, in units of the `allowed` error.
     """
     seventh_order = _seventh_order_coefficients(rhs, span, position, change, stages)
